@@ -1,0 +1,1 @@
+"""Rates, committors and reactive currents of rare transitions."""

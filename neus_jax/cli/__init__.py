@@ -1,0 +1,1 @@
+"""The `neus` command: the only place that prints or exits."""

@@ -1,0 +1,1 @@
+"""A batch of states and the step that advances it."""

@@ -1,0 +1,36 @@
+"""What the sampler needs from any dynamics."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxtyping import Array, Int32, Shaped, UInt32
+
+State = dict[str, Array]
+"""A batch of walkers: `position`, and `momentum` where the dynamics has one.
+
+Each array has one walker's shape followed by the lane axis: a molecule's positions are [atoms, 3, lanes].
+"""
+
+Keys = UInt32[Array, "2 lanes"]
+"""Raw threefry key data, one key for each lane."""
+
+HEALTHY, NOT_FINITE, CONSTRAINTS_BROKEN = 0, 1, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """A Markov process, observed once a frame. A lane's future depends only on its own state and key."""
+
+    start: Callable[[Keys, Shaped[Array, "... lanes"]], State]
+    """States at the given positions, moved onto the constraints, with fresh thermal momenta."""
+    advance: Callable[[Keys, State], State]
+    """The states one frame later."""
+    health: Callable[[State], Int32[Array, " lanes"]]
+    """`HEALTHY`, `NOT_FINITE` or `CONSTRAINTS_BROKEN` for each lane."""
+    steps_per_frame: int
+    frame_time: float
+    cpu_lanes: int = 64
+    """The narrowest batch that runs near full speed on one CPU core."""
+    cpu_compiler_options: dict[str, Any] = field(default_factory=dict)
+    """XLA options for the outermost `jit` around `advance`, on a CPU."""

@@ -1,0 +1,1 @@
+"""Collective variables, basins, strata and grids: the only place that knows about periodicity."""

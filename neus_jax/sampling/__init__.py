@@ -1,0 +1,1 @@
+"""Walkers, flux lists, stratum weights, seeding and the iteration."""

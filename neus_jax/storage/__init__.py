@@ -1,0 +1,1 @@
+"""The run directory: segment log, checkpoints, format version and lock."""

@@ -1,0 +1,77 @@
+"""Claiming a folder as a run, for one writer at a time."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from neus_jax.errors import InputError, RunError
+from neus_jax.storage.info import INFO_FILE
+
+_LOCK = "neus.lock"
+_CLAIM = ".neus-run"
+"""Written first, so that a folder left by a kill before `run.json` existed is still known as ours."""
+_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+
+
+def is_run(run: Path) -> bool:
+    return (run / INFO_FILE).is_file()
+
+
+def require_ours(run: Path) -> None:
+    """Refuse a path that holds anything but a run."""
+    if not run.exists():
+        return
+    if not run.is_dir():
+        raise InputError(f"{run} is a file, not a run; give --out a new folder.")
+    names = {path.name for path in run.iterdir()} - _LITTER
+    if names and _CLAIM not in names and not (is_run(run) and "log" in names):
+        raise InputError(f"{run} is not empty and is not a run, so it is left alone; give --out a new folder.")
+
+
+@contextmanager
+def writing(run: Path) -> Iterator[None]:
+    """Create or claim `run`, and hold its lock. The system releases the lock if the process is killed."""
+    require_ours(run)
+    with disk_errors(run):
+        run.mkdir(parents=True, exist_ok=True)
+        (run / _CLAIM).touch()
+        lock = FileLock(run / _LOCK)
+        try:
+            lock.acquire(timeout=1)  # `status` holds the lock for an instant to see whether it is free
+        except Timeout:
+            raise InputError(
+                f"{run} is being written by another process; wait for it, or give --out another folder."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+
+def has_writer(run: Path) -> bool:
+    try:
+        with FileLock(run / _LOCK, blocking=False):
+            return False
+    except Timeout:
+        return True
+    except OSError:  # a read-only copy
+        return False
+
+
+@contextmanager
+def disk_errors(folder: Path) -> Iterator[None]:
+    """Turn a full or forbidden disk into a message."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise RunError(
+                f"the disk is full: cannot write to {folder} ({error.strerror}). What was saved is intact; "
+                "free some space, or move the folder, and run the same command again."
+            ) from error
+        if error.errno in (errno.EACCES, errno.EROFS, errno.ENOTDIR):
+            raise InputError(f"{error.filename or folder}: {error.strerror}; use another folder.") from error
+        raise

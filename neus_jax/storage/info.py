@@ -1,0 +1,60 @@
+"""`run.json`: what marks a folder as a run, and all that is needed to read its log."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from neus_jax.errors import InputError, RunError
+from neus_jax.regions.axis import Axis
+from neus_jax.storage.files import read_json, write_json
+
+FORMAT = 1
+INFO_FILE = "run.json"
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    """The facts about a run that never change."""
+
+    axes: tuple[Axis, ...]
+    """The recorded CVs, in the order of the log's columns."""
+    stratified: tuple[str, ...]
+    """The CVs that the strata, and so the default grid and the grid committor, are built on."""
+    frame_time: float
+    steps_per_frame: int
+    time_unit: str
+    strata: int
+    """K. A segment's index is k + K × (its last basin was B)."""
+    replicas: int = 1
+    weights: Literal["stratified", "given", "recycled"] = "stratified"
+    """Whether weights follow from `zG = z`, or came with imported segments, from a recycling sampler or not."""
+    basins: dict[str, Any] = field(default_factory=dict)
+    """The basins' shapes, for drawing: see `Basins.describe`."""
+    position_shape: tuple[int, ...] = ()
+    position_dtype: str = "float32"
+    versions: dict[str, str] = field(default_factory=dict)
+
+
+def write_info(run: Path, info: RunInfo) -> None:
+    axes = [axis._asdict() for axis in info.axes]
+    write_json(run / INFO_FILE, {"format": FORMAT, **asdict(info), "axes": axes})
+
+
+def read_info(run: Path) -> RunInfo:
+    path = run / INFO_FILE
+    if not path.is_file():
+        cause = f"it has no {INFO_FILE}" if run.is_dir() else "there is no such folder"
+        raise InputError(f"{run} is not a run: {cause}. Name the folder given to `neus run --out`.")
+    stored = read_json(path)
+    try:
+        version = stored.pop("format")
+        if version > FORMAT:
+            raise InputError(
+                f"{run} has format {version}, and this release reads up to format {FORMAT}; upgrade neus-jax."
+            )
+        stored["axes"] = tuple(Axis(**axis) for axis in stored["axes"])
+        for key in ("stratified", "position_shape"):
+            stored[key] = tuple(stored[key])
+        return RunInfo(**stored)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise RunError(f"{path} does not describe a run ({error!r}); restore it from a copy.") from error

@@ -1,0 +1,58 @@
+"""The positions of the latest frames, in one file of bounded size that wraps around."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from neus_jax.storage.info import RunInfo, read_info
+
+_FILE = "positions.bin"
+
+
+def _record(info: RunInfo) -> np.dtype:
+    position = np.dtype(info.position_dtype).newbyteorder("<")
+    return np.dtype([("frame", "<i8"), ("checksum", "<u4"), ("position", position, info.position_shape)])
+
+
+def _checksums(records: np.ndarray) -> np.ndarray:
+    """A weighted sum of each record's words, which tells a torn or zeroed record from a whole one."""
+    position = np.ascontiguousarray(records["position"]).reshape(len(records), -1)
+    words = position.view(f"<u{min(position.itemsize, 4)}")
+    odd = np.arange(1, 2 * words.shape[1], 2, dtype=np.uint32)
+    return words.astype(np.uint32, copy=False) @ odd + records["frame"].astype(np.uint32) + np.uint32(1)
+
+
+def write_positions(run: Path, info: RunInfo, limit: int, first_frame: int, positions: np.ndarray) -> None:
+    """Store consecutive frames. Frame `f` takes row `f mod capacity`, so the file stays within `limit` bytes."""
+    dtype = _record(info)
+    capacity = limit // dtype.itemsize
+    if capacity == 0:
+        return
+    skipped = max(len(positions) - capacity, 0)
+    records = np.empty(len(positions) - skipped, dtype)
+    records["frame"] = first_frame + np.arange(skipped, len(positions))
+    records["position"] = positions[skipped:]
+    records["checksum"] = _checksums(records)
+    row = (first_frame + skipped) % capacity
+    with open(os.open(run / _FILE, os.O_RDWR | os.O_CREAT, 0o666), "rb+") as file:
+        file.seek(row * dtype.itemsize)
+        file.write(records[: capacity - row].view(np.uint8).data)
+        file.seek(0)
+        file.write(records[capacity - row :].view(np.uint8).data)
+
+
+class StoredPositions:
+    """Reads positions by frame row. Older frames are overwritten, and an imported run has none."""
+
+    def __init__(self, run: Path) -> None:
+        dtype, path = _record(read_info(run)), run / _FILE
+        rows = path.stat().st_size // dtype.itemsize if path.exists() else 0
+        self._records = np.memmap(path, dtype, "r", shape=(rows,)) if rows else np.zeros(1, dtype)
+
+    def at(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of `frames` on the first axis, and a mask of those that are still stored."""
+        records = np.array(self._records[frames % len(self._records)])
+        if not len(records):
+            return records["position"], np.zeros(0, bool)
+        return records["position"], (records["frame"] == frames) & (records["checksum"] == _checksums(records))

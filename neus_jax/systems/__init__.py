@@ -1,0 +1,1 @@
+"""What is simulated: model potentials and molecules."""
