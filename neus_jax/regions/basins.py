@@ -1,0 +1,189 @@
+"""The reactant and product basins: unions of ellipses, boxes and functions of the CVs.
+
+`values` is [..., CVs], as a NumPy or a JAX array, and results are of the same kind. Boundaries are inside.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import and_, or_
+from typing import Any
+
+import numpy as np
+
+from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE, Axis
+
+Axes = Mapping[str, Axis]
+Columns = Mapping[str, Any]
+"""Each CV's values, by name."""
+
+
+@dataclass(frozen=True)
+class Ellipse:
+    """A disc, if `radius` is one number."""
+
+    center: Mapping[str, float]
+    radius: Mapping[str, float] | float
+
+    @property
+    def radii(self) -> dict[str, float]:
+        return {
+            cv: self.radius[cv] if isinstance(self.radius, Mapping) else self.radius for cv in self.center
+        }
+
+    def _squared(self, axes: Axes, columns: Columns) -> Any:
+        return sum((_offset(axes[cv], columns[cv], self.center[cv]) / r) ** 2 for cv, r in self.radii.items())
+
+    def contains(self, axes: Axes, columns: Columns) -> Any:
+        return self._squared(axes, columns) <= 1
+
+    def distance(self, axes: Axes, columns: Columns) -> Any:
+        return self._squared(axes, columns) ** 0.5 * max(self.radii.values())
+
+    def describe(self, axes: Axes) -> dict[str, Any]:
+        return {"center": {cv: axes[cv].wrap(x) for cv, x in self.center.items()}, "radius": self.radii}
+
+
+@dataclass(frozen=True)
+class Box:
+    """An interval in each CV. On a periodic CV it runs upward from the first bound, across the seam if need be."""
+
+    range: Mapping[str, Sequence[float]]
+
+    def bounds(self, axis: Axis) -> tuple[float, float]:
+        """With low ≤ high. On a periodic CV, low is wrapped and high may lie past the seam."""
+        low, high = self.range[axis.name]
+        if axis.period is None:
+            return low, high
+        if math.isinf(low):
+            low = -axis.period / 2 if high <= axis.period / 2 else 0.0
+        if math.isinf(high):
+            high = axis.period / 2 if low < axis.period / 2 else axis.period
+        span = min(high - low, axis.period) if high >= low else (high - low) % axis.period
+        return axis.wrap(low), axis.wrap(low) + span
+
+    def gap(self, axis: Axis, value: Any) -> Any:
+        """How far a value lies outside the interval."""
+        low, high = self.bounds(axis)
+        xp = value.__array_namespace__()
+        if axis.period is None:
+            return xp.maximum(xp.maximum(low - value, value - high), 0)
+        return xp.maximum(abs(axis.wrap(value - (low + high) / 2)) - (high - low) / 2, 0)
+
+    def contains(self, axes: Axes, columns: Columns) -> Any:
+        return reduce(and_, (self.gap(axes[cv], columns[cv]) == 0 for cv in self.range))
+
+    def distance(self, axes: Axes, columns: Columns) -> Any:
+        return sum(self.gap(axes[cv], columns[cv]) ** 2 for cv in self.range) ** 0.5
+
+    def describe(self, axes: Axes) -> dict[str, Any]:
+        return {
+            "range": {
+                cv: [x if math.isfinite(x) else None for x in self.bounds(axes[cv])] for cv in self.range
+            }
+        }
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """A JAX function that takes one frame's CVs, as a dict by name, and says whether it is inside."""
+
+    function: Callable[[Columns], Any]
+    name: str = "function"
+
+    def contains(self, axes: Axes, columns: Columns) -> Any:
+        import jax  # the other shapes serve commands that never load JAX
+
+        some = next(iter(columns.values()))
+        inside = jax.vmap(self.function)({cv: column.reshape(-1) for cv, column in columns.items()})
+        return some.__array_namespace__().asarray(inside).astype(bool).reshape(some.shape)
+
+    def distance(self, axes: Axes, columns: Columns) -> Any:
+        some = next(iter(columns.values()))
+        return some.__array_namespace__().full_like(some, math.inf)
+
+    def describe(self, axes: Axes) -> dict[str, Any]:
+        return {"function": self.name}
+
+
+Shape = Ellipse | Box | Indicator
+
+
+def _offset(axis: Axis, value: Any, center: float) -> Any:
+    return axis.wrap(value - axis.wrap(center))
+
+
+@dataclass(frozen=True, eq=False)
+class Basins:
+    axes: Sequence[Axis]
+    a: Sequence[Shape]
+    b: Sequence[Shape]
+
+    def _named(self, values: Any) -> tuple[Axes, Columns]:
+        columns = {axis.name: values[..., column] for column, axis in enumerate(self.axes)}
+        return {axis.name: axis for axis in self.axes}, columns
+
+    def membership(self, values: Any) -> tuple[Any, Any]:
+        """Whether the values lie in A, and whether in B."""
+        named = self._named(values)
+        in_a, in_b = (reduce(or_, (shape.contains(*named) for shape in basin)) for basin in (self.a, self.b))
+        return in_a, in_b
+
+    def label(self, values: Any) -> Any:
+        """`IN_A`, `IN_B` or `OUTSIDE`, as int8."""
+        xp = values.__array_namespace__()
+        in_a, in_b = self.membership(values)
+        return xp.where(in_a, IN_A, xp.where(in_b, IN_B, OUTSIDE)).astype(np.int8)
+
+    def distance(self, values: Any, basin_label: Any) -> Any:
+        """To the nearest of a basin's ellipse centres and box faces. A function has neither, and is infinitely far."""
+        xp, named = values.__array_namespace__(), self._named(values)
+        to_a, to_b = (
+            reduce(xp.minimum, (shape.distance(*named) for shape in basin)) for basin in (self.a, self.b)
+        )
+        return xp.where(basin_label == IN_A, to_a, to_b)
+
+    def describe(self) -> dict[str, list[dict[str, Any]]]:
+        axes = {axis.name: axis for axis in self.axes}
+        return {
+            name: [shape.describe(axes) for shape in basin] for name, basin in (("A", self.a), ("B", self.b))
+        }
+
+
+def shapes_meet(axes: Axes, first: Ellipse | Box, second: Ellipse | Box) -> bool:
+    """Whether some values of the CVs lie in both shapes."""
+    if isinstance(first, Ellipse):
+        return (
+            _ellipses_meet(axes, first, second)
+            if isinstance(second, Ellipse)
+            else shapes_meet(axes, second, first)
+        )
+    if isinstance(second, Ellipse):
+        shared = [cv for cv in second.center if cv in first.range]
+        return bool(
+            sum((first.gap(axes[cv], np.float64(second.center[cv])) / second.radii[cv]) ** 2 for cv in shared)
+            <= 1
+        )
+    return all(_intervals_meet(axes[cv], first, second) for cv in first.range if cv in second.range)
+
+
+def _intervals_meet(axis: Axis, first: Box, second: Box) -> bool:
+    (low, high), (other_low, other_high) = first.bounds(axis), second.bounds(axis)
+    if axis.period is None:
+        return low <= other_high and other_low <= high
+    return (other_low - low) % axis.period <= high - low or (
+        low - other_low
+    ) % axis.period <= other_high - other_low
+
+
+def _ellipses_meet(axes: Axes, first: Ellipse, second: Ellipse) -> bool:
+    """Perram and Wertheim's contact function: they are apart if Σ d² / (a²/t + b²/(1 − t)) > 1 for some t."""
+    t = np.linspace(0, 1, 20_001)[1:-1]
+    contact = sum(
+        _offset(axes[cv], first.center[cv], second.center[cv]) ** 2
+        / (a**2 / t + second.radii[cv] ** 2 / (1 - t))
+        for cv, a in first.radii.items()
+        if cv in second.center
+    )
+    return bool(np.max(contact) <= 1)

@@ -1,0 +1,165 @@
+"""Collective variables (CVs), evaluated on a batch of states whose last axis is the lane."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Float32, Shaped
+
+from neus_jax.regions.axis import Axis
+
+Batch = Mapping[str, Shaped[Array, "... lanes"]]
+Box = Sequence[float] | float | None
+"""The sides of a periodic box. Distances and angles in one use the nearest image."""
+
+
+class CV(NamedTuple):
+    axis: Axis
+    measure: Callable[[Batch], Shaped[Array, " lanes"]]
+
+
+@dataclass(frozen=True, eq=False)
+class CVs:
+    """The CVs that a run records."""
+
+    members: Sequence[CV]
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return tuple(cv.axis for cv in self.members)
+
+    def evaluate(self, state: Batch) -> Float32[Array, "lanes cvs"]:
+        state = {name: jnp.asarray(array) for name, array in state.items()}
+        return jnp.stack([_wrapped(cv.axis, cv.measure(state)) for cv in self.members], axis=-1)
+
+
+def _wrapped(axis: Axis, value: Array) -> Array:
+    value = value.astype(jnp.float32)
+    if axis.period is None:
+        return value
+    value = axis.wrap(value)
+    return jnp.where(value >= axis.period / 2, -axis.period / 2, value)  # `%` can round up to the period
+
+
+def position(name: str, index: int, *, period: float | None = None, unit: str = "") -> CV:
+    """One element of the flattened position array."""
+    return CV(Axis(name, period, unit), lambda state: _element(state["position"], index))
+
+
+def momentum(name: str, index: int, *, unit: str = "") -> CV:
+    """One element of the flattened momentum array."""
+    return CV(Axis(name, None, unit), lambda state: _element(state["momentum"], index))
+
+
+def _element(array: Array, index: int) -> Array:
+    return array.reshape(-1, array.shape[-1])[index]
+
+
+def function(name: str, of_walker: Callable[..., Any], *, period: float | None = None, unit: str = "") -> CV:
+    """A JAX function of one walker's position, and of its momentum if it requires a second argument."""
+    fields = ("position", "momentum") if takes_momentum(of_walker) else ("position",)
+    batched = jax.vmap(lambda *arrays: jnp.reshape(of_walker(*arrays), ()), in_axes=-1)
+    return CV(Axis(name, period, unit), lambda state: batched(*(state[field] for field in fields)))
+
+
+def takes_momentum(of_walker: Callable[..., Any]) -> bool:
+    parameters = inspect.signature(of_walker).parameters.values()
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 1
+
+
+def distance(name: str, atoms: Sequence[int], *, box: Box = None, unit: str = "") -> CV:
+    def measure(state: Batch) -> Array:
+        (bond,) = _bonds(state["position"], atoms, box)
+        return jnp.sqrt(_dot(bond, bond))
+
+    return CV(Axis(name, None, unit), measure)
+
+
+def angle(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
+    """The angle at the middle one of three atoms, from 0° to 180°."""
+
+    def measure(state: Batch) -> Array:
+        first, second = (bond / jnp.sqrt(_dot(bond, bond)) for bond in _bonds(state["position"], atoms, box))
+        opening, closing = first + second, first - second
+        # Unlike arccos, this stays accurate near 0° and 180°.
+        half = jnp.arctan2(jnp.sqrt(_dot(opening, opening)), jnp.sqrt(_dot(closing, closing)))
+        return jnp.degrees(2 * half)
+
+    return CV(Axis(name, None, "deg"), measure)
+
+
+def dihedral(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
+    """The torsion about the middle two of four atoms, with IUPAC's sign."""
+
+    def measure(state: Batch) -> Array:
+        first, middle, last = _bonds(state["position"], atoms, box)
+        near, far = jnp.cross(first, middle, axis=0), jnp.cross(middle, last, axis=0)
+        return jnp.degrees(jnp.arctan2(jnp.sqrt(_dot(middle, middle)) * _dot(first, far), _dot(near, far)))
+
+    return CV(Axis(name, 360.0, "deg"), measure)
+
+
+def gyration(name: str, atoms: Sequence[int], masses: np.ndarray | None = None, *, unit: str = "") -> CV:
+    """The radius of gyration, weighted by `masses` (one for each of `atoms`) if they are given."""
+    weights = np.ones(len(atoms)) if masses is None else np.asarray(masses, float)
+    shares = (weights / weights.sum()).astype(np.float32)[:, None, None]
+
+    def measure(state: Batch) -> Array:
+        points = state["position"][np.asarray(atoms)]
+        return jnp.sqrt(jnp.sum(shares * (points - jnp.sum(shares * points, axis=0)) ** 2, axis=(0, 1)))
+
+    return CV(Axis(name, None, unit), measure)
+
+
+def contacts(
+    name: str, pairs: np.ndarray, cutoff: float, *, power: int = 6, mean: bool = False, box: Box = None
+) -> CV:
+    """A smooth count of the `pairs` closer than `cutoff`: the sum, or the mean, of 1 / (1 + (r / cutoff)^power)."""
+
+    def measure(state: Batch) -> Array:
+        points = state["position"]
+        apart = _nearest_image(points[pairs[:, 1]] - points[pairs[:, 0]], box)
+        switched = 1 / (1 + (jnp.sqrt(jnp.sum(apart**2, axis=1)) / cutoff) ** power)
+        return switched.mean(axis=0) if mean else switched.sum(axis=0)
+
+    return CV(Axis(name), measure)
+
+
+def rmsd(name: str, atoms: Sequence[int], reference: np.ndarray, *, unit: str = "") -> CV:
+    """The root-mean-square distance from `reference` ([atoms, 2 or 3]) after the best shift and rotation."""
+    target = (reference - reference.mean(axis=0)).astype(np.float32)
+
+    def measure(state: Batch) -> Array:
+        points = state["position"][np.asarray(atoms)]
+        points = points - points.mean(axis=0)
+        rotation = _best_rotation(jnp.einsum("ail,aj->lij", points, target, precision="highest"))
+        moved = jnp.einsum("ail,lij->ajl", points, rotation, precision="highest")
+        return jnp.sqrt(jnp.sum((moved - target[..., None]) ** 2, axis=1).mean(axis=0))
+
+    return CV(Axis(name, None, unit), measure)
+
+
+def _best_rotation(covariance: Float[Array, "lanes d d"]) -> Float[Array, "lanes d d"]:
+    """Kabsch's rotation. Flipping the weakest direction rules out a reflection."""
+    left, _, right = jnp.linalg.svd(covariance)
+    handedness = jnp.sign(jnp.linalg.det(left) * jnp.linalg.det(right))
+    return jnp.matmul(left.at[:, :, -1].multiply(handedness[:, None]), right, precision="highest")
+
+
+def _bonds(points: Array, atoms: Sequence[int], box: Box) -> list[Float[Array, "d lanes"]]:
+    return [_nearest_image(points[atoms[n + 1]] - points[atoms[n]], box) for n in range(len(atoms) - 1)]
+
+
+def _nearest_image(apart: Float[Array, "... d lanes"], box: Box) -> Float[Array, "... d lanes"]:
+    if box is None:
+        return apart
+    sides = np.asarray(box, np.float32).reshape(-1, 1)
+    return apart - sides * jnp.round(apart / sides)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b, axis=0)
