@@ -47,7 +47,7 @@ class Ellipse:
 
 @dataclass(frozen=True)
 class Box:
-    """An interval in each CV. On a periodic CV it runs upward from the first bound, across the seam if need be."""
+    """An interval in each CV. On a periodic CV it runs upward from the first bound, even across the seam."""
 
     range: Mapping[str, Sequence[float]]
 
@@ -137,7 +137,7 @@ class Basins:
         return xp.where(in_a, IN_A, xp.where(in_b, IN_B, OUTSIDE)).astype(np.int8)
 
     def distance(self, values: Any, basin_label: Any) -> Any:
-        """To the nearest of a basin's ellipse centres and box faces. A function has neither, and is infinitely far."""
+        """To the nearest of a basin's ellipse centres and box faces. A function is infinitely far."""
         xp, named = values.__array_namespace__(), self._named(values)
         to_a, to_b = (
             reduce(xp.minimum, (shape.distance(*named) for shape in basin)) for basin in (self.a, self.b)

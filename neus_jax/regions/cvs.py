@@ -118,7 +118,7 @@ def gyration(name: str, atoms: Sequence[int], masses: np.ndarray | None = None, 
 def contacts(
     name: str, pairs: np.ndarray, cutoff: float, *, power: int = 6, mean: bool = False, box: Box = None
 ) -> CV:
-    """A smooth count of the `pairs` closer than `cutoff`: the sum, or the mean, of 1 / (1 + (r / cutoff)^power)."""
+    """A smooth count of close `pairs`: the sum, or the mean, of 1 / (1 + (r / cutoff)^power)."""
 
     def measure(state: Batch) -> Array:
         points = state["position"]

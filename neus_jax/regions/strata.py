@@ -42,7 +42,7 @@ class Strata(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """The strata along one CV: ascending centres, and how far each support reaches below and above its centre."""
+    """The strata along one CV: ascending centres, and how far their supports reach below and above them."""
 
     axis: Axis
     centers: np.ndarray
@@ -87,7 +87,7 @@ def even_windows(
 ) -> Windows:
     """Strata at the middles of `count` equal parts of `span`, which is by default a whole period.
 
-    The outermost two also cover what lies beyond `span`: to infinity, or around the circle until they overlap.
+    The outermost two also cover what lies beyond `span`: to infinity, or the rest of the circle.
     """
     if span is None:
         if axis.period is None:
@@ -138,7 +138,7 @@ class GridStrata(Strata):
 
 
 class VoronoiStrata(Strata):
-    """The Voronoi cell of each point, with every face moved outward by `overlap` × half the distance it bisects.
+    """Each point's Voronoi cell, with every face moved out by `overlap` × half the distance it bisects.
 
     Distances are Euclidean once each CV is divided by its `scale`.
     """
