@@ -1,0 +1,5 @@
+"""Fixed bond lengths."""
+
+
+class Constraints:
+    """Fixed bond lengths."""

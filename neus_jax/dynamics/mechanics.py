@@ -1,0 +1,49 @@
+"""What an integrator needs to know of a system: forces, masses, constraints and the box."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from neus_jax.dynamics.constraints import Constraints
+
+Batch = Float[Array, "*shape lanes"]
+
+
+@dataclass(frozen=True, eq=False)
+class Mechanics:
+    """A system of particles, as functions of a batch with the lane axis last."""
+
+    force: Callable[[Batch], Batch]
+    mass: ArrayLike = 1.0
+    """One number, one for each row of a position, or one for each coordinate."""
+    box: ArrayLike | None = None
+    """The side, or sides, of a periodic box. Positions are kept in [0, side)."""
+    constraints: Constraints | None = None
+    cpu_lanes: int = 64
+
+    def masses(self, batch: Batch) -> np.ndarray:
+        """The masses, shaped to broadcast against a batch."""
+        mass = np.asarray(self.mass, np.float32)
+        return mass.reshape(mass.shape + (1,) * (batch.ndim - mass.ndim))
+
+
+def from_force(
+    force: Callable[[Array], Array], mass: ArrayLike = 1.0, box: ArrayLike | None = None
+) -> Mechanics:
+    """A system from the force on one walker, which need not be a gradient."""
+
+    def one_force(position: Array) -> Array:
+        return jax.numpy.asarray(force(position), position.dtype).reshape(position.shape)
+
+    return Mechanics(jax.vmap(one_force, in_axes=-1, out_axes=-1), mass, box)
+
+
+def from_energy(
+    energy: Callable[[Array], Array], mass: ArrayLike = 1.0, box: ArrayLike | None = None
+) -> Mechanics:
+    """A system from the energy of one walker, such as any of `jax_md.energy`."""
+    return from_force(jax.grad(lambda position: -energy(position).reshape(())), mass, box)

@@ -1,0 +1,58 @@
+"""The one place that decodes a user's text file."""
+
+import codecs
+from pathlib import Path
+
+from neus_jax.errors import InputError
+
+# The UTF-32 marks come first: the little-endian one begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in any encoding that editors save, with `\\n` for every line end."""
+    try:
+        data = Path(path).read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist; check the name and the folder.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}; name a readable file.") from None
+    text = _decode(data)
+    if text is None or "\0" in text:
+        raise InputError(f"{path} is binary or damaged, not text; unpack it, or save it as plain text.")
+    # Joining files leaves marks in the middle, and DOS tools end a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes) -> str | None:
+    wide = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), _unmarked_utf16(data))
+    try:
+        return data.decode(wide or "utf-8")
+    except UnicodeDecodeError:
+        return None if wide else _decode_code_page(data.removeprefix(codecs.BOM_UTF8))
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Mostly ASCII text in UTF-16 has a zero in every other byte."""
+    for encoding, high_bytes in (("utf-16-le", data[1::2]), ("utf-16-be", data[::2])):
+        if high_bytes.count(0) > len(data) / 4:
+            return encoding
+    return None
+
+
+def _decode_code_page(data: bytes) -> str | None:
+    """Windows-1252 where other characters come singly, as in `Å` or `300 °K`; otherwise a detected page.
+
+    Detection needs whole words in another script: on a few stray bytes it guesses at random.
+    """
+    from charset_normalizer import from_bytes
+
+    has_words = any(min(data[i : i + 3]) > 127 for i in range(len(data) - 2))
+    if has_words and (match := from_bytes(data).best()) is not None:
+        return str(match)
+    return data.decode("cp1252", errors="replace")
