@@ -1,0 +1,136 @@
+"""What to compute from a log: the `[analysis]` table. Importing this does not import JAX."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from typing import Literal, get_args
+
+from neus_jax.errors import InputError
+from neus_jax.regions.axis import Axis
+
+Estimator = Literal["closed", "traceback"]
+CurrentForm = Literal["lines", "increments"]
+
+DEFAULT_BINS = 50
+MAX_CELLS = 500_000
+"""Bins of all grids together."""
+_BYTES_PER_CELL = 5000
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Where `cv` has the value `at`, or either of two values, as it takes to divide a periodic CV.
+
+    `within` limits other CVs to ranges, which cuts a patch out of the surface.
+    """
+
+    cv: str
+    at: tuple[float, ...]
+    within: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class AnalysisOptions:
+    """`None` and empty values leave the choice to the analysis."""
+
+    grids: tuple[tuple[str, ...], ...] = ()
+    """One to three CVs each; by default one grid on the stratified CVs."""
+    bins: int | Mapping[str, int] | None = None
+    """For every CV, or by name; by default 50, or one for each value of a CV that lives on a lattice."""
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """The outer edges of a CV's bins; by default its period, or the range that was sampled."""
+    burn_in: float | None = None
+    """Iterations that get no weight: their share if below 1, else their number. A third; 0 if imported."""
+    estimator: Estimator = "closed"
+    current: CurrentForm = "lines"
+    """Spread each displacement along its line, or put the paper's increment in the bin of its middle."""
+    lag: float | None = None
+    """In the run's time unit, a whole number of frames; by default one frame."""
+    surfaces: Mapping[str, Surface] = field(default_factory=dict)
+    """By default, one halfway between the basins in each stratified CV that separates them."""
+    channels: Mapping[str, Surface] = field(default_factory=dict)
+    paths: int = 10
+    """Sample paths in each direction."""
+
+    def __post_init__(self) -> None:
+        for key, choices in (("estimator", get_args(Estimator)), ("current", get_args(CurrentForm))):
+            if getattr(self, key) not in choices:
+                raise _bad(key, getattr(self, key), f"is not known; use {' or '.join(choices)}")
+        for grid in self.grids:
+            if not 1 <= len(set(grid)) == len(grid) <= 3:
+                raise _bad("grids", list(grid), "is not a grid; name one, two or three different CVs")
+        for count in self.bins.values() if isinstance(self.bins, Mapping) else [self.bins]:
+            if count is not None and not (count >= 1 and count % 1 == 0):
+                raise _bad("bins", count, "is not a number of bins; use a whole number, 1 or more")
+        for name, (low, high) in self.ranges.items():
+            if not -math.inf < low < high < math.inf:
+                raise _bad(
+                    f"ranges.{name}", [low, high], "is not a range; give two finite numbers, low first"
+                )
+        burn_in = self.burn_in
+        if burn_in is not None and not (0 <= burn_in < 1 or (burn_in >= 1 and burn_in % 1 == 0)):
+            raise _bad("burn_in", burn_in, "is neither a share below 1 nor a whole number of iterations")
+        if self.paths < 0:
+            raise _bad("paths", self.paths, "is negative; use 0 or more")
+
+    def check(self, axes: tuple[Axis, ...], stratified: tuple[str, ...], frame_time: float) -> None:
+        """Refuse options that do not fit a run with these CVs and this frame."""
+        names = [axis.name for axis in axes]
+        _require_cvs("grids", (name for grid in self.grids for name in grid), names)
+        _require_cvs("ranges", self.ranges, names)
+        _require_cvs("bins", self.bins if isinstance(self.bins, Mapping) else (), names)
+        for table in ("surfaces", "channels"):
+            for name, surface in getattr(self, table).items():
+                _check_surface(f"{table}.{name}", surface, names)
+        for axis in axes:
+            low, high = self.ranges.get(axis.name, (0, 0))
+            if axis.period is not None and high - low > axis.period:
+                raise _bad(f"ranges.{axis.name}", [low, high], f"is longer than the period, {axis.period:g}")
+        cells = sum(
+            math.prod(self.bins_of(name) or DEFAULT_BINS for name in grid)
+            for grid in self.grids_of(stratified)
+        )
+        if cells > MAX_CELLS:
+            raise _bad(
+                "bins",
+                self.bins or DEFAULT_BINS,
+                f"makes {cells:,} bins in all, which need about {cells * _BYTES_PER_CELL / 1e9:,.1f} GB; "
+                f"the limit is {MAX_CELLS:,}, so use fewer bins or grids",
+            )
+        self.lag_frames(frame_time)
+
+    def grids_of(self, stratified: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:
+        default = stratified if len(stratified) <= 3 else stratified[:2]
+        return tuple(dict.fromkeys(tuple(grid) for grid in self.grids)) or (default,)
+
+    def bins_of(self, name: str) -> int | None:
+        count = self.bins.get(name) if isinstance(self.bins, Mapping) else self.bins
+        return None if count is None else int(count)
+
+    def lag_frames(self, frame_time: float) -> int:
+        frames = 1 if self.lag is None else self.lag / frame_time
+        if not 0.5 < frames < math.inf or abs(frames - round(frames)) > 1e-6 * frames:
+            raise _bad("lag", self.lag, f"is not a whole number of frames; use a multiple of {frame_time:g}")
+        return round(frames)
+
+
+def _bad(key: str, value: object, cause: str) -> InputError:
+    return InputError(f"analysis.{key}: {value!r} {cause}.")
+
+
+def _require_cvs(key: str, wanted: Iterable[str], names: list[str]) -> None:
+    for name in wanted:
+        if name not in names:
+            close = get_close_matches(name.lower(), names, 1)
+            hint = f" (did you mean {close[0]}?)" if close else ""
+            raise _bad(key, name, f"is not a recorded CV{hint}; choose from {', '.join(names)}")
+
+
+def _check_surface(key: str, surface: Surface, names: list[str]) -> None:
+    _require_cvs(key, (surface.cv, *surface.within), names)
+    if not 1 <= len(set(surface.at)) == len(surface.at) <= 2 or not all(map(math.isfinite, surface.at)):
+        raise _bad(f"{key}.at", list(surface.at), "is not a place; give one finite value, or two that differ")
+    for name, (low, high) in surface.within.items():
+        if name == surface.cv or not low < high:
+            raise _bad(f"{key}.within.{name}", [low, high], "is not a range of another CV, low end first")

@@ -1,0 +1,226 @@
+"""What an analysis finds, and the files that hold it. Importing this does not import JAX."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neus_jax.analysis.options import AnalysisOptions, Surface
+from neus_jax.regions.axis import Axis
+from neus_jax.storage.files import replacing, write_json
+from neus_jax.storage.info import RunInfo
+
+FORMAT = 1
+RESULTS_FILE = "results.json"
+ESTIMATES = ("flux_ab", "flux_ba", "rate_ab", "rate_ba", "p_last_a", "path_time_ab", "path_time_ba")
+DIRECTIONS = ("ab", "ba")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its 95% interval. Whatever the data cannot support is `None`, and `reason` says why."""
+
+    value: float | None = None
+    low: float | None = None
+    high: float | None = None
+    reason: str | None = None
+
+    def __str__(self) -> str:
+        if self.value is None:
+            return f"none: {self.reason}"
+        if self.low is None or self.high is None:
+            return f"{self.value:.3g} (no interval: {self.reason})"
+        return f"{self.value:.3g} ({self.low:.3g} to {self.high:.3g})"
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """The arrays on one grid, by name: `fields["q_forward"]`. A bin without data is NaN.
+
+    Each of `probability`, `free_energy`, `q_forward`, `q_backward`, `reactive_ab`, `reactive_ba`,
+    `current_ab` and `current_ba` has its standard error under `<name>_error`, as have `q_forward_closed` and
+    `q_forward_traceback`. `paths` counts the traced reactive paths through a bin, and is the sum of `paths_ab`
+    and `paths_ba`. `in_a` and `in_b` are the shares of a bin's probability that lie in the basins.
+    """
+
+    axes: tuple[Axis, ...]
+    edges: tuple[np.ndarray, ...]
+    arrays: Mapping[str, np.ndarray] = field(repr=False)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.arrays[name]
+
+    @property
+    def name(self) -> str:
+        return "-".join(axis.name for axis in self.axes)
+
+    @property
+    def centers(self) -> tuple[np.ndarray, ...]:
+        return tuple((edges[1:] + edges[:-1]) / 2 for edges in self.edges)
+
+
+@dataclass(frozen=True)
+class Prefix:
+    """The rates as they stood after the first `iterations`: one point of a convergence plot."""
+
+    iterations: int
+    steps: int
+    crossings: Mapping[str, int]
+    """Logged so far, burn-in included, by direction."""
+    estimates: Mapping[str, Estimate]
+    """`flux_ab`, `flux_ba`, `rate_ab`, `rate_ba` and `p_last_a`."""
+
+
+@dataclass(frozen=True)
+class SurfaceFlux:
+    """The net reactive current through a surface, from `closed`, `traceback` and the paper's `increments`."""
+
+    surface: Surface
+    divides: bool
+    """Whether every reactive path must cross it, so that each ratio should be 1."""
+    current: Mapping[str, Mapping[str, Estimate]]
+    """By direction, then by method."""
+    ratio: Mapping[str, Mapping[str, Estimate]]
+    """The current over the flux."""
+
+
+@dataclass(frozen=True, eq=False)
+class PathTimes:
+    """The distribution of the time that traced reactive paths spend between the basins."""
+
+    edges: np.ndarray
+    probability: np.ndarray
+    """Of each bin; the sum is 1."""
+    mean: float
+    median: float
+
+
+@dataclass(frozen=True)
+class Ancestry:
+    """How much evidence lies behind the traced paths of one direction."""
+
+    crossings: int
+    """After the burn-in."""
+    complete: float
+    """The share of the flux whose paths lead back to their basin, and not to a seed outside it."""
+    ancestors: float
+    """The effective number of different departures from the basin."""
+    span: float
+    """The iterations from a path's departure to its arrival, averaged over the flux."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReactivePath:
+    """A whole path, from its last frame in one basin to its first in the other."""
+
+    direction: str
+    weight: float
+    """The share of this direction's flux that it stands for in the sample."""
+    cvs: np.ndarray = field(repr=False)
+    """[frames, CVs], in the order of `Results.info.axes`."""
+    frames: np.ndarray = field(repr=False)
+    """Rows of the log. The first is −1 if the path leaves from a starting structure."""
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """Rates, fields and paths. Times are in `time_unit`, and directions are `"ab"` and `"ba"`."""
+
+    flux_ab: Estimate
+    flux_ba: Estimate
+    rate_ab: Estimate
+    rate_ba: Estimate
+    p_last_a: Estimate
+    path_time_ab: Estimate
+    path_time_ba: Estimate
+    warnings: tuple[str, ...]
+    steps: int
+    iterations: int
+    burn_in: int
+    crossings: Mapping[str, int]
+    """Logged in the whole run, by direction."""
+    info: RunInfo = field(repr=False)
+    options: AnalysisOptions = field(repr=False)
+    fields: Mapping[tuple[str, ...], Fields] = field(repr=False)
+    """By the grid's CVs: `results.fields["phi", "psi"]`."""
+    convergence: tuple[Prefix, ...] = field(repr=False)
+    surfaces: Mapping[str, SurfaceFlux] = field(repr=False)
+    channels: Mapping[str, Mapping[str, Estimate]] = field(repr=False)
+    """The share of the flux, by channel and then by direction."""
+    path_times: Mapping[str, PathTimes] = field(repr=False)
+    """For each direction that has a complete path."""
+    ancestry: Mapping[str, Ancestry] = field(repr=False)
+    """For each direction that has a crossing after the burn-in."""
+    paths: tuple[ReactivePath, ...] = field(repr=False)
+
+    @property
+    def time_unit(self) -> str:
+        return self.info.time_unit
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        return {name: getattr(self, name) for name in ESTIMATES}
+
+    def summary(self) -> dict[str, Any]:
+        """The content of `results.json`."""
+        return _plain(
+            {
+                "format": FORMAT,
+                "time_unit": self.time_unit,
+                "steps": self.steps,
+                "iterations": self.iterations,
+                "warnings": self.warnings,
+                **self.estimates,
+                "missing": {name: each.reason for name, each in self.estimates.items() if each.reason},
+                "burn_in": self.burn_in,
+                "estimator": self.options.estimator,
+                "current": self.options.current,
+                "lag": self.options.lag or self.info.frame_time,
+                "crossings": self.crossings,
+                "ancestry": self.ancestry,
+                "surfaces": self.surfaces,
+                "channels": self.channels,
+                "path_times": self.path_times,
+                "convergence": self.convergence,
+            }
+        )
+
+
+def write_results(results: Results, folder: Path) -> None:
+    """Write `fields-*.npz`, `paths.npz` and, last, `results.json`."""
+    for fields in results.fields.values():
+        edges = {f"edges_{axis.name}": each for axis, each in zip(fields.axes, fields.edges, strict=True)}
+        _write_arrays(folder / f"fields-{fields.name}.npz", {**edges, **fields.arrays})
+    paths = results.paths
+    arrays = {
+        "names": np.array([axis.name for axis in results.info.axes]),
+        "direction": np.array([path.direction for path in paths], "U2"),
+        "weight": np.array([path.weight for path in paths]),
+        "offsets": np.cumsum([0, *(len(path.frames) for path in paths)]),
+        "cvs": np.concatenate([np.zeros((0, len(results.info.axes)), "f4"), *(path.cvs for path in paths)]),
+        "frames": np.concatenate([np.zeros(0, int), *(path.frames for path in paths)]),
+    }
+    _write_arrays(folder / "paths.npz", arrays)
+    write_json(folder / RESULTS_FILE, results.summary())
+
+
+def _write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with replacing(path, durable=False) as scratch:
+        np.savez(scratch, **arrays)
+
+
+def _plain(value: Any) -> Any:
+    """Nested results as strict JSON, where what is not finite is null."""
+    if isinstance(value, Estimate):
+        return _plain({key: each for key, each in asdict(value).items() if key != "reason"})
+    if hasattr(value, "__dataclass_fields__"):
+        return _plain(vars(value))
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
