@@ -20,6 +20,11 @@ def is_run(run: Path) -> bool:
     return (run / INFO_FILE).is_file()
 
 
+def is_claimed(run: Path) -> bool:
+    """Whether the folder is a run, or was about to become one."""
+    return (run / _CLAIM).is_file() or (is_run(run) and (run / "log").is_dir())
+
+
 def require_ours(run: Path) -> None:
     """Refuse a path that holds anything but a run."""
     if not run.exists():
@@ -27,8 +32,10 @@ def require_ours(run: Path) -> None:
     if not run.is_dir():
         raise InputError(f"{run} is a file, not a run; give --out a new folder.")
     names = {path.name for path in run.iterdir()} - _LITTER
-    if names and _CLAIM not in names and not (is_run(run) and "log" in names):
-        raise InputError(f"{run} is not empty and is not a run, so it is left alone; give --out a new folder.")
+    if names and not is_claimed(run):
+        raise InputError(
+            f"{run} is not empty and is not a run, so it is left alone; give --out a new folder."
+        )
 
 
 @contextmanager

@@ -55,4 +55,6 @@ class StoredPositions:
         records = np.array(self._records[frames % len(self._records)])
         if not len(records):
             return records["position"], np.zeros(0, bool)
-        return records["position"], (records["frame"] == frames) & (records["checksum"] == _checksums(records))
+        return records["position"], (records["frame"] == frames) & (
+            records["checksum"] == _checksums(records)
+        )

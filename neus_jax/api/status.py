@@ -1,0 +1,47 @@
+"""`status`: the progress and health of a run, without disturbing it."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from neus_jax.storage.directory import has_writer, is_claimed, is_run
+from neus_jax.storage.files import read_json
+from neus_jax.storage.info import read_info
+from neus_jax.storage.progress import Progress, read_progress
+
+
+def status(run: str | PathLike[str]) -> Progress:
+    """How far the run in the folder `run` has come, with the warnings of its latest analysis."""
+    run = Path(run)
+    writing = is_claimed(run) and has_writer(run)
+    if is_claimed(run) and not is_run(run):
+        return Progress(state="starting" if writing else "killed")
+    info = read_info(run)
+    results = read_json(run / "results.json") if (run / "results.json").is_file() else None
+    progress = read_progress(run) or Progress(strata=2 * info.strata, replicas=info.replicas)
+    if info.weights != "stratified" and results:
+        done = {key: results[key] for key in ("iterations", "steps")}
+        return Progress(state="finished", fraction=1.0, warnings=tuple(results["warnings"]), **done)
+    if progress.state in ("starting", "running") and not writing:
+        progress = replace(progress, state="killed", seconds_left=None)
+    return replace(
+        progress, warnings=tuple(dict.fromkeys([*progress.warnings, *_warnings(progress, results)]))
+    )
+
+
+def _warnings(progress: Progress, results: dict | None) -> list[str]:
+    if results and results["iterations"] == progress.iterations:
+        return results["warnings"]
+    warnings = []
+    if progress.iterations and not (progress.crossings_ab or progress.crossings_ba):
+        warnings.append(
+            "No walker has crossed between A and B yet. If this lasts, use narrower strata or more walkers."
+        )
+    elif progress.iterations and not (progress.crossings_ab and progress.crossings_ba):
+        missing = "B to A" if progress.crossings_ab else "A to B"
+        warnings.append(
+            f"A and B are not yet connected: no walker has crossed from {missing}. Let the run go on."
+        )
+    if results:
+        warnings += [f"At iteration {results['iterations']}: {warning}" for warning in results["warnings"]]
+    return warnings

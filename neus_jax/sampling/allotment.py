@@ -1,0 +1,62 @@
+"""Giving walkers to the strata whose transitions the rates depend on most."""
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+
+EVEN_SHARE = 0.25
+"""Walkers spread evenly whatever the estimate says: they map the rest, and find channels not seen yet."""
+MOST = 16.0
+"""No stratum gets more than this many times its even number."""
+
+
+def sensitivity(counts: np.ndarray, frames: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The share of walkers in each of the 2K strata that minimises var(ln k_AB) + var(ln k_BA) for its cost.
+
+    That is z_i σ_i / √t_i, with t_i the mean length of a segment and σ_i the spread, over its outcomes, of its
+    effect on the rate. All zero until both rates are known.
+    """
+    half, totals = len(z) // 2, counts.sum(axis=1)
+    matrix = counts / np.where(totals > 0, totals, 1)[:, None]
+    length = frames / np.where(counts > 0, counts, 1)
+    spread = np.zeros(len(z))
+    for side in (np.arange(len(z)) < half, np.arange(len(z)) >= half):
+        own = np.flatnonzero(side & (z > 0) & (totals > 0))
+        if not (z[own] @ matrix[own][:, ~side]).any():
+            return np.zeros(len(z))
+        spread[own] = _spread(matrix[own], length[own], z[own], own, ~side)
+    duration = np.maximum((matrix * length).sum(axis=1), 1)
+    return np.nan_to_num(spread / np.sqrt(duration), posinf=0.0)
+
+
+def _spread(
+    matrix: np.ndarray, length: np.ndarray, z: np.ndarray, own: np.ndarray, other: np.ndarray
+) -> np.ndarray:
+    """z_i σ_i for the strata `own` of one side, whose rows are given.
+
+    Cut the process into cycles that start in the heaviest stratum and end on returning there or on crossing.
+    The rate is crossings over time, so a stratum is worth (its chance to cross)/crossings − (its time left)/time.
+    """
+    z = z / z.max()
+    crossing, duration = matrix[:, other].sum(axis=1), (matrix * length).sum(axis=1)
+    onward = matrix[:, own].copy()
+    onward[:, z.argmax()] = 0
+    # The diagonal's small excess keeps the system regular when some strata have no way back yet.
+    factors = lu_factor((1 + 1e-12) * np.eye(len(own)) - onward, check_finite=False)
+    chance, time_left = lu_solve(factors, np.column_stack([crossing, duration]), check_finite=False).T
+    crossings, time = z @ crossing, z @ duration
+    worth = other / crossings
+    worth[own] = chance / crossings - time_left / time
+    worth[own[z.argmax()]] = 0
+    effect = z[:, None] * (worth - length / time)
+    effect -= (matrix * effect).sum(axis=1, keepdims=True)
+    return np.sqrt((matrix * np.where(matrix > 0, effect, 0) ** 2).sum(axis=1))
+
+
+def allot(need: np.ndarray, awake: np.ndarray, walkers: int) -> np.ndarray:
+    """Whole numbers of walkers for [replicas, 2K] strata: at least 1 if awake, and at most `walkers` on average."""
+    need = need * awake
+    total = need.sum(axis=1, keepdims=True)
+    floor = max(round(EVEN_SHARE * walkers), 1)
+    spare = (walkers - floor) * awake.sum(axis=1, keepdims=True)
+    extra = np.minimum(np.floor(spare * need / np.where(total > 0, total, 1)), MOST * walkers - floor)
+    return (awake * np.where(total > 0, floor + extra, walkers)).astype(np.int64)

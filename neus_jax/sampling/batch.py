@@ -1,0 +1,117 @@
+"""Dealing walkers to devices, running them, and collecting their segments."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from neus_jax.dynamics.base import CONSTRAINTS_BROKEN, HEALTHY, NOT_FINITE
+from neus_jax.errors import RunError
+from neus_jax.sampling.devices import AXIS, Devices
+from neus_jax.sampling.problem import Problem
+from neus_jax.sampling.propagation import CV_NOT_FINITE, Entries, Queue, propagate
+
+_VECTOR = 16
+"""Float32 lanes in the widest CPU register."""
+_WALKERS_TO_A_LANE = 6
+"""With fewer, lanes spend much of an iteration waiting for the last long segments."""
+_FAULTS = {
+    NOT_FINITE: (
+        "turned NaN or infinite",
+        "Use a shorter dynamics.timestep, or check the energy and the start",
+    ),
+    CONSTRAINTS_BROKEN: ("broke its constraints", "Use a shorter dynamics.timestep, or minimise the start"),
+    CV_NOT_FINITE: (
+        "reached a state where a CV is NaN or infinite",
+        "Define every CV in [cvs] for all states",
+    ),
+}
+
+
+class Outcome(NamedTuple):
+    """The segments of a batch, in the order of its walkers, with their frames end to end."""
+
+    destination: np.ndarray
+    length: np.ndarray
+    cvs: np.ndarray
+    label: np.ndarray
+    position: np.ndarray
+    lane_frames: int
+
+
+class Batch:
+    """The compiled kernel for up to `walkers` walkers on the given devices."""
+
+    def __init__(self, problem: Problem, walkers: int, max_frames: int, devices: Devices) -> None:
+        self.problem, self.max_frames, self.devices = problem, max_frames, devices
+        self._queue = -(-walkers // devices.count)
+        self.size = self._queue * devices.count
+        self.lanes = self._queue
+        if devices.on_cpu:
+            narrow = max(self._queue // (_WALKERS_TO_A_LANE * _VECTOR), 1) * _VECTOR
+            self.lanes = min(self._queue, problem.dynamics.cpu_lanes, narrow)
+        spec = PartitionSpec(AXIS)
+        on_device = partial(propagate, problem, self.lanes, max_frames)
+        # Devices share nothing within a batch, so there is no replication for JAX to check.
+        sharded = jax.shard_map(on_device, mesh=devices.mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        options = problem.dynamics.cpu_compiler_options if devices.on_cpu else {}
+        self.kernel = jax.jit(sharded, compiler_options=options)
+
+    def deal(self, expected_length: np.ndarray) -> np.ndarray:
+        """A row for each walker: round the devices, longest first, so that the batch ends on short segments."""
+        rows = np.empty(len(expected_length), np.int64)
+        turn = np.arange(len(rows))
+        order = np.argsort(-expected_length, kind="stable")
+        rows[order] = turn % self.devices.count * self._queue + turn // self.devices.count
+        return rows
+
+    def padded(self, rows: np.ndarray, values: np.ndarray | int, fill: int = 0) -> np.ndarray:
+        """An int32 value for every row of the batch."""
+        padded = np.full(self.size, fill, np.int32)
+        padded[rows] = values
+        return padded
+
+    def run(
+        self,
+        starts: Entries,
+        rows: np.ndarray,
+        stratum: np.ndarray,
+        key: np.ndarray,
+        first_segment: int,
+        cap: np.ndarray | None = None,
+    ) -> tuple[Entries, Outcome]:
+        """Run the walkers in `rows` of `starts`. Their exits stay on the device, in the same rows."""
+        queue = Queue(
+            self.padded(rows, stratum, fill=-1),
+            self.padded(rows, first_segment + np.arange(len(rows))),
+            np.tile(key, (self.size, 1)),
+            self.padded(rows, self.max_frames if cap is None else np.minimum(cap, self.max_frames)),
+        )
+        exits, segments = self.kernel(*self.devices.spread((starts, queue)))
+        segments = self.devices.to_host(segments)
+        length = segments.length[rows].astype(np.int64)
+        self._check_health(segments.status[rows], stratum, length, first_segment)
+        frames = np.repeat(rows * self.max_frames - (np.cumsum(length) - length), length)
+        frames += np.arange(len(frames))
+        cvs, label, position = (
+            array.reshape(-1, *array.shape[2:]).take(frames, axis=0)
+            for array in (segments.cvs, segments.label, segments.position)
+        )
+        lane_frames = int(segments.ticks.sum()) * self.lanes
+        outcome = Outcome(segments.destination[rows], length, cvs, label, position, lane_frames)
+        return self.devices.to_home(exits), outcome
+
+    def _check_health(self, status: np.ndarray, stratum: np.ndarray, length: np.ndarray, first: int) -> None:
+        failed = np.flatnonzero(status != HEALTHY)
+        if not len(failed):
+            return
+        walker, strata = failed[0], self.problem.strata
+        last_b, k = divmod(int(stratum[walker]), strata.count)
+        fault, remedy = _FAULTS[int(status[walker])]
+        raise RunError(
+            f"a walker in stratum {stratum[walker]} ({strata.describe(k)}; last in {'AB'[last_b]}) {fault} "
+            f"by step {length[walker] * self.problem.dynamics.steps_per_frame} of segment {first + walker}. "
+            f"{remedy}, and start a new run. Nothing of that batch was logged, and the last good state is kept."
+        )

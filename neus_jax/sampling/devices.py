@@ -1,0 +1,116 @@
+"""The devices and hosts that a run uses, and moving arrays between them."""
+
+import contextlib
+import os
+import platform
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from neus_jax.errors import InputError
+
+AXIS = "walkers"
+
+
+def prepare_devices() -> None:
+    """Ask for one CPU device a core and a persistent compilation cache, where the user has set neither.
+
+    XLA does not spread operations as small as ours over cores. The count is fixed once JAX has computed.
+    """
+    chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not chosen and jax.config.jax_num_cpu_devices < 0:
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", allowed_cores())
+    if jax.config.jax_compilation_cache_dir is None:
+        with contextlib.suppress(OSError, RuntimeError):  # no home folder, or a read-only one
+            folder = _cache_folder()
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def join_hosts(coordinator: str | None, processes: int | None, rank: int | None) -> None:
+    """Connect to the other processes of a run. What is not given, JAX reads from Slurm or Open MPI."""
+    if jax.distributed.is_initialized():
+        return
+    try:
+        jax.distributed.initialize(coordinator, processes, rank)
+    except ValueError as error:
+        raise InputError(
+            f"cannot join the other processes: {error} Start under Slurm or Open MPI, "
+            "or give the coordinator's host:port, the number of processes and this one's rank."
+        ) from error
+
+
+def allowed_cores() -> int:
+    """The cores in this process's affinity mask, or its container's quota if that is smaller."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):  # no control groups, or a quota of "max"
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return max(1, min(cores, int(quota) // int(period)))
+    return cores
+
+
+def _cache_folder() -> Path:
+    """One folder for each kind of processor: a cluster's nodes share a home but not an instruction set."""
+    kind = platform.machine()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        kind += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return home / "neus-jax" / f"{zlib.crc32(kind.encode()):08x}"
+
+
+def is_primary() -> bool:
+    """Whether this process is the one that writes the run directory."""
+    return jax.process_index() == 0
+
+
+def on_any_host(flags: list[bool]) -> list[bool]:
+    """Each flag, or-ed over all processes. Every process must call this at the same point."""
+    if jax.process_count() == 1:
+        return flags
+    return multihost_utils.process_allgather(np.array(flags)).any(axis=0).tolist()
+
+
+def from_primary(value: float | None) -> float | None:
+    """The primary process's value, in all of them, rounded to float32 however many there are."""
+    shared = np.float32(np.nan if value is None else value)
+    if jax.process_count() > 1:
+        shared = multihost_utils.broadcast_one_to_all(shared)
+    return None if np.isnan(shared) else float(shared)
+
+
+class Devices:
+    """A one-dimensional mesh. Each process also keeps a whole copy of the flux lists on its first device."""
+
+    def __init__(self, devices: list[Any] | None = None) -> None:
+        devices = devices or jax.devices()
+        self.count = len(devices)
+        self.on_cpu = devices[0].platform == "cpu"
+        self.mesh = Mesh(np.array(devices), (AXIS,))
+        self.home = next(device for device in devices if device.process_index == jax.process_index())
+        self._sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
+
+    def spread(self, tree: Any) -> Any:
+        """Split arrays that every process holds along their first axis."""
+        if jax.process_count() == 1:
+            return jax.device_put(tree, self._sharding)
+        return jax.tree.map(
+            lambda whole: jax.make_array_from_callback(whole.shape, self._sharding, whole.__getitem__),
+            jax.device_get(tree),
+        )
+
+    def to_host(self, tree: Any) -> Any:
+        """Whole NumPy copies of spread arrays, in every process."""
+        if jax.process_count() == 1:
+            return jax.tree.map(np.asarray, tree)
+        return multihost_utils.process_allgather(tree, tiled=True)
+
+    def to_home(self, tree: Any) -> Any:
+        """Whole copies of spread arrays on the device that holds the flux lists."""
+        return jax.device_put(tree if jax.process_count() == 1 else self.to_host(tree), self.home)

@@ -1,0 +1,74 @@
+"""How wide a run is by default, and the memory and disk that it needs."""
+
+from typing import NamedTuple
+
+from neus_jax.sampling.problem import SamplingSettings, StopRule
+from neus_jax.storage.log import frame_dtype, segment_dtype
+
+MOST_SEGMENTS = 2**31 - 1
+"""Parent ids are 32-bit integers on the device."""
+_GPU_LANES = 32_768
+_GPU_ITERATIONS = 200
+"""A replica with fewer iterations has hardly left its start behind."""
+_TYPICAL_FRAMES = 2
+
+
+class Sizes(NamedTuple):
+    """Bytes. The log's share is an upper bound, and None if the stop rule does not bound it."""
+
+    memory: int
+    checkpoints: int
+    positions: int
+    log: int | None
+
+
+def ring_capacity(settings: SamplingSettings) -> int:
+    return settings.ring or 4 * settings.walkers
+
+
+def table_slots(strata: int, dimensions: int, replicas: int) -> int:
+    """Room for each of the 2K strata to reach twice its nearest neighbours, so that the table seldom grows."""
+    return replicas * 2 * strata * min(2 * strata, 2 * 3 ** min(dimensions, 3))
+
+
+def default_replicas(
+    settings: SamplingSettings, stop: StopRule, strata: int, steps_per_frame: int, gpus: int
+) -> int:
+    """One on CPUs. On GPUs enough to fill them, as far as `stop.steps` leaves each enough iterations."""
+    walkers = 2 * strata * settings.walkers
+    replicas = gpus * _GPU_LANES // walkers
+    if stop.steps is not None:
+        replicas = min(
+            replicas, stop.steps // (_GPU_ITERATIONS * walkers * _TYPICAL_FRAMES * steps_per_frame)
+        )
+    return max(replicas, 1)
+
+
+def estimate_sizes(
+    settings: SamplingSettings,
+    stop: StopRule,
+    *,
+    strata: int,
+    dimensions: int,
+    cvs: int,
+    coordinates: int,
+    steps_per_frame: int,
+) -> Sizes:
+    """For K `strata` on `dimensions` of the `cvs` recorded CVs, and `coordinates` numbers in a position."""
+    replicas = settings.replicas or 1
+    walkers = replicas * 2 * strata * settings.walkers
+    entry = 4 * (2 * coordinates + cvs + 2)
+    lists = table_slots(strata, dimensions, replicas) * ring_capacity(settings) * entry
+    batch = walkers * (4 * entry + 2 * settings.max_frames * 4 * (coordinates + cvs + 1))
+    solve = 6 * 8 * (2 * strata) ** 2
+    limits = []
+    if stop.steps is not None:
+        limits.append(stop.steps // steps_per_frame)
+    if stop.iterations is not None:
+        limits.append(stop.iterations * walkers * settings.max_frames)
+    if not limits:
+        return Sizes(2 * lists + batch + solve, 3 * lists, settings.keep_positions, None)
+    frames = max(limits) if stop.require == "all" else min(limits)
+    positions = min(settings.keep_positions, frames * (4 * coordinates + 12))
+    log = frames * (frame_dtype(cvs).itemsize + segment_dtype(cvs).itemsize)
+    return Sizes(2 * lists + batch + solve, 3 * lists, positions, log)

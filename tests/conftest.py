@@ -1,0 +1,25 @@
+"""Devices for all tests, and one long run of the driven lattice that several of them share."""
+
+import os
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_num_cpu_devices", 4)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ.setdefault("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+
+
+@pytest.fixture(scope="session")
+def lattice_run(tmp_path_factory):
+    """The run's folder. Its system is `tests.lattice.Lattice()`, its CVs are the site indices x and y."""
+    from tests.runs import lattice_problem, sampled
+
+    folder = tmp_path_factory.mktemp("lattice")
+    return sampled(lattice_problem(), folder, iterations=600, walkers=8, replicas=8, max_frames=32)

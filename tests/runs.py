@@ -1,0 +1,56 @@
+"""Small runs made directly by the sampler, without a config."""
+
+from dataclasses import replace
+from functools import cache
+
+import jax
+import numpy as np
+
+from neus_jax.regions import cvs
+from neus_jax.regions.basins import Basins, Ellipse
+from neus_jax.regions.strata import GridStrata, even_windows
+from neus_jax.sampling.devices import Devices
+from neus_jax.sampling.iteration import Iteration
+from neus_jax.sampling.problem import Problem, SamplingSettings, StopRule
+from neus_jax.sampling.sampler import Hooks, Sampler
+from neus_jax.storage.info import RunInfo, write_info
+from tests.lattice import Lattice
+
+
+@cache
+def lattice_problem(counts=(8, 6), **lattice):
+    lattice = Lattice(**lattice)
+    sites = cvs.CVs([cvs.position("x", 0), cvs.position("y", 1)])
+    a, b = ([Ellipse({"x": float(x), "y": float(y)}, lattice.site_radius)] for x, y in lattice.centers)
+    span = (-0.5, lattice.size - 0.5)
+    windows = [even_windows(axis, count, span=span) for axis, count in zip(sites.axes, counts, strict=True)]
+    basins, strata = Basins(sites.axes, a=a, b=b), GridStrata(sites.axes, windows)
+    return Problem(lattice.dynamics(), sites, basins, strata, np.asarray(lattice.centers))
+
+
+@cache
+def compiled(problem, settings, devices=1):
+    return Iteration(problem, settings, settings.replicas or 1, Devices(jax.devices()[:devices]))
+
+
+def sampled(problem, folder, *, iterations=None, stop=None, seed=1, devices=1, hooks=None, **settings):
+    """Start or resume a run in `folder`. Equal problems and settings share their compiled kernel."""
+    settings = SamplingSettings(**settings)
+    folder.mkdir(parents=True, exist_ok=True)
+    dynamics, start = problem.dynamics, jax.numpy.asarray(problem.starts[0])
+    info = RunInfo(
+        axes=problem.cvs.axes,
+        stratified=tuple(problem.strata.names),
+        frame_time=dynamics.frame_time,
+        steps_per_frame=dynamics.steps_per_frame,
+        time_unit="reduced",
+        strata=problem.strata.count,
+        replicas=settings.replicas or 1,
+        basins=problem.basins.describe(),
+        position_shape=start.shape,
+        position_dtype=str(start.dtype),
+    )
+    write_info(folder, info)
+    stop = replace(stop or StopRule(), iterations=iterations)
+    Sampler(compiled(problem, settings, devices), stop, seed, folder, hooks or Hooks()).finish()
+    return folder
