@@ -11,8 +11,9 @@ from neus_jax.regions.basins import Basins, Ellipse
 from neus_jax.regions.strata import GridStrata, even_windows
 from neus_jax.sampling.devices import Devices
 from neus_jax.sampling.iteration import Iteration
-from neus_jax.sampling.problem import Problem, SamplingSettings, StopRule
+from neus_jax.sampling.problem import Problem
 from neus_jax.sampling.sampler import Hooks, Sampler
+from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.storage.info import RunInfo, write_info
 from tests.lattice import Lattice
 

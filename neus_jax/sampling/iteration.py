@@ -13,10 +13,11 @@ from neus_jax.sampling.counts import Counts, next_renewal, window_start
 from neus_jax.sampling.devices import Devices
 from neus_jax.sampling.draws import draw
 from neus_jax.sampling.flux_lists import FluxLists, gather
-from neus_jax.sampling.problem import Problem, SamplingSettings
+from neus_jax.sampling.problem import Problem
 from neus_jax.sampling.propagation import Entries
 from neus_jax.sampling.randomness import Stream, device_key, host_generator
 from neus_jax.sampling.seeding import Explorer, Seeds, joined, select, starting_seeds
+from neus_jax.sampling.settings import SamplingSettings
 from neus_jax.sampling.sizes import MOST_SEGMENTS, ring_capacity, table_slots
 from neus_jax.sampling.state import SamplerState, Tally
 from neus_jax.sampling.stationary import stationary

@@ -10,8 +10,9 @@ from typing import Any
 from neus_jax.errors import RunError
 from neus_jax.sampling.devices import Devices, from_primary, is_primary, on_any_host
 from neus_jax.sampling.iteration import Iteration, Records
-from neus_jax.sampling.problem import Problem, SamplingSettings, StopRule
+from neus_jax.sampling.problem import Problem
 from neus_jax.sampling.resuming import last_good_state
+from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.stopping import fraction_done
 from neus_jax.storage import checkpoint
 from neus_jax.storage.info import read_info

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from neus_jax.sampling.problem import SamplingSettings, StopRule
+from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.storage.log import frame_dtype, segment_dtype
 
 MOST_SEGMENTS = 2**31 - 1

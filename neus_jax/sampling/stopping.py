@@ -1,6 +1,6 @@
 """When a run is finished, and how far along it is."""
 
-from neus_jax.sampling.problem import StopRule
+from neus_jax.sampling.settings import StopRule
 from neus_jax.sampling.state import Tally
 
 
