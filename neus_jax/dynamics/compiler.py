@@ -8,6 +8,7 @@ import numpy as np
 
 _WANTED: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 
 

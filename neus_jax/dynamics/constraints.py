@@ -1,5 +1,113 @@
-"""Fixed bond lengths."""
+"""Fixed bond lengths: SHAKE for positions and RATTLE for momenta, with all bonds corrected at once."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, keep, pick, sum_slots
+from neus_jax.errors import InputError
+
+_BROKEN = 0.01
+"""The relative error in a length that counts as a failure."""
+_REDUCTION = 1e-3
+"""What one step's sweeps leave of the error that a step makes, itself about 1e-3 of a length."""
+_BENDING = 1.25
+"""How much thermal bending of the angles can strengthen the coupling between bonds."""
+_STRONGEST_COUPLING = 0.75
 
 
 class Constraints:
-    """Fixed bond lengths."""
+    """Bonds between `pairs` of atoms, held at `lengths`.
+
+    Each bond has a multiplier: a pull along the bond, shared between its atoms by inverse mass. A Jacobi sweep
+    updates every multiplier from its own bond's error. The number of sweeps is fixed, from how strongly bonds
+    that share an atom are coupled at `positions`.
+    """
+
+    def __init__(
+        self, pairs: np.ndarray, lengths: np.ndarray, masses: np.ndarray, positions: np.ndarray
+    ) -> None:
+        self._first, self._second = pairs.T.astype(np.int32)
+        self._squared = column(lengths**2)
+        bonds = np.arange(len(pairs))
+        incidence = np.zeros((len(pairs), len(masses)))
+        incidence[bonds, self._first], incidence[bonds, self._second] = 1, -1
+        coupling = incidence / masses @ incidence.T
+        self._own = column(np.diag(coupling))
+        self._neighbours = _fan(coupling * (1 - np.eye(len(pairs))))
+        self._atoms = _fan(incidence.T)
+        self._sweeps = _sweeps(coupling, incidence @ positions)
+        self._inverse_mass = column(1 / masses)[..., None]
+
+    def displacement(self, before: Vectors, after: Vectors, *, thorough: bool = False) -> Vectors:
+        """What to add to `after` to restore the lengths, pulling along the bonds of `before`.
+
+        `thorough` doubles the sweeps, for a move that is large along the bonds.
+        """
+        along, moved = self._bonds(before), self._bonds(after)
+
+        def newton(bond: Vectors) -> Scalars:
+            return (self._squared - dot(bond, bond)) / (2 * self._own * dot(bond, along))
+
+        return self._inverse_mass * self._impulse(along, moved, newton, self._sweeps * (1 + thorough))
+
+    def tangent(self, position: Vectors, momentum: Vectors) -> Vectors:
+        """`momentum` without the part that would stretch a bond."""
+        along, velocity = self._bonds(position), self._bonds(momentum * self._inverse_mass)
+
+        def newton(relative: Vectors) -> Scalars:
+            return dot(relative, along) * (-1 / (self._own * self._squared))
+
+        return momentum + self._impulse(along, velocity, newton, self._sweeps)
+
+    def settle(self, position: Vectors) -> Vectors:
+        """A structure moved onto the constraints, however far from them it is."""
+        return jax.lax.fori_loop(0, 8, lambda _, x: x + self.displacement(x, x), position)
+
+    def broken(self, position: Vectors) -> Bool[Array, " lanes"]:
+        bond = self._bonds(position)
+        return (jnp.abs(dot(bond, bond) / self._squared - 1) > 2 * _BROKEN).any(axis=0)
+
+    def _bonds(self, vectors: Vectors) -> Vectors:
+        return keep(pick(vectors, self._first) - pick(vectors, self._second))
+
+    def _impulse(
+        self, along: Vectors, start: Vectors, newton: Callable[[Vectors], Scalars], sweeps: int
+    ) -> Vectors:
+        """The impulse on each atom that brings the bonds' vectors from `start` to where `newton` is zero."""
+
+        def pulls(fan: Fan, multiplier: Scalars) -> Vectors:
+            def pull(bonds: Array, weights: Array) -> Vectors:
+                return pick(along, bonds) * (pick(multiplier, bonds) * weights[:, None])[:, None]
+
+            return sum_slots(pull, *fan)
+
+        def sweep(_: Array, multiplier: Scalars) -> Scalars:
+            own = along * (self._own * multiplier)[:, None]
+            return keep(multiplier + newton(start + own + pulls(self._neighbours, multiplier)))
+
+        multiplier = jax.lax.fori_loop(1, sweeps, sweep, keep(newton(start)), unroll=sweeps <= 5)
+        return pulls(self._atoms, multiplier)
+
+
+def _fan(matrix: np.ndarray) -> Fan:
+    """The product with a sparse matrix."""
+    rows, columns = np.nonzero(matrix)
+    return Fan.of(rows, len(matrix), matrix[rows, columns]).through(np.append(columns, 0))
+
+
+def _sweeps(coupling: np.ndarray, bonds: np.ndarray) -> int:
+    """A sweep shrinks the error by the spectral radius of the off-diagonal coupling."""
+    matrix = coupling * (bonds @ bonds.T)
+    scale = np.sqrt(np.diag(matrix))
+    radius = np.abs(np.linalg.eigvalsh(matrix / np.outer(scale, scale)) - 1).max()
+    if radius > _STRONGEST_COUPLING:
+        raise InputError(
+            "system.constraints: the constraints are too tightly coupled to solve, as in a rigid angle or a "
+            'small ring; use constraints = "h-bonds", or a smaller hydrogen_mass.'
+        )
+    return math.ceil(math.log(_REDUCTION) / math.log(max(_BENDING * radius, 0.05)))

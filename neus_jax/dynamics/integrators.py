@@ -1,6 +1,8 @@
 """Langevin and Brownian dynamics of a batch, built from jax-md's steps."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from neus_jax.dynamics.health import health
 from neus_jax.dynamics.jaxmd import simulate, space
 from neus_jax.dynamics.mechanics import Batch, Mechanics
 from neus_jax.dynamics.noise import batch_key
+from neus_jax.dynamics.rows import keep
 
 _START_STREAM = 2**32 - 1
 """Apart from every step's stream, so that `start` and `advance` may be given the same keys."""
@@ -21,24 +24,52 @@ _START_STREAM = 2**32 - 1
 def langevin(
     mechanics: Mechanics, *, kT: float, timestep: float, friction: float, steps_per_frame: int
 ) -> Dynamics:
-    """Langevin dynamics by the BAOAB splitting. `friction` is a rate."""
+    """Langevin dynamics by the BAOAB splitting. `friction` is a rate.
+
+    The half kicks (B) of neighbouring steps are merged, and constraints are applied as in the LF-middle scheme
+    of Zhang et al. (2019): to the momenta after the kick, and to the positions after both drifts (A).
+    """
+    constraints, shift = mechanics.constraints, _shift(mechanics)
 
     def start(keys: Keys, position: Batch) -> State:
         position = _place(mechanics, position)
         noise = jax.random.normal(batch_key(keys, _START_STREAM), position.shape, jnp.float32)
-        return {"position": position, "momentum": jnp.sqrt(kT * mechanics.masses(position)) * noise}
+        momentum = jnp.sqrt(kT * mechanics.masses(position)) * noise
+        if constraints is not None:
+            momentum = constraints.tangent(position, momentum)
+        return {"position": position, "momentum": momentum}
+
+    def kick(state: Any, duration: Array) -> Any:
+        state = simulate.momentum_step(state.set(force=mechanics.force(state.position)), duration)
+        if constraints is not None:
+            state = state.set(momentum=constraints.tangent(state.position, keep(state.momentum)))
+        return state.set(momentum=keep(state.momentum))
+
+    def drift(state: Any, moving: Array) -> Any:
+        before, half = state.position, jnp.where(moving, timestep / 2, 0)
+        state = simulate.position_step(state, shift, half)
+        heated = simulate.stochastic_step(state, timestep, kT, friction).momentum
+        state = state.set(momentum=keep(jnp.where(moving, heated, state.momentum)))
+        state = simulate.position_step(state, shift, half)
+        if constraints is None:
+            return state
+        after = keep(state.position)
+        moved = keep(constraints.displacement(before, after))
+        return state.set(position=after + moved, momentum=state.momentum + moved * (state.mass / timestep))
 
     def advance(keys: Keys, state: State) -> State:
-        _, step = simulate.nvt_langevin(mechanics.force, _shift(mechanics), timestep, kT, friction)
         mass = mechanics.masses(state["position"])
 
-        def one_step(index: Array, carry: tuple[Batch, Batch, Batch]) -> tuple[Batch, Batch, Batch]:
-            moved = step(simulate.NVTLangevinState(*carry, mass, batch_key(keys, index)))
-            return moved.position, moved.momentum, moved.force
+        # One more pass than there are steps, which only kicks, so that the force is compiled once.
+        def one_pass(index: Array, carry: tuple[Batch, Batch]) -> tuple[Batch, Batch]:
+            moving = index < steps_per_frame
+            state = simulate.NVTLangevinState(*carry, None, mass, batch_key(keys, index))
+            state = drift(kick(state, jnp.where(moving & (index > 0), timestep, timestep / 2)), moving)
+            return state.position, state.momentum
 
-        first = state["position"], state["momentum"], mechanics.force(state["position"])
-        position, momentum, _ = jax.lax.fori_loop(0, steps_per_frame, one_step, first)
-        return {"position": position, "momentum": momentum}
+        first = state["position"], state["momentum"]
+        position, momentum = jax.lax.fori_loop(0, steps_per_frame + 1, one_pass, first)
+        return {"position": _centered(mechanics, position), "momentum": momentum}
 
     return _dynamics(mechanics, start, advance, timestep, steps_per_frame)
 
@@ -51,14 +82,22 @@ def brownian(
     def start(keys: Keys, position: Batch) -> State:
         return {"position": _place(mechanics, position)}
 
+    def shift(before: Batch, move: Batch) -> Batch:
+        after = _shift(mechanics)(before, move)
+        if mechanics.constraints is None:
+            return after
+        after = keep(after)
+        return after + mechanics.constraints.displacement(before, after, thorough=True)
+
     def advance(keys: Keys, state: State) -> State:
-        _, step = simulate.brownian(mechanics.force, _shift(mechanics), timestep, kT, friction)
+        _, step = simulate.brownian(lambda x: keep(mechanics.force(x)), shift, timestep, kT, friction)
         mass = mechanics.masses(state["position"])
 
         def one_step(index: Array, position: Batch) -> Batch:
             return step(simulate.BrownianState(position, mass, batch_key(keys, index))).position
 
-        return {"position": jax.lax.fori_loop(0, steps_per_frame, one_step, state["position"])}
+        position = jax.lax.fori_loop(0, steps_per_frame, one_step, state["position"])
+        return {"position": _centered(mechanics, position)}
 
     return _dynamics(mechanics, start, advance, timestep, steps_per_frame)
 
@@ -69,8 +108,18 @@ def _shift(mechanics: Mechanics) -> Callable[[Batch, Batch], Batch]:
     return space.periodic(np.asarray(mechanics.box, np.float32)[..., None])[1]
 
 
+def _centered(mechanics: Mechanics, position: Batch) -> Batch:
+    """An isolated system with its centre of mass at the origin."""
+    if not mechanics.isolated:
+        return position
+    mass = mechanics.masses(position)
+    return position - (mass / mass.sum() * position).sum(axis=0)
+
+
 def _place(mechanics: Mechanics, position: Batch) -> Batch:
-    position = jnp.asarray(position, jnp.float32)
+    position = _centered(mechanics, jnp.asarray(position, jnp.float32))
+    if mechanics.constraints is not None:
+        position = mechanics.constraints.settle(position)
     return _shift(mechanics)(position, jnp.zeros_like(position))
 
 
@@ -84,7 +133,7 @@ def _dynamics(
     return Dynamics(
         start=start,
         advance=advance,
-        health=health,
+        health=partial(health, constraints=mechanics.constraints),
         steps_per_frame=steps_per_frame,
         frame_time=timestep * steps_per_frame,
         cpu_lanes=mechanics.cpu_lanes,

@@ -1,0 +1,85 @@
+"""Arithmetic on tables whose rows are atoms or terms and whose last axis is the lanes.
+
+Every index is known when the step is compiled, so picking a row is a contiguous load across the lanes. A
+scatter-add becomes a short sum of picked rows, which has no atomics and so repeats exactly on any device.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+Vectors = Float[Array, "rows 3 lanes"]
+Scalars = Float[Array, "rows lanes"]
+
+_UNROLL = 32
+"""The most summands that one kernel spells out; longer sums loop, so that compiling stays quick."""
+
+
+def keep(table: Array) -> Array:
+    """Have a table computed once and stored, where XLA would recompute it for each row that reads it."""
+    return jax.lax.optimization_barrier(table)
+
+
+def pick(table: Array, rows: ArrayLike) -> Array:
+    return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def column(values: np.ndarray) -> np.ndarray:
+    """One constant for each row, shaped to multiply `Scalars`."""
+    return np.asarray(values, np.float32)[..., None]
+
+
+def dot(first: Vectors, second: Vectors) -> Scalars:
+    return first[:, 0] * second[:, 0] + first[:, 1] * second[:, 1] + first[:, 2] * second[:, 2]
+
+
+class Fan(NamedTuple):
+    """For each target row, the source rows that add to it and their weights: both [slots, targets].
+
+    Targets with fewer sources than others are padded with weight 0.
+    """
+
+    sources: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, targets: np.ndarray, count: int, weights: ArrayLike = 1.0) -> "Fan":
+        """Source `i` adds to `targets[i]`, one of `count`, with `weights[i]`."""
+        order = np.argsort(targets, kind="stable")
+        ordered = targets[order]
+        slot = np.arange(len(order)) - np.searchsorted(ordered, ordered)
+        shape = (slot.max(initial=0) + 1, count)
+        fan = cls(np.zeros(shape, np.int32), np.zeros(shape, np.float32))
+        fan.sources[slot, ordered] = order
+        fan.weights[slot, ordered] = np.broadcast_to(weights, targets.shape)[order]
+        return fan
+
+    def through(self, rows: np.ndarray) -> "Fan":
+        """The same sum, with source `i` found in row `rows[i]`."""
+        return Fan(rows[self.sources].astype(np.int32), self.weights)
+
+    def add(self, table: Scalars) -> Scalars:
+        return sum_slots(lambda rows, weights: pick(table, rows) * weights[:, None], *self)
+
+
+def sum_slots(summand: Callable[..., Array], *tables: np.ndarray) -> Array:
+    """Σ over slots of `summand(*(table[slot] for table in tables))`. A slot of zeros must add nothing."""
+
+    def spelt_out(*chunk: ArrayLike) -> Array:
+        terms = [summand(*slot) for slot in zip(*chunk, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    slots = len(tables[0])
+    if slots <= _UNROLL:
+        return spelt_out(*tables)
+    chunks = -(-slots // _UNROLL)
+    width = -(-slots // chunks)
+    padded = [
+        np.pad(table, ((0, chunks * width - slots), (0, 0))).reshape(chunks, width, -1) for table in tables
+    ]
+    zero = jnp.zeros_like(summand(*(table[0] for table in tables)))
+    return jax.lax.scan(lambda total, chunk: (total + spelt_out(*chunk), None), zero, padded)[0]

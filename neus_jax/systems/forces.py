@@ -1,0 +1,27 @@
+"""A molecule as a mechanical system."""
+
+from neus_jax.dynamics.constraints import Constraints
+from neus_jax.dynamics.mechanics import Mechanics
+from neus_jax.dynamics.rows import Vectors, keep
+from neus_jax.systems.central import CentralForces
+from neus_jax.systems.dihedrals import DihedralForces, acting_dihedrals
+from neus_jax.systems.molecule import Molecule
+
+
+def molecule_mechanics(molecule: Molecule) -> Mechanics:
+    """Analytic forces on positions [atoms, 3, lanes], with the molecule's masses and constraints."""
+    atoms = len(molecule.masses)
+    central = CentralForces(molecule.terms, atoms)
+    twisting = acting_dihedrals(molecule.terms)
+    dihedral = DihedralForces(twisting, atoms) if twisting else None
+
+    def force(position: Vectors) -> Vectors:
+        total = keep(central(position))
+        return total if dihedral is None else keep(total + dihedral(position))
+
+    constraints = None
+    if len(molecule.constrained):
+        constraints = Constraints(
+            molecule.constrained, molecule.constrained_lengths, molecule.masses, molecule.positions
+        )
+    return Mechanics(force, molecule.masses, constraints=constraints, isolated=True, cpu_lanes=32)

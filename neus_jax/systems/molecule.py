@@ -1,0 +1,98 @@
+"""A molecule as plain arrays, in nm, ps, amu, kJ/mol and radians."""
+
+import zipfile
+import zlib
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from neus_jax.errors import RunError
+
+if TYPE_CHECKING:
+    from openmm.app import Topology
+
+BOLTZMANN = 0.00831446261815324
+"""kJ/mol/K."""
+COULOMB = 138.93545764438198
+"""kJ/mol × nm / e²."""
+MAX_ATOMS = 600
+
+
+class Terms(NamedTuple):
+    """Force terms of one kind: a row of atom indices and a row of parameters for each.
+
+    | kind      | atoms | values            | energy                                    |
+    |-----------|-------|-------------------|-------------------------------------------|
+    | bonds     | 2     | r₀, k             | k (r − r₀)² / 2                           |
+    | pairs     | 2     | q, c₆, c₁₂        | q / r − c₆ / r⁶ + c₁₂ / r¹²               |
+    | angles    | 3     | θ₀, k             | k (θ − θ₀)² / 2                           |
+    | torsions  | 4     | n, a, b           | a cos nφ + b sin nφ                       |
+    | impropers | 4     | φ₀, k             | k (φ − φ₀)² / 2, the short way round      |
+    | cmaps     | 8     | a flattened grid  | see `cmap.patches`                        |
+    | born      | 1     | see `born.Solvent`| generalised Born and surface area         |
+    """
+
+    atoms: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Molecule:
+    """Everything needed to simulate a molecule and to name its atoms. Name arrays have one entry an atom."""
+
+    positions: np.ndarray
+    masses: np.ndarray
+    atom_names: np.ndarray
+    elements: np.ndarray
+    residue_names: np.ndarray
+    residue_ids: np.ndarray
+    residue_index: np.ndarray
+    chain_ids: np.ndarray
+    bonds: np.ndarray
+    """Chemical bonds, constrained or not: [bonds, 2]."""
+    constrained: np.ndarray
+    """Pairs of atoms held at `constrained_lengths`."""
+    constrained_lengths: np.ndarray
+    terms: dict[str, Terms]
+    """By kind. A kind that the molecule lacks is absent."""
+
+    def save(self, path: Path) -> None:
+        arrays: dict[str, Any] = {name: getattr(self, name) for name in _ARRAYS}
+        for kind, terms in self.terms.items():
+            arrays |= {f"{kind}.atoms": terms.atoms, f"{kind}.values": terms.values}
+        with Path(path).open("wb") as file:
+            np.savez_compressed(file, **arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> "Molecule":
+        try:
+            with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                kinds = [name.removesuffix(".atoms") for name in stored if name.endswith(".atoms")]
+                terms = {kind: Terms(stored[f"{kind}.atoms"], stored[f"{kind}.values"]) for kind in kinds}
+                return cls(**{name: stored[name] for name in _ARRAYS}, terms=terms)
+        except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile, zlib.error) as error:
+            raise RunError(f"{path} is missing or damaged ({error}); restore it from a copy.") from error
+
+    def topology(self) -> "Topology":
+        """The atoms, residues, chains and bonds as OpenMM holds them, which MDTraj also accepts."""
+        from openmm.app import Element, Topology
+
+        topology, atoms = Topology(), []
+        for index, (name, symbol) in enumerate(zip(self.atom_names, self.elements, strict=True)):
+            if index == 0 or self.chain_ids[index] != self.chain_ids[index - 1]:
+                chain = topology.addChain(str(self.chain_ids[index]))
+            if index == 0 or self.residue_index[index] != self.residue_index[index - 1]:
+                residue = topology.addResidue(
+                    str(self.residue_names[index]), chain, str(self.residue_ids[index])
+                )
+            atoms.append(
+                topology.addAtom(str(name), Element.getBySymbol(symbol) if symbol else None, residue)
+            )
+        for first, second in self.bonds:
+            topology.addBond(atoms[first], atoms[second])
+        return topology
+
+
+_ARRAYS = tuple(field.name for field in fields(Molecule) if field.name != "terms")
