@@ -1,0 +1,39 @@
+"""The `q+` that an analysis draws on a grid, looked up at logged frames."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neus_jax.analysis.options import AnalysisOptions
+from neus_jax.analysis.pipeline import analyze_log
+from neus_jax.regions.grid import OFF_GRID, Grid
+from neus_jax.storage.log import SegmentLog
+
+
+@dataclass(frozen=True, eq=False)
+class GridCommittor:
+    grid: Grid
+    q_forward: np.ndarray
+
+    @property
+    def cvs(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.grid.axes)
+
+    def cells(self, log: SegmentLog, values: np.ndarray) -> np.ndarray:
+        return self.grid.cells(values[:, [log.info.axes.index(axis) for axis in self.grid.axes]])
+
+    def on_log(self, log: SegmentLog, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Like `NeuralCommittor.on_log`; NaN off the grid and in a bin without data."""
+        cells = self.cells(log, values)
+        return np.where(cells == OFF_GRID, np.nan, self.q_forward.ravel()[cells])
+
+
+def grid_committor(
+    log: SegmentLog, options: AnalysisOptions, cvs: Sequence[str] | None = None
+) -> GridCommittor:
+    """On `cvs`, or on the stratified CVs."""
+    grids = (tuple(cvs),) if cvs else ()
+    only_fields = replace(options, grids=grids, current="lines", lag=None, channels={}, paths=0)
+    (fields,) = analyze_log(log, only_fields).fields.values()
+    return GridCommittor(Grid(fields.axes, fields.edges), fields["q_forward"])

@@ -1,0 +1,217 @@
+"""Training a neural committor on the log, and judging it on iterations that it never saw.
+
+The network is fitted by cross-entropy to closed-traceback outcomes, which are traced again with the network as
+their model after each round. The fixed point solves q(x) = E[q(later x)], with no need for reversibility.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from neus_jax.analysis.features import Features
+from neus_jax.analysis.grid_lookup import GridCommittor
+from neus_jax.analysis.neural import Layers, NeuralCommittor, forward, over_frames
+from neus_jax.analysis.neural_targets import Examples, Stretch, emphasis
+from neus_jax.analysis.weighting import Weighting
+from neus_jax.errors import InputError
+from neus_jax.storage.log import SegmentLog
+from neus_jax.storage.positions import StoredPositions
+
+ROUNDS, HELD_OUT = 10, 0.2
+_BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 512, 5e-3, 0.1
+_MAX_FRAMES, _MAX_NUMBERS = 2_000_000, 200_000_000
+"""Only the latest frames are used: this many, and fewer if they would make more numbers than this."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Errors are RMS differences from traced outcomes, so they include the outcomes' own noise."""
+
+    committor: NeuralCommittor = field(repr=False)
+    training_error: float
+    held_out_error: float
+    grid_error: float
+    """Of the grid committor, on the same held-out outcomes."""
+    importance: dict[str, float] = field(repr=False)
+    """How much the held-out error rises when an input is shuffled between frames; the largest first."""
+    calibration: np.ndarray = field(repr=False)
+    """Rows of the mean prediction and the mean held-out outcome, in each tenth of the predictions' range."""
+
+    def summary(self) -> str:
+        top = ", ".join(f"{name} {rise:.3f}" for name, rise in list(self.importance.items())[:6])
+        return (
+            f"RMS difference from held-out outcomes: {self.held_out_error:.4f} "
+            f"(training {self.training_error:.4f}; the grid committor {self.grid_error:.4f}).\n"
+            f"Its rise when an input is shuffled: {top}."
+        )
+
+    def content(self) -> dict[str, Any]:
+        """Of `fit.json`."""
+        plain = {
+            key: getattr(self, key)
+            for key in ("training_error", "held_out_error", "grid_error", "importance")
+        }
+        return {"summary": self.summary(), **plain, "calibration": self.calibration.tolist()}
+
+
+def train(
+    log: SegmentLog,
+    weighting: Weighting,
+    grid: GridCommittor,
+    features: Features,
+    hidden: Sequence[int],
+    steps: int,
+    seed: int,
+    progress: Callable[[int, int], None] | None = None,
+) -> Fit:
+    random = np.random.default_rng(seed)
+    first, split = _split(log, weighting.burn_in, features)
+    training, held_out = (
+        _examples(log, Stretch(log, *span), weighting, grid, features, random)
+        for span in ((first, split), (split, log.iterations))
+    )
+    layers = _optimise(training, hidden, steps, random, progress)
+    held_q, outcomes = _predict(layers, held_out.columns), _fair_outcomes(layers, held_out)
+    tenth = np.minimum(10 * held_q, 9).astype(int)
+    return Fit(
+        NeuralCommittor(features, layers),
+        training_error=_rms(_predict(layers, training.columns) - _fair_outcomes(layers, training)),
+        held_out_error=_rms(held_q - outcomes),
+        grid_error=_rms(held_out.grid - outcomes),
+        importance=_importance(layers, features, held_out.columns, outcomes, random),
+        calibration=np.array(
+            [(held_q[tenth == n].mean(), outcomes[tenth == n].mean()) for n in np.unique(tenth)]
+        ),
+    )
+
+
+def _split(log: SegmentLog, burn_in: int, features: Features) -> tuple[int, int]:
+    """The first iteration to train on, and the first to hold out."""
+    budget = min(_MAX_FRAMES, _MAX_NUMBERS // len(features.owners))
+    first = max(
+        burn_in, min(int(np.searchsorted(log.frame_offsets, log.frames - budget)), log.iterations - 2)
+    )
+    if features.position_shape:
+        stored = StoredPositions(log.run).at(log.frame_offsets[first + 1 :] - 1)[1]
+        first += int(stored.argmax()) if stored.any() else len(stored)
+    if log.iterations - first < 2:
+        raise InputError(
+            f"{log.run} has under 2 iterations to learn from after the burn-in; run it for longer"
+            + (", with a larger sampling.keep_positions." if features.position_shape else ".")
+        )
+    return first, log.iterations - max(round(HELD_OUT * (log.iterations - first)), 1)
+
+
+def _examples(
+    log: SegmentLog,
+    stretch: Stretch,
+    weighting: Weighting,
+    grid: GridCommittor,
+    features: Features,
+    random: np.random.Generator,
+) -> Examples:
+    frames, encode = stretch.frames, jax.jit(features.encode)
+
+    def inputs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        place = log, frames.block.first_frame + rows, frames.cvs[rows]
+        return over_frames(encode, features, *place), np.nan_to_num(grid.on_log(*place), nan=0.5)
+
+    rows = stretch.usable()
+    weight = weighting.of(frames.segments)[frames.segment[rows]]
+    rows, weight = rows[weight > 0], weight[weight > 0]
+    if len(rows):
+        count = min(len(rows), max(len(rows) // 4, 20_000))
+        rows = np.sort(random.choice(rows, count, p=emphasis(log, grid, frames.cvs[rows], weight)))
+    columns, by_grid = inputs(rows)
+    stored = np.isfinite(columns[:, 0])
+    if not stored.any():
+        raise InputError(f"{log.run} has too few frames between the basins to learn from; run it for longer.")
+    return Examples(stretch, rows[stored], columns[stored], by_grid[stored], *inputs(stretch.open_ends))
+
+
+def _optimise(
+    examples: Examples,
+    hidden: Sequence[int],
+    steps: int,
+    random: np.random.Generator,
+    progress: Callable[[int, int], None] | None,
+) -> Layers:
+    mean, spread = (statistic(examples.columns, axis=0, dtype=float) for statistic in (np.mean, np.std))
+    spread = np.where(spread > 1e-4 * np.abs(mean), spread, np.inf)  # a constant input is ignored
+    columns = jnp.asarray((examples.columns - mean.astype("f4")) / spread.astype("f4"))
+    layers = [
+        (random.normal(0, 0.5 / np.sqrt(inputs), (inputs, outputs)).astype("f4"), np.zeros(outputs, "f4"))
+        for inputs, outputs in pairwise((len(mean), *hidden, 1))
+    ]
+    schedule = optax.cosine_decay_schedule(_LEARNING_RATE, steps, alpha=0.01)
+    optimiser = optax.adamw(schedule, weight_decay=_WEIGHT_DECAY, mask=[(True, False)] * len(layers))
+    descend, state = jax.jit(partial(_descend, optimiser)), optimiser.init(layers)
+    model = examples.end_grid
+    for finished in range(1, ROUNDS + 1):
+        batches = random.integers(len(columns), size=(-(-steps // ROUNDS), _BATCH), dtype=np.int32)
+        layers, state = descend(
+            layers, state, columns, examples.stretch.outcomes(examples.rows, model), batches
+        )
+        (weights, biases), *rest = jax.device_get(layers)
+        unscaled = [
+            ((weights / spread[:, None]).astype("f4"), (biases - mean / spread @ weights).astype("f4")),
+            *rest,
+        ]
+        model = _at_ends(unscaled, examples)
+        if progress:
+            progress(steps * finished // ROUNDS, steps)
+    return unscaled
+
+
+def _descend(optimiser: Any, layers: Layers, state: Any, columns: Any, outcomes: Any, batches: Any) -> Any:
+    def loss(layers: Layers, batch: Any) -> Any:
+        return optax.sigmoid_binary_cross_entropy(forward(layers, columns[batch]), outcomes[batch]).mean()
+
+    def step(carry: Any, batch: Any) -> Any:
+        layers, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(layers, batch), state, layers)
+        return (optax.apply_updates(layers, updates), state), None
+
+    return jax.lax.scan(step, (layers, state), batches)[0]
+
+
+@jax.jit
+def _chance(layers: Layers, columns: Any) -> Any:
+    return jax.nn.sigmoid(forward(layers, columns))
+
+
+def _predict(layers: Layers, columns: np.ndarray) -> np.ndarray:
+    return np.asarray(_chance(layers, columns))
+
+
+def _at_ends(layers: Layers, examples: Examples) -> np.ndarray:
+    q = _predict(layers, examples.end_columns)
+    return np.where(np.isnan(q), examples.end_grid, q)
+
+
+def _fair_outcomes(layers: Layers, examples: Examples) -> np.ndarray:
+    """Closed with the mean of the network and the grid, so that neither is judged by its own opinion alone."""
+    return examples.stretch.outcomes(examples.rows, (_at_ends(layers, examples) + examples.end_grid) / 2)
+
+
+def _rms(differences: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(differences.astype(float) ** 2)))
+
+
+def _importance(
+    layers: Layers, features: Features, columns: np.ndarray, outcomes: np.ndarray, random: np.random.Generator
+) -> dict[str, float]:
+    some = random.permutation(len(columns))[:10_000]
+    columns, outcomes, rises = columns[some], outcomes[some], {}
+    shuffled, intact = np.roll(columns, 1, axis=0), _rms(_predict(layers, columns) - outcomes)
+    for number, name in enumerate(features.names):
+        mixed = np.where(features.owners == number, shuffled, columns)
+        rises[name] = _rms(_predict(layers, mixed) - outcomes) - intact
+    return dict(sorted(rises.items(), key=lambda item: -item[1]))

@@ -1,0 +1,121 @@
+"""Another sampler's weighted segments, written as a segment log."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from neus_jax.errors import InputError
+from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE, Axis
+from neus_jax.regions.basins import Basins
+from neus_jax.storage.info import RunInfo
+from neus_jax.storage.log import NO_PARENT, LogWriter, frame_dtype, segment_dtype
+
+
+class Generation(NamedTuple):
+    """The segments of one iteration."""
+
+    points: np.ndarray
+    """[points, CVs]: each segment's start and then its frames, one segment after another."""
+    lengths: np.ndarray
+    """Frames in each segment, which is one fewer than its points."""
+    weights: np.ndarray
+    parents: np.ndarray
+    """Rows among the segments of all generations, or `NO_PARENT`."""
+    recycled: np.ndarray
+
+
+class _Ends:
+    """The last frame and last basin of every segment so far, which its children start from."""
+
+    def __init__(self, cvs: int) -> None:
+        self.rows = np.zeros(0, [("frame", frame_dtype(cvs)), ("last_basin", "i1")])
+        self._used = 0
+
+    def extend(self, frames: np.ndarray, last_basin: np.ndarray) -> None:
+        stop = self._used + len(frames)
+        if stop > len(self.rows):
+            self.rows = np.resize(self.rows, 2 * stop)
+        self.rows["frame"][self._used : stop] = frames
+        self.rows["last_basin"][self._used : stop] = last_basin
+        self._used = stop
+
+
+def write_generations(run: Path, info: RunInfo, basins: Basins, generations: Iterable[Generation]) -> None:
+    """Label the segments and log them, in a folder that already holds `info`."""
+    ends = _Ends(len(info.axes))
+    with LogWriter(run) as writer:
+        for iteration, generation in enumerate(generations):
+            _check_values(generation, info.axes, iteration)
+            first = np.cumsum(generation.lengths + 1) - generation.lengths - 1
+            points = _labelled(generation, info, basins)
+            segments = _segments(generation, points[first], ends, info)
+            frames, final = np.delete(points, first), np.cumsum(generation.lengths) - 1
+            last_basin = _last_basin(segments, frames["label"], final)
+            segments["iteration"], segments["destination"] = iteration, last_basin == IN_B
+            writer.append(segments, frames)
+            ends.extend(frames[final], last_basin)
+        writer.sync()
+
+
+def _check_values(generation: Generation, axes: Sequence[Axis], iteration: int) -> None:
+    for axis, finite in zip(axes, np.isfinite(generation.points).all(axis=0), strict=True):
+        if not finite:
+            raise InputError(
+                f"cvs.{axis.name} is NaN or infinite in iteration {iteration + 1}; import only finite values."
+            )
+    usable = np.isfinite(generation.weights) & (generation.weights >= 0)
+    if not usable.all():
+        raise InputError(
+            f"a weight in iteration {iteration + 1} is {generation.weights[~usable][0]}; "
+            "weights must be finite and not negative."
+        )
+
+
+def _labelled(generation: Generation, info: RunInfo, basins: Basins) -> np.ndarray:
+    points = np.empty(len(generation.points), frame_dtype(len(info.axes)))
+    for column, axis in enumerate(info.axes):
+        points["cvs"][:, column] = axis.wrap(generation.points[:, column])
+    points["label"] = basins.label(points["cvs"])
+    if info.weights == "recycled":
+        final = np.cumsum(generation.lengths + 1) - 1
+        _require_sink(points[final[generation.recycled]], info.axes)
+        # The sampler tests its sink only as a segment ends. Counting the visits in between would give
+        # the flux of a process other than the one that was simulated.
+        passing = points["label"] == IN_B
+        passing[final] = False
+        points["label"][passing] = OUTSIDE
+    return points
+
+
+def _require_sink(recycled: np.ndarray, axes: Sequence[Axis]) -> None:
+    stray = recycled[recycled["label"] != IN_B]
+    if len(stray):
+        where = ", ".join(f"{axis.name} = {x:.6g}" for axis, x in zip(axes, stray["cvs"][0], strict=True))
+        remedy = "swap basins.A and basins.B" if stray["label"][0] == IN_A else "widen basins.B"
+        raise InputError(
+            f"a walker is recycled at {where}, outside basins.B, which cuts its path short. "
+            f"B must hold the whole recycling target: {remedy}."
+        )
+
+
+def _segments(generation: Generation, starts: np.ndarray, ends: _Ends, info: RunInfo) -> np.ndarray:
+    """A child starts on its parent's last frame. A root of a recycling run comes from the source, A."""
+    segments = np.zeros(len(starts), segment_dtype(len(info.axes)))
+    last_basin = starts["label"].copy()
+    if info.weights == "recycled":
+        last_basin[last_basin == OUTSIDE] = IN_A
+    child = generation.parents != NO_PARENT
+    inherited = ends.rows[generation.parents[child]]
+    starts[child], last_basin[child] = inherited["frame"], inherited["last_basin"]
+    segments["parent"], segments["weight"] = generation.parents, generation.weights
+    segments["length"] = generation.lengths
+    segments["start"], segments["start_label"] = starts["cvs"], starts["label"]
+    segments["last_basin"], segments["stratum"] = last_basin, last_basin == IN_B
+    return segments
+
+
+def _last_basin(segments: np.ndarray, labels: np.ndarray, final: np.ndarray) -> np.ndarray:
+    latest = np.maximum.accumulate(np.where(labels != OUTSIDE, np.arange(len(labels)), -1))[final]
+    return np.where(latest > final - segments["length"], labels[latest], segments["last_basin"])

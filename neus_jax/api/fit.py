@@ -1,0 +1,52 @@
+"""`fit`: train a neural committor on a run's log."""
+
+from collections.abc import Callable, Sequence
+from os import PathLike
+from pathlib import Path
+
+from neus_jax.analysis.features import choose_features
+from neus_jax.analysis.grid_lookup import grid_committor
+from neus_jax.analysis.neural import COMMITTOR_FILE
+from neus_jax.analysis.neural_training import ROUNDS, Fit, train
+from neus_jax.analysis.weighting import weigh
+from neus_jax.api.arguments import output_folder, require_count
+from neus_jax.config.analysis import stored_options
+from neus_jax.config.molecule import kept_molecule
+from neus_jax.report.check_figures import fit_figure
+from neus_jax.report.page import add_check
+from neus_jax.sampling.devices import prepare_devices
+from neus_jax.storage.directory import disk_errors
+from neus_jax.storage.log import SegmentLog
+
+MAX_WIDTH, MAX_STEPS = 1024, 2_000_000
+
+
+def fit(
+    run: str | PathLike[str],
+    *,
+    inputs: Sequence[str] | None = None,
+    hidden: Sequence[int] = (32, 32),
+    steps: int = 4000,
+    seed: int = 0,
+    out: str | PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Fit:
+    """Train a network with layers of the widths `hidden` to predict q+, in `steps` steps of gradient descent.
+
+    `inputs` names recorded CVs (by default all of them), and any of `"dihedrals"`, `"distances"` and
+    `"positions"`, which are computed from the stored positions. None of the run's code is executed. Writes
+    `committor.npz`, `fit.json` and a figure into `out`, by default the run.
+    """
+    prepare_devices()
+    log = SegmentLog(Path(run))
+    widths = [require_count("hidden", width, 1, MAX_WIDTH) for width in hidden]
+    steps, seed = require_count("steps", steps, ROUNDS, MAX_STEPS), require_count("seed", seed, 0)
+    names = inputs.split(",") if isinstance(inputs, str) else inputs or [axis.name for axis in log.info.axes]
+    features = choose_features(names, log.info, kept_molecule(log.run))
+    options, folder = stored_options(log.run), output_folder(log.run, out)
+    grid = grid_committor(log, options)
+    result = train(log, weigh(log, options.burn_in), grid, features, widths, steps, seed, progress)
+    with disk_errors(folder):
+        result.committor.save(folder / COMMITTOR_FILE)
+        add_check(fit_figure(result.content()), result.content(), folder)
+    return result

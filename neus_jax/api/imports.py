@@ -1,0 +1,116 @@
+"""`import_westpa` and `import_segments`: make a run from another sampler's segments, and analyse it."""
+
+import shutil
+from collections.abc import Iterable, Mapping
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neus_jax.analysis.results import Results
+from neus_jax.analysis.weighted import Generation, write_generations
+from neus_jax.analysis.weighted_arrays import array_generations
+from neus_jax.analysis.westpa import open_west
+from neus_jax.api.analyze import analyze
+from neus_jax.config.imported import ImportConfig, load_import_config
+from neus_jax.config.load import Source
+from neus_jax.config.manifest import Manifest, write_manifest
+from neus_jax.config.snapshot import store_document
+from neus_jax.errors import InputError
+from neus_jax.storage.directory import is_run, writing
+from neus_jax.storage.info import INFO_FILE, RunInfo, read_info, write_info
+
+
+def import_westpa(
+    west_h5: str | PathLike[str],
+    config: Source,
+    out: str | PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+) -> Results:
+    """Convert the finished iterations of a WESTPA file to the run `out`, and analyse it.
+
+    `config` names the CVs and the basins. If the simulation recycles, B must hold its target. Importing into
+    the same folder again replaces the earlier import.
+    """
+    loaded = load_import_config(config, overrides)
+    with open_west(Path(west_h5), loaded.sources) as west:
+        frame_time = loaded.frame_time or (loaded.iteration_time or 1.0) / west.frames
+        _convert(loaded, west.generations(), frame_time, west.recycles, Path(out))
+    return analyze(out)
+
+
+def import_segments(
+    cvs: Mapping[str, Any],
+    config: Source,
+    out: str | PathLike[str],
+    *,
+    weights: ArrayLike | None = None,
+    parents: ArrayLike | None = None,
+    iterations: ArrayLike | None = None,
+    recycled: ArrayLike | None = None,
+) -> Results:
+    """Make the run `out` from arrays, and analyse it.
+
+    `cvs` maps each name to one trajectory, or to one row for each segment; rows may differ in length. A row is
+    the segment's start, which is its parent's last point, and then its frames. The other arrays have one value
+    for each segment: `weights` (default 1), `parents` (an earlier row, or −1), `iterations` (default: its
+    number of ancestors), and `recycled` (whether it ended in the sink, B, and its weight went back to A).
+    """
+    if not isinstance(cvs, Mapping):
+        raise InputError(f"cvs is a {type(cvs).__name__}; name each CV's array, as in {{'x': trajectory}}.")
+    loaded = load_import_config(config, arrays=cvs)
+    if loaded.iteration_time is not None:
+        raise InputError(
+            "import.iteration is for WESTPA files; give the time between points as import.frame."
+        )
+    generations = array_generations(cvs, loaded.axes, weights, parents, iterations, recycled)
+    recycles = recycled is not None and bool(np.any(recycled))
+    _convert(loaded, generations, loaded.frame_time or 1.0, recycles, Path(out))
+    return analyze(out)
+
+
+def _convert(
+    config: ImportConfig, generations: Iterable[Generation], frame_time: float, recycles: bool, run: Path
+) -> None:
+    """The log is written aside, so that a refusal or a kill never leaves part of one to be analysed."""
+    basins = config.make_basins()
+    info = RunInfo(
+        axes=config.axes,
+        stratified=_leading_cvs(config, basins.describe()),
+        frame_time=frame_time,
+        steps_per_frame=1,
+        time_unit=config.time_unit,
+        strata=1,
+        weights="recycled" if recycles else "given",
+        basins=basins.describe(),
+        versions={name: version(name) for name in ("neus-jax", "numpy", "h5py")},
+    )
+    config.analysis.options().check(info.axes, info.stratified, frame_time)
+    with writing(run):
+        if is_run(run) and read_info(run).weights == "stratified":
+            raise InputError(f"{run} holds a simulated run, so it is left alone; give --out a new folder.")
+        aside = run / ".import"
+        try:
+            aside.mkdir(exist_ok=True)
+            write_info(aside, info)
+            write_generations(aside, info, basins, generations)
+            (run / INFO_FILE).unlink(missing_ok=True)
+            shutil.rmtree(run / "log", ignore_errors=True)
+            (aside / "log").rename(run / "log")
+            files = store_document(config, run)
+            write_manifest(run, Manifest(config.origin.name, files, warnings=list(config.warnings)))
+            write_info(run, info)
+        finally:
+            shutil.rmtree(aside, ignore_errors=True)
+
+
+def _leading_cvs(config: ImportConfig, basins: Mapping[str, Any]) -> tuple[str, ...]:
+    """For the default grid and the grid committor: up to three CVs of the basins, and others to make two."""
+    shapes = [shape.get("center") or shape.get("range") or () for basin in basins.values() for shape in basin]
+    used = [name for name in config.cvs if any(name in shape for shape in shapes)]
+    chosen = [*used, *(name for name in config.cvs if name not in used)][: min(max(len(used), 2), 3)]
+    return tuple(name for name in config.cvs if name in chosen)

@@ -1,0 +1,93 @@
+"""`shoot`: test a committor against fresh trajectories."""
+
+import math
+from collections.abc import Callable, Sequence
+from os import PathLike
+from pathlib import Path
+
+from neus_jax.analysis.grid_lookup import grid_committor
+from neus_jax.analysis.neural import COMMITTOR_FILE, load_committor
+from neus_jax.analysis.shooting import Committor, pick_states, shoot_states
+from neus_jax.analysis.shooting_results import Shooting
+from neus_jax.analysis.weighting import weigh
+from neus_jax.api.arguments import output_folder, require_count
+from neus_jax.config.analysis import stored_options
+from neus_jax.config.build import build_problem
+from neus_jax.config.snapshot import load_stored
+from neus_jax.errors import InputError
+from neus_jax.report.check_figures import shooting_figure
+from neus_jax.report.page import add_check
+from neus_jax.sampling.devices import prepare_devices
+from neus_jax.storage.directory import disk_errors
+from neus_jax.storage.log import SegmentLog
+
+MAX_SHOTS, MAX_COORDINATES = 1_000_000, 100_000_000
+
+
+def shoot(
+    run: str | PathLike[str],
+    *,
+    committor: str | PathLike[str] = "grid",
+    grid: Sequence[str] | None = None,
+    bins: int | None = None,
+    between: Sequence[float] = (0.4, 0.6),
+    states: int = 100,
+    shots: int = 20,
+    seed: int = 0,
+    out: str | PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Shooting:
+    """Pick `states` stored states whose q+ lies `between` two values, and run `shots` trajectories from each.
+
+    `committor` is `"grid"` (on the CVs `grid`, by default the stratified ones), `"neural"` for the one that
+    `fit` left in the run, or the path of another. This simulates, so it runs any code that the run's config
+    names. Writes `shooting-<name>.json` and its figure into `out`, by default the run.
+    """
+    prepare_devices()
+    log = SegmentLog(Path(run))
+    limits = _checked_range(between)
+    states, shots, seed = (
+        require_count("states", states, 1),
+        require_count("shots", shots, 2),
+        require_count("seed", seed, 0),
+    )
+    _check_size(states * shots, math.prod(log.info.position_shape))
+    config, folder = load_stored(log.run), output_folder(log.run, out)
+    name, model = _committor(log, committor, grid, bins)
+    rows, predicted = pick_states(
+        log, weigh(log, stored_options(log.run).burn_in), model, limits, states, seed
+    )
+    hits = shoot_states(build_problem(config, log.run), log, model, rows, shots, seed, progress)
+    shooting = Shooting(name, limits, shots, rows, predicted, hits)
+    with disk_errors(folder):
+        add_check(shooting_figure(shooting), shooting.content(), folder)
+    return shooting
+
+
+def _checked_range(between: Sequence[float]) -> tuple[float, float]:
+    if len(between) != 2 or not 0 <= between[0] < between[1] <= 1:
+        raise InputError(
+            f"between: {list(between)} is not a range of q+; give two values from 0 to 1, low first."
+        )
+    return float(between[0]), float(between[1])
+
+
+def _check_size(shots: int, coordinates: int) -> None:
+    limit = min(MAX_SHOTS, MAX_COORDINATES // coordinates)
+    if shots > limit:
+        raise InputError(
+            f"states × shots is {shots:,}, and the limit for this system is {limit:,}; use fewer."
+        )
+
+
+def _committor(
+    log: SegmentLog, committor: str | PathLike[str], grid: Sequence[str] | None, bins: int | None
+) -> tuple[str, Committor]:
+    if committor == "grid":
+        cvs = grid.split(",") if isinstance(grid, str) else grid
+        options = stored_options(log.run, {"grids": [list(cvs)] if cvs else None, "bins": bins})
+        model = grid_committor(log, options, options.grids[0] if cvs else None)
+        return "-".join(model.cvs), model
+    if grid or bins is not None:
+        raise InputError("grid and bins describe the grid committor; leave them out to shoot a neural one.")
+    return "neural", load_committor(log.run / COMMITTOR_FILE if committor == "neural" else Path(committor))

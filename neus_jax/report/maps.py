@@ -1,0 +1,152 @@
+"""Drawing one field on one panel: a curve for one CV, a map for two, and a slice for three."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+
+from neus_jax.analysis.results import Fields
+from neus_jax.report import canvas
+from neus_jax.report.basin_marks import mark_basins, tag
+
+_DECADES = 3
+_ARROWS_ACROSS = 18
+_HIGHEST_KT = 30
+
+
+class Quantity(NamedTuple):
+    field: str
+    title: str
+    scale: Literal["energy", "chance", "log", "current", "error"]
+
+
+@dataclass(frozen=True)
+class View:
+    """A grid of one or two CVs, or one layer along the third of three."""
+
+    fields: Fields
+    basins: Mapping[str, Any]
+    layer: int | None = None
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.fields[name] if self.layer is None else self.fields[name][:, :, self.layer]
+
+    @property
+    def place(self) -> str:
+        if self.layer is None:
+            return ""
+        return f"\nat {canvas.axis_label(self.fields.axes[2])} = {self.fields.centers[2][self.layer]:.3g}"
+
+
+def views(fields: Fields, basins: Mapping[str, Any]) -> list[View]:
+    """A grid of three CVs is cut at the middles of the thirds of its reactive density."""
+    if len(fields.axes) < 3:
+        return [View(fields, basins)]
+    mass = np.nansum(fields["reactive_ab"], axis=(0, 1))
+    total = np.cumsum(mass if mass.any() else np.nansum(fields["probability"], axis=(0, 1)))
+    layers = np.searchsorted(total, total[-1] * np.array([1, 3, 5]) / 6)
+    return [View(fields, basins, int(layer)) for layer in np.unique(layers)]
+
+
+def draw(panel: Axes, view: View, quantity: Quantity) -> None:
+    (_curve if len(view.fields.axes) == 1 else _map)(panel, view, quantity)
+
+
+def frame(panel: Axes, view: View, title: str) -> None:
+    """The limits, labels and basins of a map."""
+    axes, edges = view.fields.axes[:2], view.fields.edges
+    panel.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+    canvas.label(panel, title + view.place, *map(canvas.axis_label, axes))
+    for ticks, axis in zip((panel.xaxis, panel.yaxis), axes, strict=True):
+        canvas.degree_ticks(ticks, axis)
+    for name in mark_basins(panel, axes, view.basins):
+        if (inside := _mostly_in(view, name)).any():
+            if min(inside.shape) > 1:
+                panel.contour(*view.fields.centers[:2], inside.T, [0.5], colors="black", linewidths=1)
+            tag(panel, name, *_likeliest(view, inside))
+
+
+def _mostly_in(view: View, basin: str) -> np.ndarray:
+    """The bins that stand for a basin that has no outline in these CVs."""
+    share = np.nan_to_num(view[f"in_{basin.lower()}"])
+    return share > share.max() / 2
+
+
+def _likeliest(view: View, inside: np.ndarray) -> list[float]:
+    cell = np.unravel_index(np.argmax(np.nan_to_num(view["probability"]) * inside), inside.shape)
+    return [centers[index] for centers, index in zip(view.fields.centers, cell, strict=False)]
+
+
+def _curve(panel: Axes, view: View, quantity: Quantity) -> None:
+    (axis,), (edges,), (x,) = view.fields.axes, view.fields.edges, view.fields.centers
+    values, spread = view[quantity.field].ravel(), 1.96 * view[f"{quantity.field}_error"].ravel()
+    panel.fill_between(x, values - spread, values + spread, alpha=0.3, linewidth=0)
+    panel.plot(x, values, ".-", markersize=3, linewidth=1)
+    panel.set(xlim=edges[[0, -1]], ylim=(-0.03, 1.03) if quantity.scale == "chance" else panel.get_ylim())
+    if quantity.scale == "current":
+        panel.set_ylim(min(panel.get_ylim()[0], 0), max(panel.get_ylim()[1], 0))
+    if not np.isfinite(values).any():
+        canvas.say_empty(panel)
+    canvas.label(panel, "", canvas.axis_label(axis), quantity.title)
+    canvas.degree_ticks(panel.xaxis, axis)
+    for name in mark_basins(panel, (axis, None), view.basins):
+        if (inside := _mostly_in(view, name)).any():
+            tag(panel, name, *_likeliest(view, inside), float(np.mean(panel.get_ylim())))
+
+
+def _map(panel: Axes, view: View, quantity: Quantity) -> None:
+    values, everywhere = view[quantity.field], view.fields[quantity.field]
+    if values.ndim == 3:
+        if quantity.scale == "current":
+            _arrows(panel, view, values[..., :2])
+        values, everywhere = np.linalg.norm(values, axis=-1), np.linalg.norm(everywhere, axis=-1)
+    panel.set_facecolor("0.88")
+    if norm := _norm(everywhere[np.isfinite(everywhere)], quantity.scale):
+        name = {"energy": "viridis", "chance": "RdBu_r", "error": "Purples"}.get(quantity.scale, "YlOrRd")
+        logarithmic = isinstance(norm, LogNorm)
+        shown = np.maximum(values, norm.vmin / 2) if logarithmic and norm.vmin else values
+        colors = colormaps[name].with_extremes(under="white" if logarithmic else None)
+        mesh = panel.pcolormesh(*view.fields.edges[:2], shown.T, norm=norm, cmap=colors)
+        canvas.color_bar(panel, mesh, logarithmic=logarithmic)
+    else:
+        canvas.say_empty(panel)
+    frame(panel, view, quantity.title)
+
+
+def _norm(values: np.ndarray, scale: str) -> Normalize | None:
+    """One scale for a whole grid, so that its slices compare."""
+    if not len(values):
+        return None
+    if scale == "chance":
+        return Normalize(0, 1)
+    if scale == "energy":
+        return Normalize(values.min(), np.clip(values.max(), values.min() + 1, values.min() + _HIGHEST_KT))
+    if values.max() <= 0:
+        return None
+    if scale == "error":
+        return Normalize(0, np.quantile(values[values > 0], 0.98))
+    return LogNorm(values.max() / 10**_DECADES, values.max())
+
+
+def _arrows(panel: Axes, view: View, current: np.ndarray) -> None:
+    """Means over blocks of bins, with lengths that grow as the square root so that weak streams show."""
+    places = []
+    for dimension, centers in enumerate(view.fields.centers[:2]):
+        starts = np.arange(0, len(centers), -(-len(centers) // _ARROWS_ACROSS))
+        sizes = np.diff(starts, append=len(centers))
+        current = np.add.reduceat(np.nan_to_num(current), starts, axis=dimension)
+        current /= np.expand_dims(sizes, (1 - dimension, 2))
+        places.append(np.add.reduceat(centers, starts) / sizes)
+    on_page = current / [np.ptp(edges) for edges in view.fields.edges[:2]]
+    if not on_page.any():
+        return
+    on_page /= np.abs(on_page).max()
+    size = np.linalg.norm(on_page, axis=-1)
+    strong = size > 0.01
+    x, y = (grid[strong] for grid in np.meshgrid(*places, indexing="ij"))
+    u, v = on_page[strong].T / np.sqrt(size[strong])
+    panel.quiver(x, y, u, v, pivot="middle", scale=_ARROWS_ACROSS / 1.4, width=0.005, zorder=3)

@@ -1,0 +1,38 @@
+"""A molecule's sample paths, as DCD trajectories beside a PDB topology."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from neus_jax.analysis.results import Results
+from neus_jax.storage.positions import StoredPositions
+from neus_jax.systems.molecule import Molecule
+
+FOLDER = "paths"
+
+
+def write_trajectories(results: Results, molecule: Molecule, run: Path, out: Path) -> int:
+    """Write the paths whose positions are all still stored, and return their number."""
+    from openmm.app import DCDFile, PDBFile  # slow to import, and of no use to a model
+
+    folder, stored, rows = out / FOLDER, StoredPositions(run), []
+    for stale in (*folder.glob("ab-*.dcd"), *folder.glob("ba-*.dcd")):
+        stale.unlink()
+    folder.mkdir(exist_ok=True)
+    topology, frame_time = molecule.topology(), results.info.frame_time
+    with (folder / "topology.pdb").open("w", encoding="utf-8") as text:
+        PDBFile.writeFile(topology, 10 * molecule.positions, text)  # bare numbers are read as ångströms
+    for path in results.paths:
+        positions, found = stored.at(path.frames[path.frames >= 0])
+        if not found.all():
+            continue
+        name = f"{path.direction}-{sum(row[1] == path.direction for row in rows):02d}.dcd"
+        with (folder / name).open("wb") as file:
+            trajectory = DCDFile(file, topology, frame_time)
+            for frame in positions - positions.mean(axis=1, keepdims=True, dtype=np.float64):
+                trajectory.writeModel(frame.tolist())
+        rows.append((name, path.direction, path.weight, len(positions)))
+    with (folder / "paths.csv").open("w", newline="", encoding="utf-8") as text:
+        csv.writer(text).writerows([("file", "direction", "weight", "frames"), *rows])
+    return len(rows)
