@@ -17,6 +17,8 @@ from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.storage.info import RunInfo, write_info
 from tests.lattice import Lattice
 
+SMALL = {"size": 13, "beta": 2.0}
+
 
 @cache
 def lattice_problem(counts=(8, 6), **lattice):
@@ -27,6 +29,14 @@ def lattice_problem(counts=(8, 6), **lattice):
     windows = [even_windows(axis, count, span=span) for axis, count in zip(sites.axes, counts, strict=True)]
     basins, strata = Basins(sites.axes, a=a, b=b), GridStrata(sites.axes, windows)
     return Problem(lattice.dynamics(), sites, basins, strata, np.asarray(lattice.centers))
+
+
+def small_problem():
+    return lattice_problem((4, 3), **SMALL)
+
+
+def log_bytes(run):
+    return [(run / "log" / name).read_bytes() for name in ("segments.bin", "frames.bin", "index.bin")]
 
 
 @cache

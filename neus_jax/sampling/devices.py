@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib.utils
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -32,6 +33,16 @@ def prepare_devices() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    _quiet_cache_loader()
+
+
+def _quiet_cache_loader() -> None:
+    """Silence the pages of errors that jaxlib 0.10 logs for each cached CPU program that it loads correctly.
+
+    It takes the tuning flag `prefer-no-gather` for a missing instruction. Real failures still raise.
+    """
+    if jax.__version_info__ < (0, 11) and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":  # JAX's own default
+        jaxlib.utils.absl_set_min_log_level(3)
 
 
 def join_hosts(coordinator: str | None, processes: int | None, rank: int | None) -> None:

@@ -29,6 +29,7 @@ def saved_iterations(run: Path) -> list[int]:
 def save(run: Path, iteration: int, arrays: Arrays) -> None:
     """Save and wait. All but the newest two, and whatever a kill left, are then removed."""
     folder = (run / "checkpoints").resolve()
+    folder.mkdir(exist_ok=True)
     # Orbax refuses empty arrays, so for those it gets the shape and one element of the right type.
     tree = {name: array if array.size else np.zeros(1, array.dtype) for name, array in arrays.items()}
     tree |= {name + _SHAPE: np.array(array.shape) for name, array in arrays.items() if not array.size}
@@ -63,7 +64,6 @@ def load(run: Path, iteration: int) -> Arrays:
 
 def discard_after(run: Path, iteration: int) -> None:
     """Remove checkpoints that a resumed run has fallen back from."""
-    (run / "checkpoints").mkdir(exist_ok=True)
     _remove_all_but(run / "checkpoints", [saved for saved in saved_iterations(run) if saved <= iteration])
 
 
@@ -85,7 +85,7 @@ def _checksum(arrays: Arrays) -> np.ndarray:
 
 def _remove_all_but(folder: Path, iterations: list[int]) -> None:
     keep = {str(iteration) for iteration in iterations}
-    for path in list(folder.iterdir()):
+    for path in list(folder.glob("*")):
         if path.is_dir() and path.name not in keep:
             # Renamed first, so that a kill cannot leave half a checkpoint under a whole one's name.
             shutil.rmtree(path.rename(f"{path}.old-{os.getpid()}"), ignore_errors=True)

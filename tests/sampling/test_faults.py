@@ -1,0 +1,163 @@
+import errno
+import resource
+import shutil
+import signal
+from contextlib import contextmanager
+from dataclasses import replace
+
+import jax.numpy as jnp
+import pytest
+
+from neus_jax.dynamics.base import CONSTRAINTS_BROKEN
+from neus_jax.dynamics.markov import markov
+from neus_jax.errors import RunError
+from neus_jax.storage import checkpoint, log
+from neus_jax.storage.directory import writing
+from neus_jax.storage.log import SegmentLog
+from neus_jax.storage.progress import read_progress
+from tests.runs import log_bytes, sampled, small_problem
+
+
+def run_to(folder, iterations, **settings):
+    return sampled(small_problem(), folder, iterations=iterations, replicas=2, **settings)
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    return log_bytes(run_to(tmp_path_factory.mktemp("whole"), 30))
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    return run_to(run_to(tmp_path_factory.mktemp("original"), 10), 20)
+
+
+@pytest.fixture
+def run(original, tmp_path):
+    """A run with checkpoints at iterations 10 and 20, in a folder other than the one it was made in."""
+    return shutil.copytree(original, tmp_path / "run")
+
+
+def flip(path, offset):
+    content = bytearray(path.read_bytes())
+    content[offset] ^= 0x10
+    path.write_bytes(content)
+
+
+def largest_file(folder):
+    return max(
+        (path for path in (folder / "ocdbt.process_0").rglob("*") if path.is_file()),
+        key=lambda p: p.stat().st_size,
+    )
+
+
+def test_what_a_kill_leaves_mid_log_and_mid_checkpoint_is_dropped(run, whole):
+    (run / "checkpoints" / "20").rename(run / "checkpoints" / "20.orbax-checkpoint-tmp")
+    for name in ("segments.bin", "frames.bin", "index.bin"):
+        with (run / "log" / name).open("ab") as file:
+            file.write(b"torn")
+    assert SegmentLog(run).iterations == 20
+    assert log_bytes(run_to(run, 30)) == whole
+    assert sorted(path.name for path in (run / "checkpoints").iterdir()) == ["10", "30"]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda folder: largest_file(folder).write_bytes(b""),
+        lambda folder: flip(largest_file(folder), largest_file(folder).stat().st_size // 2),
+        lambda folder: (folder / "_METADATA").write_text("{"),
+        lambda folder: shutil.rmtree(folder / "ocdbt.process_0"),
+    ],
+)
+def test_a_damaged_newest_checkpoint_falls_back_with_a_notice(run, whole, damage):
+    damage(run / "checkpoints" / "20")
+    assert log_bytes(run_to(run, 30)) == whole
+    (notice,) = read_progress(run).warnings
+    assert "iteration 20 is damaged" in notice
+    assert "fell back to the checkpoint of iteration 10" in notice
+
+
+def test_damage_to_the_log_after_the_older_checkpoint_is_made_good(run, whole):
+    flip(run / "log" / "frames.bin", -3)
+    assert log_bytes(run_to(run, 30)) == whole
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda run: flip(run / "log" / "frames.bin", 3), lambda run: shutil.rmtree(run / "checkpoints")],
+)
+def test_a_run_with_no_good_state_is_left_as_it_is(run, damage):
+    damage(run)
+    before = log_bytes(run)
+    with pytest.raises(RunError, match="cannot resume"):
+        run_to(run, 30)
+    assert log_bytes(run) == before
+
+
+@contextmanager
+def files_limited_to(size):
+    """The system then refuses writes as a full disk does, in C libraries too."""
+    limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+
+
+def test_a_disk_that_fills_during_the_log_gets_a_message_and_resumes(run, whole):
+    size = max(path.stat().st_size for path in run.rglob("*.bin")) + 5000
+    with pytest.raises(RunError, match="disk is full"), files_limited_to(size), writing(run):
+        run_to(run, 30)
+    assert read_progress(run).state == "failed"
+    assert log_bytes(run_to(run, 30)) == whole
+
+
+def test_a_disk_that_fills_during_a_checkpoint_keeps_the_older_ones(run, whole):
+    arrays = checkpoint.load(run, 20)
+    with pytest.raises(RunError, match="disk is full"), files_limited_to(8000), writing(run):
+        checkpoint.save(run, 25, arrays)
+    assert sorted(path.name for path in (run / "checkpoints").iterdir()) == ["10", "20"]
+    assert log_bytes(run_to(run, 30)) == whole
+
+
+def test_no_checkpoint_is_saved_ahead_of_a_log_that_did_not_reach_the_disk(run, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(log.LogWriter, "sync", full)
+    with pytest.raises(RunError, match="disk is full"), writing(run):
+        run_to(run, 30)
+    assert checkpoint.saved_iterations(run) == [20, 10]
+
+
+def drifting(step):
+    problem = small_problem()
+    return replace(problem, dynamics=markov(step), starts=problem.starts[:1].astype("float32"))
+
+
+def broken_beyond_nine():
+    problem = drifting(lambda key, x: x + jnp.array([0, 0.25]))
+    health = lambda state: jnp.where(state["position"][1] > 9, CONSTRAINTS_BROKEN, 0)  # noqa: E731
+    return replace(problem, dynamics=replace(problem.dynamics, health=health))
+
+
+@pytest.mark.parametrize(
+    ("problem", "fault"),
+    [
+        (
+            lambda: drifting(lambda key, x: jnp.where(x[1] >= 9, jnp.nan, x + jnp.array([0, 0.25]))),
+            "turned NaN",
+        ),
+        (broken_beyond_nine, "broke its constraints"),
+    ],
+)
+def test_a_failed_walker_stops_the_run_and_the_last_good_state_stays(tmp_path, problem, fault):
+    with pytest.raises(RunError, match=rf"stratum \d+ \(.*x.*\) {fault}.* by step \d+ .*timestep"):
+        sampled(problem(), tmp_path, iterations=50)
+    kept = SegmentLog(tmp_path)
+    assert 0 < kept.iterations == checkpoint.saved_iterations(tmp_path)[0]
+    assert kept.read(0, kept.iterations).frames["cvs"][:, 1].max() <= 9
+    assert read_progress(tmp_path).state == "failed"

@@ -1,0 +1,36 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from neus_jax.sampling.stationary import stationary
+
+
+@given(st.integers(2, 100), st.integers(0, 10_000))
+def test_weights_are_the_left_eigenvector_of_a_random_chain(size, seed):
+    rng = np.random.default_rng(seed)
+    counts = rng.random((size, size)) * (rng.random((size, size)) < 0.2) + np.roll(np.eye(size), 1, axis=1)
+    values, vectors = np.linalg.eig((counts / counts.sum(axis=1, keepdims=True)).T)
+    expected = vectors[:, np.abs(values - 1).argmin()].real
+    np.testing.assert_allclose(
+        stationary(counts, rng.integers(size, size=1)), expected / expected.sum(), 1e-9
+    )
+
+
+def test_weights_down_to_1e_minus_100_keep_their_digits():
+    """A birth–death chain with a barrier of 1e-100 between two wells of equal weight."""
+    exact = 10.0 ** -(100 - 2.0 * np.abs(np.arange(101) - 50))
+    up, down = np.minimum(1, exact[1:] / exact[:-1]) / 2, np.minimum(1, exact[:-1] / exact[1:]) / 2
+    counts = np.diag(up, 1) + np.diag(down, -1)
+    counts += np.diag(1 - counts.sum(axis=1))
+    np.testing.assert_allclose(stationary(counts, np.array([0])), exact / exact.sum(), rtol=1e-10)
+
+
+def test_an_empty_row_returns_home_and_a_stratum_never_reached_has_no_weight():
+    counts = np.array([[0, 5, 0], [0, 0, 0], [1, 0, 0]], float)
+    np.testing.assert_allclose(stationary(counts, np.array([0])), [0.5, 0.5, 0])
+
+
+def test_strata_with_no_way_back_leave_the_others_their_proportions():
+    counts = np.array([[1, 1, 0, 0], [2, 0, 2, 0], [0, 0, 0, 1], [0, 0, 1, 0]], float)
+    z = stationary(counts, np.array([0]))
+    np.testing.assert_allclose([z[0] / z[1], z[2], z[3]], [2, 0.5, 0.5])
