@@ -89,11 +89,11 @@ def on_any_host(flags: list[bool]) -> list[bool]:
 
 
 def from_primary(value: float | None) -> float | None:
-    """The primary process's value, in all of them, rounded to float32 however many there are."""
+    """The primary process's value, in all of them, rounded to float32 however many there are; None unless finite."""
     shared = np.float32(np.nan if value is None else value)
     if jax.process_count() > 1:
         shared = multihost_utils.broadcast_one_to_all(shared)
-    return None if np.isnan(shared) else float(shared)
+    return float(shared) if np.isfinite(shared) else None
 
 
 class Devices:

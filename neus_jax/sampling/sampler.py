@@ -1,5 +1,6 @@
 """The loop of a run: iterate, log, report and checkpoint until the stop rule is met or a stop is asked for."""
 
+import logging
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -55,6 +56,8 @@ class Sampler:
         self._iteration, self._stop, self._seed, self._run, self._hooks = iteration, stop, seed, run, hooks
         self._info = read_info(run)
         arrays, self._notices = last_good_state(run)
+        for notice in self._notices:
+            logging.getLogger("neus_jax").warning(notice)
         on_any_host([False])  # all have read the folder before the primary changes it
         self._state = iteration.seeded(seed) if arrays is None else iteration.restored(arrays)
         self._saved = None if arrays is None else self._state.tally.iterations

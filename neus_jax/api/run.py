@@ -1,0 +1,102 @@
+"""`run`: start or resume a run, then analyse it."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from neus_jax.analysis.pipeline import analyze_log
+from neus_jax.analysis.rates import relative_error
+from neus_jax.analysis.results import Results
+from neus_jax.api.analyze import analyze
+from neus_jax.api.interrupts import Interrupts
+from neus_jax.config import build, snapshot
+from neus_jax.config.analysis import stored_options
+from neus_jax.config.load import Config, load_config
+from neus_jax.errors import RunError
+from neus_jax.sampling.devices import is_primary, join_hosts, on_any_host, prepare_devices
+from neus_jax.sampling.problem import Problem
+from neus_jax.sampling.sampler import Hooks, sample
+from neus_jax.sampling.sizes import default_replicas
+from neus_jax.storage.directory import is_claimed, require_ours, writing
+from neus_jax.storage.info import write_info
+from neus_jax.storage.log import SegmentLog
+from neus_jax.storage.progress import Progress
+
+
+def run(
+    config: str | PathLike[str] | Mapping[str, Any],
+    out: str | PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    distributed: bool = False,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    rank: int | None = None,
+) -> Results:
+    """Run `config`, a TOML file or its tables, in the folder `out`; calling again resumes.
+
+    `overrides` maps dotted keys to values. `progress` is called about twice a second. With `distributed`, the
+    processes started by Slurm or MPI share one run; or give the `coordinator`'s host:port, the number of
+    `processes` and this one's `rank`. Raises `StoppedEarly`, after saving, on a signal or at the wall time.
+    """
+    folder, interrupts = Path(out), Interrupts()
+    prepare_devices()
+    if distributed or (coordinator, processes, rank) != (None, None, None):
+        join_hosts(coordinator, processes, rank)
+    with interrupts.listening(), ExitStack() as stack:
+        require_ours(folder)
+        loaded = load_config(config, overrides or {}, folder)
+        settings, stop = build.sampling_settings(loaded), build.stop_rule(loaded)
+        interrupts.wall_seconds = stop.wall_seconds
+        problem = _prepare(loaded, folder, stack)
+        options = stored_options(folder, {})
+        hooks = Hooks(
+            progress or Hooks().progress,
+            interrupts.requested,
+            partial(relative_error, burn_in=options.burn_in),
+        )
+        with interrupts.deferred():
+            reached = sample(problem, settings, stop, loaded.seed, folder, hooks)
+        if reached.state == "stopped" or interrupts.cause is not None:
+            raise interrupts.error()
+        on_any_host([False])  # the primary has written all of the log
+        return analyze(folder) if is_primary() else analyze_log(SegmentLog(folder), options)
+
+
+def _prepare(config: Config, folder: Path, stack: ExitStack) -> Problem:
+    """Build the problem, and have the primary process lock the folder and store the config in it.
+
+    A new folder is made only once the config has proved usable.
+    """
+    ready = False
+    try:
+        resuming = is_primary() and is_claimed(folder)
+        if resuming:
+            stack.enter_context(writing(folder))
+        snapshot.require_unchanged(config, folder)
+        problem = build.build_problem(config, folder)
+        if is_primary():
+            if not resuming:
+                stack.enter_context(writing(folder))
+            snapshot.store(config, folder)
+            if not snapshot.has_started(folder):
+                write_info(folder, build.run_info(config, problem, _replicas(config, problem)))
+        ready = True
+    finally:
+        (failed,) = on_any_host([not ready])
+    if failed:
+        raise RunError("another process of the run could not start; see its message.")
+    return problem
+
+
+def _replicas(config: Config, problem: Problem) -> int:
+    settings, gpus = build.sampling_settings(config), jax.device_count() * (jax.default_backend() != "cpu")
+    return settings.replicas or default_replicas(
+        settings, build.stop_rule(config), problem.strata.count, problem.dynamics.steps_per_frame, gpus
+    )
