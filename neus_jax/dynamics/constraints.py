@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, keep, pick, sum_slots
+from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, keep, pick, spread, sum_slots
 from neus_jax.errors import InputError
 
 _BROKEN = 0.01
@@ -82,7 +82,7 @@ class Constraints:
 
         def pulls(fan: Fan, multiplier: Scalars) -> Vectors:
             def pull(bonds: Array, weights: Array) -> Vectors:
-                return pick(along, bonds) * (pick(multiplier, bonds) * weights[:, None])[:, None]
+                return pick(along, bonds) * spread(multiplier, bonds) * weights[:, None, None]
 
             return sum_slots(pull, *fan)
 

@@ -28,6 +28,11 @@ def pick(table: Array, rows: ArrayLike) -> Array:
     return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def spread(table: Scalars, rows: ArrayLike) -> Vectors:
+    """Picked rows of scalars, to multiply vectors. XLA would store rows that were broadcast after the pick."""
+    return pick(jnp.broadcast_to(table[:, None], (len(table), 3, table.shape[-1])), rows)
+
+
 def column(values: np.ndarray) -> np.ndarray:
     """One constant for each row, shaped to multiply `Scalars`."""
     return np.asarray(values, np.float32)[..., None]

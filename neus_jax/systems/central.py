@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, keep, pick, sum_slots
+from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, keep, pick, spread, sum_slots
 from neus_jax.systems.arctangent import arctan2
 from neus_jax.systems.born import born_energy
 from neus_jax.systems.molecule import Terms
@@ -48,7 +48,7 @@ class CentralForces:
         push = self._pushes(position)
 
         def force(partner: Array, row: Array, used: Array) -> Vectors:
-            return pick(push, row)[:, None] * (position - pick(position, partner))
+            return spread(push, row) * (position - pick(position, partner))
 
         atoms = np.arange(len(position))
         return sum_slots(

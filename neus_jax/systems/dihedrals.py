@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, keep, pick, sum_slots
+from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, keep, pick, spread, sum_slots
 from neus_jax.systems.arctangent import arctan2
 from neus_jax.systems.cmap import patches
 from neus_jax.systems.molecule import Terms
@@ -114,7 +114,7 @@ class DihedralForces:
         shares = keep(jnp.concatenate([on_tip, keep(-on_tip - on_far), on_far]))
 
         def force(share: Array, arm: Array, used: Array) -> Vectors:
-            return pick(normal, arm) * (pick(shares, share) * used[:, None])[:, None]
+            return pick(normal, arm) * spread(shares, share) * used[:, None, None]
 
         sources, used = self._onto_atoms
         return sum_slots(force, sources, sources % len(self._tip), used)
