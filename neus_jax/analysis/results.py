@@ -41,8 +41,8 @@ class Fields:
 
     Each of `probability`, `free_energy`, `q_forward`, `q_backward`, `reactive_ab`, `reactive_ba`,
     `current_ab` and `current_ba` has its standard error under `<name>_error`, as have `q_forward_closed` and
-    `q_forward_traceback`. `paths` counts the traced reactive paths through a bin, and is the sum of `paths_ab`
-    and `paths_ba`. `in_a` and `in_b` are the shares of a bin's probability that lie in the basins.
+    `q_forward_traceback`. `paths` counts the traced reactive paths through a bin, and is `paths_ab` plus
+    `paths_ba`. `in_a` and `in_b` are the shares of a bin's probability that lie in the basins.
     """
 
     axes: tuple[Axis, ...]

@@ -1,0 +1,92 @@
+"""Where a run went and where its basins lie, which decides the default bins and dividing surfaces."""
+
+import numpy as np
+
+from neus_jax.analysis.frames import Frames
+from neus_jax.analysis.options import DEFAULT_BINS, AnalysisOptions, Surface
+from neus_jax.regions.axis import IN_A, IN_B, Axis
+from neus_jax.regions.grid import Grid
+
+_MAX_LEVELS = 75
+"""A CV with more values than this gets ordinary bins; three such CVs stay within the limit on bins."""
+
+
+class Extent:
+    """The range of each CV in all the frames shown to it, and in those of each basin."""
+
+    def __init__(self, axes: tuple[Axis, ...]) -> None:
+        self.axes = {axis.name: axis for axis in axes}
+        self._range = dict.fromkeys(self.axes, (np.inf, -np.inf))
+        self._levels: dict[str, np.ndarray] = {axis.name: np.zeros(0) for axis in axes if axis.period is None}
+        self._basins: dict[tuple[str, int], tuple[float, float]] = {}
+
+    def add(self, frames: Frames) -> None:
+        labels = np.concatenate([frames.label, frames.segments["start_label"]])
+        inside = {basin: np.flatnonzero(labels == basin) for basin in (IN_A, IN_B)}
+        for column, (name, axis) in enumerate(self.axes.items()):
+            values = np.concatenate([frames.cvs[:, column], frames.segments["start"][:, column]], dtype=float)
+            self._range[name] = _widened(self._range[name], values)
+            if name in self._levels:
+                self._levels[name] = np.union1d(self._levels[name], values)
+                if len(self._levels[name]) > _MAX_LEVELS:
+                    del self._levels[name]
+            for basin, rows in inside.items():
+                if len(rows):
+                    known = self._basins.get((name, basin), (values[rows[0]],) * 2)
+                    middle = sum(known) / 2
+                    self._basins[name, basin] = _widened(known, middle + axis.wrap(values[rows] - middle))
+
+    def columns(self, axes: tuple[Axis, ...]) -> list[int]:
+        return [list(self.axes).index(axis.name) for axis in axes]
+
+    def grid(self, names: tuple[str, ...], options: AnalysisOptions) -> Grid:
+        edges = (self.edges(name, options.bins_of(name), options.ranges.get(name)) for name in names)
+        return Grid(tuple(self.axes[name] for name in names), tuple(edges))
+
+    def edges(self, name: str, bins: int | None, span: tuple[float, float] | None = None) -> np.ndarray:
+        """By default, over the period or the sampled range, with the sites of a lattice in mid-bin."""
+        period, (low, high), sites = self.axes[name].period, self._range[name], self.sites(name)
+        if span is not None:
+            return np.linspace(*span, (bins or DEFAULT_BINS) + 1)
+        if period is not None:
+            low, high = -period / 2, period / 2
+        elif sites:
+            margin = (high - low) / (sites - 1) / 2 if sites > 1 else max(abs(low), 1) / 2
+            low, high = low - margin, high + margin
+        return np.linspace(low, high, (bins or sites or DEFAULT_BINS) + 1)
+
+    def sites(self, name: str) -> int | None:
+        """How many evenly spaced values span a CV's range, if it takes no others."""
+        levels = self._levels.get(name)
+        if levels is None or len(levels) == 1:
+            return None if levels is None else 1
+        steps = (levels - levels[0]) / np.diff(levels).min()
+        even = np.abs(steps - steps.round()).max() < 0.01 and steps[-1] < _MAX_LEVELS
+        return round(steps[-1]) + 1 if even else None
+
+    def halfway(self, name: str) -> Surface | None:
+        """The surface midway between the basins, if this CV separates them."""
+        if (name, IN_A) not in self._basins or (name, IN_B) not in self._basins:
+            return None
+        axis = self.axes[name]
+        (low, high), (next_low, next_high) = sorted(self._basins[name, basin] for basin in (IN_A, IN_B))
+        cuts = [(high + next_low) / 2]
+        if axis.period is not None:
+            turns = (next_low - low) // axis.period * axis.period
+            cuts = [(high + next_low - turns) / 2, (next_high - turns + low + axis.period) / 2]
+        surface = Surface(name, tuple(sorted(float(f"{axis.wrap(cut):.5g}") for cut in cuts)))
+        return surface if self.divides(surface) else None
+
+    def divides(self, surface: Surface) -> bool:
+        """Whether all the frames seen in A lie on one side, and all those in B on the other."""
+        spans = [self._basins.get((surface.cv, basin)) for basin in (IN_A, IN_B)]
+        period = self.axes[surface.cv].period
+        if surface.within or None in spans or (period is not None and len(surface.at) != 2):
+            return False
+        offsets = np.array(spans)[:, :, None] - np.array(surface.at)
+        passed = (offsets >= 0 if period is None else offsets // period).sum(axis=-1)
+        return bool((passed[:, 0] == passed[:, 1]).all() and (passed[0, 0] - passed[1, 0]) % 2)
+
+
+def _widened(span: tuple[float, float], values: np.ndarray) -> tuple[float, float]:
+    return min(span[0], float(values.min())), max(span[1], float(values.max()))

@@ -1,0 +1,90 @@
+"""A block of the log, frame by frame: the step that leads to each frame, and the basins around it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
+from neus_jax.storage.info import RunInfo
+from neus_jax.storage.log import Block, SegmentLog
+
+BLOCK_FRAMES = 2**16
+BASINS = ((IN_A, IN_B), (IN_B, IN_A))
+"""Where the paths of each direction, A→B and then B→A, begin and end."""
+
+
+class Frames:
+    """Arrays with one row for each frame of a block, unless they say otherwise, computed on first use."""
+
+    def __init__(self, block: Block, info: RunInfo) -> None:
+        self.block, self.segments = block, block.segments
+        self.recycled = info.weights == "recycled"
+        self.length = self.segments["length"].astype(np.int64)
+        """Of each segment, as are `first` and `end`, the rows of its first and last frames."""
+        self.end = np.cumsum(self.length) - 1
+        self.first = self.end + 1 - self.length
+        self.label = np.ascontiguousarray(block.frames["label"])
+        self.segment = np.repeat(np.arange(len(self.length)), self.length)
+
+    @cached_property
+    def cvs(self) -> np.ndarray:
+        return np.ascontiguousarray(self.block.frames["cvs"])
+
+    @cached_property
+    def before(self) -> np.ndarray:
+        """The CVs that the step to this frame leaves from."""
+        return self._shifted(self.cvs, self.segments["start"])
+
+    @cached_property
+    def label_before(self) -> np.ndarray:
+        return self._shifted(self.label, self.segments["start_label"])
+
+    @cached_property
+    def visit(self) -> np.ndarray:
+        """The row of the latest frame in a basin, this one included, within the segment; −1 if none."""
+        latest = np.maximum.accumulate(np.where(self.label != OUTSIDE, np.arange(len(self.label)), -1))
+        return np.where(latest >= self.first[self.segment], latest, -1)
+
+    @cached_property
+    def visit_before(self) -> np.ndarray:
+        return self._shifted(self.visit, np.array(-1))
+
+    @cached_property
+    def last(self) -> np.ndarray:
+        """The last basin visited, this frame included, or `OUTSIDE` if that is not known."""
+        return np.where(self.visit >= 0, self.label[self.visit], self._last_at_start[self.segment])
+
+    @cached_property
+    def last_before(self) -> np.ndarray:
+        return self._shifted(self.last, self._last_at_start)
+
+    @cached_property
+    def ahead(self) -> np.ndarray:
+        """The next basin, this frame included, within the segment; `OUTSIDE` if none follows."""
+        size = len(self.label)
+        following = np.minimum.accumulate(np.where(self.label != OUTSIDE, np.arange(size), size)[::-1])[::-1]
+        return self.label[np.minimum(following, self.end[self.segment])]
+
+    def crossings(self, direction: int) -> np.ndarray:
+        """The rows at which a reactive path arrives."""
+        origin, target = BASINS[direction]
+        return np.flatnonzero((self.label == target) & (self.last_before == origin))
+
+    @cached_property
+    def _last_at_start(self) -> np.ndarray:
+        """In a recycled run, every walker that has not met a basin comes from the source, which is A."""
+        last = self.segments["last_basin"]
+        return np.where(last == OUTSIDE, np.int8(IN_A), last) if self.recycled else last
+
+    def _shifted(self, values: np.ndarray, at_start: np.ndarray) -> np.ndarray:
+        shifted = np.roll(values, 1, axis=0)
+        shifted[self.first] = at_start
+        return shifted
+
+
+def stream(log: SegmentLog, *, first: int = 0, reverse: bool = False) -> Iterator[Frames]:
+    """The log from iteration `first` on, one block in memory at a time."""
+    for block in log.blocks(BLOCK_FRAMES, first=first, reverse=reverse):
+        if len(block.segments):
+            yield Frames(block, log.info)

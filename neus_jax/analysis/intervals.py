@@ -1,0 +1,69 @@
+"""Standard errors and 95% intervals from jackknife replicates, which lie on the last axis."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from neus_jax.analysis.results import Estimate
+
+_TOO_SHORT = "the run has too few iterations to compare its parts"
+_ONE_PART = "the estimate depends wholly on one part of the run"
+_MAX_LOG_WIDTH = 10.0
+
+
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """The quotient, which is NaN where the denominator is 0."""
+    with np.errstate(all="ignore"):
+        return np.where(denominator != 0, numerator / denominator, np.nan)
+
+
+def logarithm(values: np.ndarray) -> np.ndarray:
+    """NaN where a value is not positive."""
+    return np.log(np.where(values > 0, values, np.nan))
+
+
+def standard_error(values: np.ndarray) -> np.ndarray:
+    """`√((G − 1) / G × Σ (θ_g − mean)²)` over G replicates; NaN if there are none, or one is missing."""
+    left_out = values[..., 1:]
+    groups = left_out.shape[-1]
+    if groups == 0:
+        return np.full(values.shape[:-1], np.nan)
+    deviation = left_out - left_out.mean(axis=-1, keepdims=True)
+    # Squares of very small weights would underflow.
+    unit = np.maximum(np.abs(deviation).max(axis=-1, keepdims=True), np.finfo(float).tiny)
+    return unit[..., 0] * np.sqrt((groups - 1) / groups * np.square(deviation / unit).sum(axis=-1))
+
+
+def half_width(values: np.ndarray, confidence: float = 0.95) -> float:
+    """Of Student's interval; NaN if there is none."""
+    return float(stdtrit(len(values) - 2, (1 + confidence) / 2) * standard_error(values))
+
+
+def linear_estimate(values: np.ndarray, doubt: str | None = None) -> Estimate:
+    """`doubt` is a reason to give no interval."""
+    value, width = float(values[0]), half_width(values)
+    reason = doubt or _obstacle(values, width)
+    return Estimate(value, reason=reason) if reason else Estimate(value, value - width, value + width)
+
+
+def positive_estimate(values: np.ndarray, doubt: str | None = None) -> Estimate:
+    """With an interval that is symmetric on a logarithmic scale."""
+    value, width = float(values[0]), half_width(logarithm(values))
+    reason = doubt or _obstacle(values, width) or (_ONE_PART if width > _MAX_LOG_WIDTH else None)
+    if reason:
+        return Estimate(value, reason=reason)
+    return Estimate(value, value * float(np.exp(-width)), value * float(np.exp(width)))
+
+
+def share_estimate(part: np.ndarray, rest: np.ndarray, doubt: str | None = None) -> Estimate:
+    """`part / (part + rest)`, with an interval that is symmetric in the logarithm of the odds."""
+    odds = positive_estimate(ratio(part, rest), doubt)
+    value = float(part[0] / (part[0] + rest[0]))
+    if odds.low is None or odds.high is None:
+        return Estimate(value, reason=odds.reason)
+    return Estimate(value, min(value, odds.low / (1 + odds.low)), max(value, odds.high / (1 + odds.high)))
+
+
+def _obstacle(values: np.ndarray, width: float) -> str | None:
+    if len(values) == 1:
+        return _TOO_SHORT
+    return None if np.isfinite(width) else _ONE_PART

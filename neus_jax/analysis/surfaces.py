@@ -1,0 +1,150 @@
+"""The net reactive current through surfaces, and the share of the flux that takes each channel."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from neus_jax.analysis.extent import Extent
+from neus_jax.analysis.intervals import linear_estimate, ratio, share_estimate
+from neus_jax.analysis.kernels import Histogram
+from neus_jax.analysis.options import AnalysisOptions, Surface
+from neus_jax.analysis.paths import Paths
+from neus_jax.analysis.rates import doubt, missing
+from neus_jax.analysis.results import DIRECTIONS, Estimate, SurfaceFlux
+from neus_jax.analysis.tally import CROSS_AB
+from neus_jax.analysis.traceback import ESTIMATORS, Traced
+from neus_jax.analysis.weighting import Weighting
+from neus_jax.regions.axis import Axis
+
+METHODS = (*ESTIMATORS, "increments")
+_CLOSED, _TRACEBACK, _INCREMENTS = range(3)
+_UNTRACED = "no reactive path leads back to its basin"
+
+
+class SurfaceSums:
+    """Adds up the steps that cross each surface, and the paper's increments in a slab one bin thick."""
+
+    def __init__(self, extent: Extent, weighting: Weighting, options: AnalysisOptions) -> None:
+        self._extent, self._weighting, self._options = extent, weighting, options
+        info = weighting.tally.info
+        halfway = {name: extent.halfway(name) for name in info.stratified}
+        self._named = dict(options.surfaces) or {name: each for name, each in halfway.items() if each}
+        self._surfaces = [*self._named.values(), *options.channels.values()]
+        self._lag = options.lag_frames(info.frame_time)
+        self._shape = (len(self._surfaces), len(METHODS), 2)
+        self._sums = Histogram(int(np.prod(self._shape)), 1, weighting.replicates)
+
+    def add_block(self, traced: Traced) -> None:
+        entries = []
+        for index, surface in enumerate(self._surfaces):
+            net = self._net_crossings(surface, traced.frames.before, traced.frames.cvs)
+            for (estimator, direction), steps in traced.reactive.items():
+                frame, row = steps.take(np.flatnonzero(net[steps.frame]))
+                slot = np.ravel_multi_index((index, METHODS.index(estimator), direction), self._shape)
+                entries.append((row, np.full(len(row), slot), net[frame]))
+        if entries:
+            self._sums.add(traced.table, *(np.concatenate(column) for column in zip(*entries, strict=True)))
+
+    def add_paths(self, paths: Paths) -> None:
+        increments = paths.increments(self._lag)
+        for index, surface in enumerate(self._named.values()):
+            axis, column = self._axis(surface.cv)
+            thickness = self._extent.grid((surface.cv,), self._options).widths[0]
+            moved = np.zeros(len(increments))
+            for at, sign in zip(surface.at, (1, -1), strict=False):
+                # Rounding keeps a lattice site on the slab's face from being counted on both sides, or neither.
+                depth = np.round(axis.wrap(paths.cvs[:, column].astype(float) - at) / thickness, 4)
+                moved += sign * ((depth >= -0.5) & (depth < 0.5)) * increments[:, column] / thickness
+            frame = np.flatnonzero(moved * self._within(surface, paths.cvs))
+            slot = np.ravel_multi_index((index, _INCREMENTS, paths.direction), self._shape)
+            self._sums.add(paths.table, paths.path[frame], np.full(len(frame), slot), moved[frame])
+
+    def surfaces(self, makeup: np.ndarray) -> dict[str, SurfaceFlux]:
+        found, flux = {}, self._weighting.totals[CROSS_AB:]
+        for (name, surface), currents in zip(self._named.items(), self._currents(makeup), strict=False):
+            tables = [
+                {
+                    label: {
+                        method: self._estimate(
+                            ratio(currents[index, d], unit[d]), d, makeup, index != _CLOSED
+                        )
+                        for index, method in enumerate(METHODS)
+                    }
+                    for d, label in enumerate(DIRECTIONS)
+                }
+                for unit in (np.ones(2), flux)
+            ]
+            found[name] = SurfaceFlux(surface, self._extent.divides(surface), *tables)
+        return found
+
+    def channels(self, makeup: np.ndarray) -> dict[str, Mapping[str, Estimate]]:
+        """Traceback, which conserves flux, says how much of it the channels carry together. The chosen
+        estimator divides that among them.
+        """
+        currents = self._currents(makeup)[len(self._named) :]
+        covered = ratio(currents[:, _TRACEBACK].sum(axis=0), self._weighting.totals[CROSS_AB:])
+        chosen = currents[:, METHODS.index(self._options.estimator)]
+        shares = np.where(covered == 0, 0, ratio(chosen, chosen.sum(axis=0)) * covered)
+        return {
+            name: {label: self._share(share[d], d, makeup) for d, label in enumerate(DIRECTIONS)}
+            for name, share in zip(self._options.channels, shares, strict=True)
+        }
+
+    def _currents(self, makeup: np.ndarray) -> np.ndarray:
+        """[surfaces, methods, directions, replicates], positive the way that most of the current flows."""
+        currents = self._sums.sums().reshape(*self._shape, self._weighting.replicates).copy()
+        currents[:, _TRACEBACK] *= makeup
+        for surface, each in zip(self._surfaces, currents, strict=True):
+            exact = self._extent.divides(surface) or self._options.estimator == "traceback"
+            leading = each[_TRACEBACK if exact and makeup[:, 0].any() else _CLOSED, :, 0]
+            each *= np.array([[1], [-1]]) * (1 if leading[0] >= leading[1] else -1)
+        return currents
+
+    def _estimate(self, values: np.ndarray, direction: int, makeup: np.ndarray, traced: bool) -> Estimate:
+        reason = missing(self._weighting, direction)
+        if reason or (traced and not makeup[direction, 0]):
+            return Estimate(reason=reason or _UNTRACED)
+        return linear_estimate(values + 0.0, doubt(self._weighting, direction))
+
+    def _share(self, values: np.ndarray, direction: int, makeup: np.ndarray) -> Estimate:
+        estimate = self._estimate(values, direction, makeup, True)
+        if estimate.low is None:
+            return estimate
+        if not values.any():
+            return Estimate(0.0, reason="no sampled path takes this channel")
+        return share_estimate(values, 1 - values) if ((values > 0) & (values < 1 - 1e-9)).all() else estimate
+
+    def _axis(self, name: str) -> tuple[Axis, int]:
+        return self._extent.axes[name], list(self._extent.axes).index(name)
+
+    def _net_crossings(self, surface: Surface, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """For each step, 1 or −1 if it crosses. A second value of `at` faces the other way from the first."""
+        axis, column = self._axis(surface.cv)
+        net = np.zeros(len(before))
+        for at, sign in zip(surface.at, (1, -1), strict=False):
+            start, end = (axis.wrap(each[:, column].astype(float) - at) for each in (before, after))
+            steps = np.flatnonzero(
+                ((start < 0) != (end < 0)) & (np.abs(end - start) < (axis.period or np.inf) / 2)
+            )
+            moved = after[steps] - before[steps].astype(float)
+            moved = np.stack(
+                [each.wrap(moved[:, i]) for i, each in enumerate(self._extent.axes.values())], axis=1
+            )
+            place = before[steps] + moved * (start[steps] / (start[steps] - end[steps]))[:, None]
+            net[steps] += sign * np.sign(end[steps] - start[steps]) * self._within(surface, place)
+        return net
+
+    def _within(self, surface: Surface, points: np.ndarray) -> np.ndarray:
+        """A range holds its low end and not its high one, so that neighbouring patches share no point."""
+        inside = np.ones(len(points), bool)
+        for name, (low, high) in surface.within.items():
+            axis, column = self._axis(name)
+            values = points[:, column]
+            if axis.period is not None:
+                low, high = (
+                    (low if low > -np.inf else -axis.period / 2),
+                    (high if high < np.inf else axis.period / 2),
+                )
+                values = low + (values - low) % axis.period
+            inside &= (values >= low) & (values < high)
+        return inside

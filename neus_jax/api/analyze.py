@@ -1,0 +1,81 @@
+"""`analyze`: results, fields and the report from a run's log, without simulating."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from neus_jax.analysis.pipeline import analyze_log
+from neus_jax.analysis.results import Results, write_results
+from neus_jax.analysis.traceback import CommittorModel
+from neus_jax.api.arguments import output_folder, require_count
+from neus_jax.config.analysis import stored_options
+from neus_jax.config.snapshot import stored_warnings
+from neus_jax.errors import InputError
+from neus_jax.sampling.devices import prepare_devices
+from neus_jax.storage.directory import disk_errors
+from neus_jax.storage.log import SegmentLog
+
+
+def analyze(
+    run: str | PathLike[str],
+    *,
+    grids: Sequence[Sequence[str]] | None = None,
+    bins: int | Mapping[str, int] | None = None,
+    ranges: Mapping[str, Sequence[float]] | None = None,
+    lag: float | str | None = None,
+    burn_in: float | None = None,
+    estimator: str | None = None,
+    current: str | None = None,
+    surfaces: Mapping[str, Mapping[str, Any]] | None = None,
+    channels: Mapping[str, Mapping[str, Any]] | None = None,
+    paths: int | None = None,
+    committor: str | PathLike[str] | None = None,
+    iterations: int | None = None,
+    out: str | PathLike[str] | None = None,
+    report: bool = True,
+) -> Results:
+    """Analyse the run in the folder `run`, which may still be going, and write the results there or to `out`.
+
+    `grids` to `paths` replace the keys of the run's `[analysis]` table. `committor` is the model that closes
+    traceback: `"grid"`, `"neural"` for the one that `fit` left in the run, or such a file. `iterations` limits
+    the analysis to the first so many. Without `report`, no figures or page are made.
+    """
+    prepare_devices()
+    run = Path(run)
+    overrides = {
+        "grids": None if grids is None else list(grids) if not isinstance(grids, str) else [grids],
+        "bins": bins,
+        "ranges": ranges,
+        "lag": lag,
+        "burn_in": burn_in,
+        "estimator": estimator,
+        "current": current,
+        "surfaces": surfaces,
+        "channels": channels,
+        "paths": paths,
+    }
+    options = stored_options(run, overrides)
+    log = SegmentLog(run, None if iterations is None else require_count("iterations", iterations, 1))
+    if iterations is not None and log.iterations < iterations:
+        raise InputError(f"iterations: {iterations} is more than the {log.iterations} that {run} has.")
+    model, folder = _model(committor, log), output_folder(run, out)
+    results = analyze_log(log, options, model)
+    results = replace(results, warnings=(*stored_warnings(run), *results.warnings))
+    with disk_errors(folder):
+        write_results(results, folder)
+        if report:
+            from neus_jax.report.page import write_report  # matplotlib is slow to import
+
+            write_report(results, run, folder)
+    return results
+
+
+def _model(committor: str | PathLike[str] | None, log: SegmentLog) -> CommittorModel | None:
+    if committor in (None, "grid"):
+        return None
+    from neus_jax.analysis.neural import COMMITTOR_FILE, load_committor
+
+    network = load_committor(log.run / COMMITTOR_FILE if committor == "neural" else Path(str(committor)))
+    return lambda cvs, rows: network.on_log(log, rows, cvs)
