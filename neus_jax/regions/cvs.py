@@ -116,15 +116,15 @@ def gyration(name: str, atoms: Sequence[int], masses: np.ndarray | None = None, 
 
 
 def contacts(
-    name: str, pairs: np.ndarray, cutoff: float, *, power: int = 6, mean: bool = False, box: Box = None
+    name: str, pairs: np.ndarray, cutoff: float, *, power: int = 6, per: int = 1, box: Box = None
 ) -> CV:
-    """A smooth count of close `pairs`: the sum, or the mean, of 1 / (1 + (r / cutoff)^power)."""
+    """A smooth count of close `pairs`: Σ 1 / (1 + (r / cutoff)^power), divided by `per`."""
 
     def measure(state: Batch) -> Array:
         points = state["position"]
         apart = _nearest_image(points[pairs[:, 1]] - points[pairs[:, 0]], box)
         switched = 1 / (1 + (jnp.sqrt(jnp.sum(apart**2, axis=1)) / cutoff) ** power)
-        return switched.mean(axis=0) if mean else switched.sum(axis=0)
+        return switched.sum(axis=0) / per
 
     return CV(Axis(name), measure)
 

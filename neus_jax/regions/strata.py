@@ -90,8 +90,7 @@ def even_windows(
     The outermost two also cover what lies beyond `span`: to infinity, or the rest of the circle.
     """
     if span is None:
-        if axis.period is None:
-            raise InputError(f"strata.{axis.name}: {axis.name} is not periodic; add range = [low, high].")
+        assert axis.period is not None
         span = (-axis.period / 2, axis.period / 2)
     spacing = (span[1] - span[0]) / count
     width = spacing * (1 + DEFAULT_OVERLAP) if width is None else width

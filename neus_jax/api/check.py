@@ -1,0 +1,127 @@
+"""`check`: validate a config and say what it would run, without simulating."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neus_jax.config import build
+from neus_jax.config.limits import readable
+from neus_jax.config.load import Config, Source, load_config
+from neus_jax.regions.axis import IN_A, IN_B
+from neus_jax.regions.strata import GridStrata, Strata, Windows
+from neus_jax.sampling.devices import prepare_devices
+from neus_jax.sampling.sizes import Sizes
+
+_LISTED = 12
+"""The most atoms or centres on a line."""
+
+
+@dataclass(frozen=True)
+class Check:
+    """What a config would run. `str` gives the text that `neus check` prints."""
+
+    strata: int
+    starts: dict[str, dict[str, float]]
+    """The CVs of each start, by the key that it came from."""
+    sizes: Sizes
+    warnings: tuple[str, ...]
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def check(config: Source, *, overrides: Mapping[str, Any] | None = None) -> Check:
+    """Raise the `InputError` that `run` would. This runs the config's `file.py:name` code."""
+    loaded = load_config(config, overrides)
+    prepare_devices()
+    built = build.assemble(loaded)
+    values = zip(built.system.starts, built.start_values.tolist(), strict=True)
+    starts = {key: dict(zip(loaded.cvs, row, strict=True)) for key, row in values}
+    sections = {
+        "System": _system(loaded, built),
+        "CVs": _cvs(loaded, built),
+        "Strata": _strata(loaded, built.problem.strata),
+        "Starts": _starts(built, starts),
+        "Needs": _needs(built.sizes),
+    }
+    text = "\n".join("\n  ".join([title, *lines]) for title, lines in sections.items())
+    return Check(built.problem.strata.count, starts, built.sizes, loaded.warnings, text)
+
+
+def _system(config: Config, built: build.Assembly) -> Iterator[str]:
+    system, dynamics, shape = config.system, config.dynamics, built.system.shape
+    if config.is_molecule:
+        solvent = (
+            "vacuum" if system.implicit_solvent == "none" else f"implicit solvent ({system.implicit_solvent})"
+        )
+        yield f"{shape[0]} atoms in {solvent}, constraints: {system.constraints or 'the default'}"
+    else:
+        yield f"{system.model or system.energy or system.force or system.step}, positions of shape {list(shape)}"
+    unit = " ps" if config.is_molecule else ""
+    heat = f"{dynamics.temperature:g} K" if config.is_molecule else f"kT = {dynamics.kT or 0:g}"
+    friction = f"friction {dynamics.friction or 0:g}{' / ps' * config.is_molecule}"
+    kind = (
+        "Markov chain" if system.is_chain else f"{dynamics.integrator.title()} dynamics at {heat}, {friction}"
+    )
+    yield f"{kind}; a frame is {dynamics.steps_per_frame} × {dynamics.timestep:g}{unit}"
+
+
+def _cvs(config: Config, built: build.Assembly) -> Iterator[str]:
+    atoms = built.system.atoms
+    for name, (cv, groups) in built.cvs.items():
+        table = config.cvs[name]
+        named = [[f"{i} ({atoms.label(i)})" if atoms.molecule else str(i) for i in group] for group in groups]
+        parts = ["atoms " + " with ".join(map(_listing, named))] if groups else []
+        if table.kind in ("position", "momentum", "function", "committor"):
+            what = getattr(table, table.kind)
+            parts.insert(0, what.name if table.committor else str(what))
+        unit = f" in {cv.axis.unit}" if cv.axis.unit else ""
+        period = f", period {cv.axis.period:g}" if cv.axis.period else ""
+        yield f"{name}: {table.kind} {', '.join(parts)}{unit}{period}"
+
+
+def _strata(config: Config, strata: Strata) -> Iterator[str]:
+    if isinstance(strata, GridStrata):
+        yield from map(_windows, strata.windows)
+    else:
+        yield f"Voronoi cells around {_listing([f'({strata.describe(k)})' for k in range(strata.count)])}"
+    walkers = build.sampling_settings(config).walkers
+    yield (
+        f"{strata.count} strata for each last basin, {walkers} walkers in each: "
+        f"{2 * strata.count * walkers:,} walkers a replica"
+    )
+
+
+def _windows(along: Windows) -> str:
+    centers = _listing([f"{round(along.axis.wrap(x), 10) + 0:.4g}" for x in along.centers])
+    widths = along.below + along.above
+    finite = widths[np.isfinite(widths)]
+    extremes = dict.fromkeys(f"{x:.4g}" for x in (finite.min(initial=np.inf), finite.max(initial=0)))
+    width = f", width {' to '.join(extremes)}" if len(finite) else ""
+    outer = "" if along.axis.period else "; the outermost reach infinity"
+    return f"{along.axis.name}: {len(along.centers)} centres at {centers}{width}{outer}"
+
+
+def _starts(built: build.Assembly, starts: dict[str, dict[str, float]]) -> Iterator[str]:
+    places = {IN_A: "in basin A", IN_B: "in basin B"}
+    for (key, named), values in zip(starts.items(), built.start_values, strict=True):
+        place = places.get(
+            int(built.problem.basins.label(values)), "outside both basins, so run until it enters one"
+        )
+        yield f"{key}: {', '.join(f'{cv} = {x:.4g}' for cv, x in named.items())}: {place}"
+
+
+def _needs(sizes: Sizes) -> Iterator[str]:
+    yield f"memory: {readable(sizes.memory)} for walkers and flux lists, besides JAX's own"
+    log = "a log that grows until the run stops" if sizes.log is None else f"{readable(sizes.log)} of log"
+    stored = f"{readable(sizes.checkpoints)} of checkpoints, {readable(sizes.positions)} of positions"
+    yield f"disk: at most {stored} and {log}"
+
+
+def _listing(items: list[str]) -> str:
+    if len(items) <= _LISTED:
+        return ", ".join(items)
+    return f"{', '.join(items[: _LISTED - 1])}, ... {items[-1]} ({len(items)} in all)"

@@ -1,0 +1,132 @@
+"""What the commands show: progress on standard error, and results on standard output."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from neus_jax.storage.progress import Progress
+
+if TYPE_CHECKING:
+    from neus_jax.analysis.results import Results
+
+Show = Callable[[float | None, str], None]
+"""Takes the share that is done, if known, and a few words."""
+_LOG_SECONDS = 30
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Show]:
+    """A bar on a terminal. In a file, a line now and then."""
+    if not sys.stderr.isatty():
+        yield _log_lines(title)
+        return
+    from rich import console, progress
+
+    columns = progress.TextColumn(title), progress.BarColumn(20), progress.TaskProgressColumn()
+    words = progress.TextColumn("{task.description}", markup=False)
+    with progress.Progress(
+        *columns, words, console=console.Console(stderr=True), refresh_per_second=2
+    ) as bar:
+        task = bar.add_task("starting", total=None)
+        yield lambda done, text: bar.update(
+            task, description=text, completed=done, total=None if done is None else 1
+        )
+
+
+def _log_lines(title: str) -> Show:
+    due, last = 0.0, ""
+
+    def show(done: float | None, text: str) -> None:
+        nonlocal due, last
+        line = f"{title}{'' if done is None else f' {done:.0%}'}: {text}"
+        if line != last and (time.monotonic() >= due or done == 1):
+            due, last = time.monotonic() + _LOG_SECONDS, line
+            print(line, file=sys.stderr, flush=True)
+
+    return show
+
+
+@contextmanager
+def counting(title: str) -> Iterator[Callable[[int, int], None]]:
+    """A progress bar for work that reports how many of its parts are done."""
+    with progress_bar(title) as show:
+        first: list[tuple[float, int]] = []
+
+        def count(done: int, total: int) -> None:
+            first[:] = first or [(time.monotonic(), done)]
+            (since, before), text = first[0], f"{done:,} of {total:,}"
+            if before < done < total:
+                text += f", {duration((time.monotonic() - since) * (total - done) / (done - before))} left"
+            show(done / max(total, 1), text)
+
+        yield count
+
+
+def duration(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
+
+
+def brief(progress: Progress) -> str:
+    """One line for the progress bar."""
+    if progress.state == "starting":
+        return "compiling and seeding"
+    parts = [
+        f"{progress.steps / 1e6:,.1f}M steps",
+        f"{progress.crossings_ab:,} + {progress.crossings_ba:,} crossings",
+    ]
+    if progress.state == "running" and progress.seconds_left is not None:
+        parts.append(f"{duration(progress.seconds_left)} left")
+    return ", ".join(parts)
+
+
+def show_status(progress: Progress) -> None:
+    resumes = "; the same `neus run` resumes it" if progress.state in ("stopped", "killed") else ""
+    done = "" if progress.fraction is None else f", {progress.fraction:.0%} done"
+    rows = {
+        "state": f"{progress.state}{done}{resumes}",
+        "iterations": f"{progress.iterations:,}",
+        "steps": f"{progress.steps:,}",
+    }
+    if progress.strata:
+        rows["crossings"] = f"{progress.crossings_ab:,} from A to B, {progress.crossings_ba:,} from B to A"
+        rows["strata reached"] = f"{progress.awake:,} of {progress.strata:,}"
+        rows["replicas"] = f"{progress.replicas:,}"
+    if progress.z_change is not None:
+        rows["change in z"] = f"{progress.z_change:.3g}"
+    if progress.relative_error is not None:
+        rows["relative error"] = f"{progress.relative_error:.3g}"
+    if progress.seconds > 0 and progress.lane_steps:
+        rows["speed"] = (
+            f"{progress.timed_steps / progress.seconds:,.0f} steps a second on {progress.devices} "
+            f"device{'s' * (progress.devices > 1)}, {progress.steps / progress.lane_steps:.0%} of lanes busy"
+        )
+    if progress.state == "running" and progress.seconds_left is not None:
+        rows["time left"] = duration(progress.seconds_left)
+    table(rows)
+    for warning in progress.warnings:
+        print(f"warning: {warning}")
+
+
+def show_results(results: "Results", folder: Path) -> None:
+    time_unit, rate_unit = ("ps", "1/ps") if results.time_unit == "ps" else ("", "")
+    rows = {}
+    for name, estimate in results.estimates.items():
+        unit = time_unit if "time" in name else "" if name == "p_last_a" else rate_unit
+        rows[f"{name} [{unit}]" if unit else name] = str(estimate)
+    print(f"{results.steps:,} steps in {results.iterations:,} iterations; 95% intervals in brackets")
+    table(rows | {"report": str(folder / "report.html")})
+    warn(results.warnings)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def table(rows: dict[str, str]) -> None:
+    width = max(map(len, rows))
+    print("\n".join(f"{name:<{width}}  {value}" for name, value in rows.items()))

@@ -1,0 +1,62 @@
+"""The `neus` command: its subcommands, and errors as messages and exit statuses."""
+
+import logging
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from neus_jax.cli import analyzing, running
+from neus_jax.errors import InputError, NeusError, StoppedEarly
+
+DONE, FAILED, BAD_INPUT, RESUMABLE, INTERRUPTED = 0, 1, 2, 75, 130
+
+
+def _version() -> str:
+    from importlib.metadata import version
+
+    return version("neus-jax")
+
+
+app = App(
+    name="neus",
+    help="Rates, committors and reactive currents of rare transitions, by nonequilibrium umbrella sampling.",
+    help_epilogue="Exit status: 0 done, 1 failure, 2 bad input, 75 stopped early (the same command resumes).",
+    help_format="plaintext",
+    version=_version,
+    default_parameter=Parameter(negative=(), json_list=False, json_dict=False, show_default=False),
+    result_action="return_value",
+)
+_COMMANDS = (running.init, running.check, running.run, running.status, analyzing.analyze)
+_FURTHER = (analyzing.shoot, analyzing.fit, running.sweep, analyzing.import_)
+for _order, _command in enumerate((*_COMMANDS, *_FURTHER)):
+    app.command(_command, sort_key=_order)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a redirected stream on Windows cannot hold every character
+    handler, logger = logging.StreamHandler(), logging.getLogger("neus_jax")
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    logger.addHandler(handler)
+    logger.propagate = False  # absl gives the root logger a handler, which would repeat each warning
+    try:
+        app(arguments, exit_on_error=False, print_error=False)
+    except CycloptsError as error:
+        return _ending(f"error: {error} See `neus --help`.", BAD_INPUT)
+    except StoppedEarly as error:
+        return _ending(str(error), RESUMABLE)
+    except (NeusError, OSError, MemoryError) as error:
+        return _ending(f"error: {error}", BAD_INPUT if isinstance(error, InputError) else FAILED)
+    except KeyboardInterrupt:
+        return _ending("interrupted.", INTERRUPTED)
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = True
+    return DONE
+
+
+def _ending(message: str, status: int) -> int:
+    print(message, file=sys.stderr)
+    return status

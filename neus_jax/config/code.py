@@ -1,0 +1,119 @@
+"""Users' functions, named as `file.py:name` or passed from Python. Only `Code.load` runs anything."""
+
+import hashlib
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from importlib import import_module, invalidate_caches
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from neus_jax.config.files import digest, with_companions
+from neus_jax.errors import InputError, NeusError
+from neus_jax.systems.text import read_text
+
+FROM_PYTHON = "<python>:"
+"""How a stored config marks a function that was passed as an object, which a run cannot keep."""
+
+
+@dataclass(frozen=True)
+class Code:
+    name: str
+    path: Path | None = None
+    given: Callable[..., Any] | None = None
+
+    @classmethod
+    def from_callable(cls, function: Callable[..., Any]) -> "Code":
+        name = getattr(function, "__name__", type(function).__name__)
+        summary = hashlib.sha256(_describe(function, []).encode()).hexdigest()[:16]
+        return cls(f"{name}@{summary}", given=function)
+
+    def __str__(self) -> str:
+        return f"{self.path.name}:{self.name}" if self.path else FROM_PYTHON + self.name
+
+    def load(self, key: str) -> Callable[..., Any]:
+        if self.given is not None:
+            return self.given
+        if self.path is None:
+            raise InputError(
+                f"{key} was passed as a Python function, which a run does not keep; pass the same config "
+                'from Python again, or name functions as "file.py:name" in new runs.'
+            )
+        with blaming(key, self):
+            module = _execute(self.path.absolute(), digest(self.path))
+        function = getattr(module, self.name, None)
+        if not callable(function):
+            own = [n for n, f in vars(module).items() if getattr(f, "__module__", "") == module.__name__]
+            raise InputError(
+                f"{key}: {self.path} has no function {self.name!r}; it defines {', '.join(own) or 'none'}."
+            )
+        return function
+
+
+@contextmanager
+def blaming(key: str, code: Code) -> Iterator[None]:
+    """Turn whatever a user's code raises into one message, with the line of theirs that raised it."""
+    try:
+        yield
+    except NeusError as error:
+        raise InputError(f"{key}: {error}") from error
+    except (Exception, SystemExit) as error:
+        own = str(code.path.absolute()) if code.path else None
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == own]
+        where = f" at line {lines[-1]}" if lines else ""
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        hint = " Use jax.numpy, and jnp.where in place of if." if "racer" in cause else " Correct the code."
+        raise InputError(f"{key}: {code} failed{where} with {cause.rstrip('.')}.{hint}") from error
+
+
+@lru_cache(maxsize=16)
+def _execute(path: Path, content: str) -> ModuleType:
+    """Run a file once for each content, with the modules beside it importable."""
+    import_module("neus_jax.dynamics.jaxmd")  # spares a file that imports jax_md ten seconds
+    module = ModuleType(f"neus_user_{content}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    before, beside = set(sys.modules), {str(companion) for companion in with_companions(path)}
+    sys.path.insert(0, str(path.parent))
+    invalidate_caches()
+    try:
+        exec(compile(read_text(path), str(path), "exec"), vars(module))
+    finally:
+        sys.path.remove(str(path.parent))
+        for name in set(sys.modules) - before:  # another config may have a helper of the same name
+            if vars(sys.modules[name]).get("__file__") in beside:
+                del sys.modules[name]
+    return module
+
+
+def _describe(value: Any, seen: list[Any]) -> str:
+    """A function's source and the numbers and functions that it refers to, the same in every process."""
+    if isinstance(value, bool | int | float | str) or hasattr(value, "tolist"):
+        return repr(value.tolist() if hasattr(value, "tolist") and not isinstance(value, type) else value)
+    if any(value is other for other in seen):
+        return ""
+    seen.append(value)
+    parts: list[Any] = []
+    if isinstance(value, list | tuple | dict):
+        parts = list(value.values() if isinstance(value, dict) else value)
+    elif isinstance(value, partial):
+        parts = [value.func, value.args, value.keywords]
+    elif callable(value) and inspect.isfunction(value := inspect.unwrap(value)):
+        parts = [value.__qualname__]
+        with suppress(OSError, ValueError):  # typed at a prompt, or a variable not yet assigned
+            parts += _ingredients(value)
+    return ",".join(_describe(part, seen) for part in parts)
+
+
+def _ingredients(function: Any) -> Iterator[Any]:
+    """What defines a function. Of a library's, only the values it was made with: its state may vary."""
+    yield [cell.cell_contents for cell in function.__closure__ or ()], function.__defaults__
+    if "site-packages" not in function.__code__.co_filename:
+        yield [function.__globals__.get(name) for name in function.__code__.co_names]
+        yield [constant for constant in function.__code__.co_consts if isinstance(constant, int | float)]
+        yield function.__code__.co_names if function.__name__ == "<lambda>" else inspect.getsource(function)

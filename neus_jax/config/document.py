@@ -1,0 +1,122 @@
+"""A config as nested dicts: reading TOML however it was saved, and overriding keys."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from fnmatch import fnmatchcase
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+from neus_jax.errors import InputError
+from neus_jax.systems.text import read_text
+
+Document = dict[str, Any]
+
+_TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u202f\u3000", '"""\'\'--   ', "\u200b\ufeff\x1a")
+_STRING_OR_KEYWORD = re.compile(
+    r"""("[^"\n]*"|'[^'\n]*'|#.*)|\b(true|false|inf)(?:inity)?\b""", re.IGNORECASE
+)
+
+
+def read_document(path: Path) -> Document:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a config file, such as {path / 'config.toml'}.")
+    if not path.exists():
+        raise InputError(f"{path}: there is no such file. `neus init` writes an example config.")
+    text = read_text(path)
+    try:
+        document = _parse(text)
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"at line (\d+)", str(error))
+        shown = (
+            text.split("\n")[int(line[1]) - 1].strip()[:120] if line else text.strip().split("\n")[-1][:120]
+        )
+        raise InputError(f"{path} is not valid TOML: {error}: `{shown}`. {_syntax_remedy(shown)}") from None
+    if not document:
+        raise InputError(f"{path} is empty. `neus init` writes an example config.")
+    return document
+
+
+def _parse(text: str) -> Document:
+    """Parse TOML. If it fails as written, undo a word processor's quotes and spaces, and `True` or `Inf`."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        plain = text.translate(_TYPOGRAPHY)
+        return tomllib.loads(_STRING_OR_KEYWORD.sub(lambda match: match[1] or match[2].lower(), plain))
+
+
+def _syntax_remedy(line: str) -> str:
+    if "\\" in line:
+        return "Write a path with / or in 'single quotes'."
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "Write numbers with a decimal point and no commas."
+    return 'Text and quantities with units go in quotes, as in timestep = "1 fs"; each key appears once.'
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: TOML if it is valid TOML, otherwise text. Nothing at all is None."""
+    try:
+        return _parse(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text.strip() or None
+
+
+def plain_copy(value: Any) -> Any:
+    """A deep copy in TOML's types, from whatever mappings, arrays and paths a Python caller used."""
+    if isinstance(value, Mapping):
+        return {str(key): plain_copy(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | range):
+        return [plain_copy(item) for item in value]
+    if isinstance(value, PathLike):
+        return fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def fold(key: str) -> str:
+    """A key without the differences that do not matter: letter case, and `-` or a space for `_`."""
+    return re.sub(r"[- ]", "_", key.strip().casefold())
+
+
+def lookup(table: Any, key: str) -> Any:
+    """The value of a key in any letter case, or None."""
+    items = table.items() if isinstance(table, dict) else ()
+    return next((value for name, value in items if fold(name) == fold(key)), None)
+
+
+def with_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Document:
+    """A copy with each dotted key set. `*` matches the keys that exist, and None removes a key."""
+    result = plain_copy(document)
+    for dotted, value in overrides.items():
+        places = list(_places(result, dotted.split("."), dotted))
+        if not places:
+            raise InputError(f"{dotted} matches no key of the config; `*` stands for keys that it has.")
+        for table, key in places:
+            if value is not None:
+                table[key] = plain_copy(value)
+            elif isinstance(table, dict) and key in table:
+                del table[key]
+            else:
+                raise InputError(f"{dotted}: no value was given, and the config has no such key to remove.")
+    return result
+
+
+def _places(table: Any, parts: list[str], dotted: str) -> Iterator[tuple[Any, Any]]:
+    part, rest = parts[0].strip(), parts[1:]
+    keys: list[Any]
+    if isinstance(table, list) and part in ("*", *map(str, range(len(table)))):
+        keys = list(range(len(table))) if part == "*" else [int(part)]
+    elif not isinstance(table, dict) or not part:
+        raise InputError(f"{dotted}: there is no table in which to set {part!r}; write it like stop.steps.")
+    elif "*" in part:
+        keys = [key for key in table if fnmatchcase(fold(key), fold(part))]
+    else:
+        keys = [part if part in table else next((key for key in table if fold(key) == fold(part)), part)]
+    for key in keys:
+        if not rest:
+            yield table, key
+        else:
+            yield from _places(
+                table.setdefault(key, {}) if isinstance(table, dict) else table[key], rest, dotted
+            )

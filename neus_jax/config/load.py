@@ -1,0 +1,171 @@
+"""Reading and checking a config. This runs none of its code, and loads neither JAX nor OpenMM."""
+
+import logging
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, PrivateAttr, model_validator
+
+from neus_jax.config import values as v
+from neus_jax.config.analysis import AnalysisTable
+from neus_jax.config.document import Document, lookup, read_document, with_overrides
+from neus_jax.config.files import Finder
+from neus_jax.config.manifest import CONFIG_FILE, read_manifest
+from neus_jax.config.region_schema import CV_NAMES, BasinsTable, CVTable, Strata
+from neus_jax.config.regions import check_basins, check_units, make_strata
+from neus_jax.config.schema import MOLECULE_KEYS, DynamicsTable, SamplingTable, StopTable, SystemTable
+from neus_jax.config.table import Fault, Table, parse
+from neus_jax.errors import InputError
+from neus_jax.regions import strata
+from neus_jax.regions.axis import Axis
+
+Source = str | PathLike[str] | Mapping[str, Any]
+"""The path of a TOML file, or its tables as a dict, in which functions may stand for "file.py:name"."""
+
+log = logging.getLogger("neus_jax")
+
+
+class Origin(NamedTuple):
+    """A config before it is parsed, with its overrides applied."""
+
+    name: str
+    document: Document
+    finder: Finder
+
+    def context(self, has_units: bool) -> v.Context:
+        cvs = lookup(self.document, "cvs")
+        return v.Context(has_units, list(cvs) if isinstance(cvs, dict) else [], self.finder)
+
+
+class Sourced(Table):
+    """A whole config, which remembers where it came from."""
+
+    _origin: Origin = PrivateAttr()
+    _warnings: list[str] = PrivateAttr(default_factory=list)
+
+    @property
+    def origin(self) -> Origin:
+        return self._origin
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self._warnings)
+
+    def warn(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.append(message)
+            log.warning(message)
+
+
+class Config(Sourced):
+    seed: v.Index = 0
+    system: SystemTable
+    dynamics: DynamicsTable = Field(default_factory=DynamicsTable.model_construct)
+    cvs: Annotated[dict[str, CVTable], Field(min_length=1), CV_NAMES]
+    basins: BasinsTable
+    strata: Strata
+    sampling: SamplingTable = Field(default_factory=SamplingTable)
+    stop: StopTable
+    analysis: AnalysisTable = Field(default_factory=AnalysisTable)
+
+    @property
+    def is_molecule(self) -> bool:
+        return self.system.structure is not None
+
+    @property
+    def has_momentum(self) -> bool:
+        return not self.system.is_chain and self.dynamics.integrator == "langevin"
+
+    @property
+    def time_unit(self) -> str:
+        return "ps" if self.is_molecule else "reduced"
+
+    @property
+    def axes(self) -> dict[str, Axis]:
+        return {name: self._axis(name, cv) for name, cv in self.cvs.items()}
+
+    @property
+    def independent_cvs(self) -> set[str]:
+        """Those that can take any values together, as far as a config shows."""
+        return {
+            name for name, cv in self.cvs.items() if cv.kind in ("dihedral", "angle", "position", "momentum")
+        }
+
+    def _axis(self, name: str, cv: CVTable) -> Axis:
+        if cv.kind in ("dihedral", "angle"):
+            return Axis(name, 360.0 if cv.dihedral else None, "deg")
+        period = None if cv.period is None else float(cv.period)
+        if cv.position is not None and period is None and self.system.box is not None:
+            sides = np.ravel(self.system.box)
+            period = float(sides[cv.position % len(sides)])
+        unit = {"momentum": "Da nm/ps"} | dict.fromkeys(("distance", "position", "rmsd", "gyration"), "nm")
+        return Axis(name, period, unit.get(cv.kind, cv.unit) if self.is_molecule else cv.unit)
+
+    def make_strata(self) -> strata.Strata:
+        spans = {name: (0.0, 180.0) for name, cv in self.cvs.items() if cv.angle}
+        spans |= {name: (0.0, 1.0) for name, cv in self.cvs.items() if cv.committor and not cv.logit}
+        return make_strata(self.strata, self.axes, spans)
+
+    @model_validator(mode="after")
+    def _dynamics_fit_the_system(self) -> Self:
+        heat, wrong = ("temperature", "kT") if self.is_molecule else ("kT", "temperature")
+        given = self.dynamics.model_fields_set
+        if self.system.is_chain:
+            for key in sorted(given - {"timestep", "frame"}):
+                raise Fault(f"dynamics.{key}", "does not apply to a Markov step; remove it")
+            return self
+        if wrong in given:
+            kind = "a molecule" if self.is_molecule else "a model in reduced units"
+            raise Fault(f"dynamics.{wrong}", f"does not apply to {kind}; give dynamics.{heat}")
+        for key in (heat, "timestep", "friction", "frame"):
+            if key not in given:
+                raise Fault(f"dynamics.{key}", "is missing; add it")
+        return self
+
+    @model_validator(mode="after")
+    def _regions_fit_the_sampling(self) -> Self:
+        for name, cv in self.cvs.items():
+            if cv.momentum is not None and not self.has_momentum:
+                raise Fault(f"cvs.{name}.momentum", 'there are no momenta; use integrator = "langevin"')
+        for name, basin in self.basins:
+            if self.sampling.seeding == "steps" and all(shape.function for shape in basin.shapes):
+                raise Fault(
+                    "sampling.seeding", f'"steps" cannot steer to basins.{name}, a function; use "direct"'
+                )
+        return self
+
+
+def load_config(
+    source: Source, overrides: Mapping[str, Any] | None = None, run: Path | None = None
+) -> Config:
+    """A checked config. Files that no longer exist are taken from the copies in `run`."""
+    origin = read_origin(source, overrides, run)
+    system = lookup(origin.document, "system")
+    is_molecule = any(lookup(system, key) is not None for key in MOLECULE_KEYS)
+    config = parse(Config, origin.document, origin.context(is_molecule))
+    config._origin = origin
+    axes = config.axes
+    for warning in check_units(config.basins, config.strata, axes):
+        config.warn(warning)
+    check_basins(config.basins, axes, config.independent_cvs)
+    config.make_strata()
+    config.analysis.options().check(tuple(axes.values()), config.strata.names, config.dynamics.frame_time)
+    return config
+
+
+def read_origin(source: Source, overrides: Mapping[str, Any] | None, run: Path | None = None) -> Origin:
+    manifest = read_manifest(run)
+    copies = {name: run / copy for name, copy in manifest.files.items()} if run else {}
+    if isinstance(source, Mapping):
+        return Origin("", with_overrides(source, overrides or {}), Finder(Path.cwd(), copies))
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"the config is a {type(source).__name__}; give the path of a TOML file, or a dict.")
+    path = Path(source)
+    if run and not path.exists() and path.name == manifest.config_name:
+        log.warning(f"{path} is gone; using the run's copy, {run / CONFIG_FILE}.")
+        path = run / CONFIG_FILE
+    document = with_overrides(read_document(path), overrides or {})
+    return Origin(Path(source).name, document, Finder(path.absolute().parent, copies))

@@ -1,0 +1,148 @@
+"""From tables to basins and strata, refusing what cannot work and warning of what looks mistaken."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+from neus_jax.config.region_schema import BasinsTable, ShapeTable, StrataTable, WindowsTable
+from neus_jax.config.table import show
+from neus_jax.config.values import Measured
+from neus_jax.errors import InputError
+from neus_jax.regions.axis import Axis
+from neus_jax.regions.basins import Basins, Box, Ellipse, Indicator, Shape, shapes_meet
+from neus_jax.regions.strata import (
+    DEFAULT_OVERLAP,
+    GridStrata,
+    Strata,
+    VoronoiStrata,
+    even_windows,
+    windows_at,
+)
+
+MAX_STRATA = 2500
+Axes = Mapping[str, Axis]
+Spans = Mapping[str, tuple[float, float]]
+"""The whole range of each CV that is bounded without being periodic."""
+
+
+def make_basins(table: BasinsTable, axes: Sequence[Axis]) -> Basins:
+    """This runs the code of a basin that is a function."""
+    a, b = ([_shape(f"basins.{name}", shape) for shape in basin.shapes] for name, basin in table)
+    return Basins(axes, a, b)
+
+
+def _shape(key: str, table: ShapeTable) -> Shape:
+    if table.function is not None:
+        return Indicator(table.function.load(f"{key}.function"), str(table.function))
+    return _outline(table)
+
+
+def _outline(table: ShapeTable) -> Ellipse | Box:
+    return Ellipse(table.center, table.radius) if table.center else Box(table.range)
+
+
+def check_basins(table: BasinsTable, axes: Axes, independent: set[str]) -> None:
+    """Refuse empty and overlapping basins. `independent` CVs are those that take any values together."""
+    for name, basin in table:
+        for cv, (low, high) in (item for shape in basin.shapes for item in shape.range.items()):
+            if (low > high and axes[cv].period is None) or low == math.inf or high == -math.inf:
+                raise InputError(
+                    f"basins.{name}.range.{cv}: {show([low, high])} is empty; write [low, high]."
+                )
+    for first, second in product(table.A.shapes, table.B.shapes):
+        if first.function or second.function:
+            continue
+        ours, theirs = ({*shape.center, *shape.range} for shape in (first, second))
+        # Basins on different CVs, such as the RMSDs from two structures, may be apart for physical reasons.
+        comparable = ours <= theirs or theirs <= ours or ours ^ theirs <= independent
+        if comparable and shapes_meet(axes, _outline(first), _outline(second)):
+            raise InputError(
+                f"basins.A and basins.B overlap: {show(first.outline())} meets {show(second.outline())}; "
+                "make them smaller or move them apart."
+            )
+
+
+def make_strata(table: StrataTable, axes: Axes, spans: Spans) -> Strata:
+    if (voronoi := table.voronoi) is not None:
+        _require_few("strata.voronoi.points", [len(voronoi.points)])
+        return VoronoiStrata(list(axes.values()), voronoi.points, voronoi.overlap, voronoi.scale)
+    ranges = {cv: _span(axes[cv], along, spans) for cv, along in table.grid.items() if not along.centers}
+    counts = {cv: len(along.centers) or _count(along, ranges[cv]) for cv, along in table.grid.items()}
+    _require_few(" × ".join(f"strata.{cv}.count" for cv in counts), list(counts.values()))
+    windows = [
+        windows_at(axes[cv], along.centers, along.width)
+        if along.centers
+        else even_windows(axes[cv], counts[cv], ranges[cv], along.width)
+        for cv, along in table.grid.items()
+    ]
+    return GridStrata(list(axes.values()), windows)
+
+
+def _span(axis: Axis, table: WindowsTable, spans: Spans) -> tuple[float, float]:
+    span = table.range or spans.get(axis.name) or (axis.period and (-axis.period / 2, axis.period / 2))
+    if not span:
+        raise InputError(
+            f"strata.{axis.name}.range is missing; {axis.name} is unbounded, so give [low, high]."
+        )
+    low, high = span
+    if axis.period and high < low:
+        high += axis.period
+    if not 0 < high - low <= (axis.period or math.inf) * (1 + 1e-6):
+        limit = f", at most {axis.period:g} apart" if axis.period else ""
+        raise InputError(f"strata.{axis.name}.range: {show(span)} is not a range; write [low, high]{limit}.")
+    return low, high
+
+
+def _count(table: WindowsTable, span: tuple[float, float]) -> int:
+    """As given, or the fewest strata of the given width that overlap as much as the default."""
+    if table.count is not None:
+        return table.count
+    assert table.width is not None
+    return max(1, math.ceil(min((span[1] - span[0]) * (1 + DEFAULT_OVERLAP) / table.width, 1e18) - 1e-6))
+
+
+def _require_few(key: str, counts: list[int]) -> None:
+    if (count := math.prod(counts)) > MAX_STRATA:
+        raise InputError(
+            f"{key}: {' × '.join(map(str, counts))} asks for {count:,} strata, whose transition matrix alone "
+            f"needs {(2 * count) ** 2 * 8 / 1e9:,.1f} GB of memory; the limit is {MAX_STRATA:,}. Use fewer, or "
+            "strata.voronoi along a path."
+        )
+
+
+def _numbers(basins: BasinsTable, strata: StrataTable | None) -> Iterator[tuple[str, str, list[Any]]]:
+    """The key, the CV and the numbers of everything that is measured along a CV."""
+    for name, basin in basins:
+        for shape in basin.shapes:
+            for cv in shape.center:
+                yield f"basins.{name}", cv, [shape.center[cv], shape.radius[cv]]
+            for cv, bounds in shape.range.items():
+                yield f"basins.{name}.range", cv, list(bounds)
+    for cv, along in strata.grid.items() if strata else ():
+        yield (
+            f"strata.{cv}",
+            cv,
+            [*(along.range or ()), *along.centers, *([along.width] if along.width else [])],
+        )
+    if strata and strata.voronoi:
+        for cv in strata.names:
+            yield "strata.voronoi.points", cv, [point[cv] for point in strata.voronoi.points]
+
+
+def check_units(basins: BasinsTable, strata: StrataTable | None, axes: Axes) -> list[str]:
+    """Refuse a unit that its CV does not have, and return a warning for angles that look like radians."""
+    suspects = []
+    for key, cv, numbers in _numbers(basins, strata):
+        written = [x for x in numbers if isinstance(x, Measured)]
+        for x in written:
+            if x.unit != axes[cv].unit:
+                raise InputError(
+                    f"{key}: {x:g} {x.unit} has the wrong unit for {cv}; write a bare number"
+                    + (f", which is in {axes[cv].unit}." if axes[cv].unit else ".")
+                )
+        finite = [x for x in numbers if math.isfinite(x)]
+        if axes[cv].unit == "deg" and not written and 0 < max(map(abs, finite), default=0) <= 6.3:
+            suspects.append(f"{key} ({cv}: {', '.join(f'{x:g}' for x in finite[:4])})")
+    remedy = 'angles are read as degrees, so multiply by 57.3 or write "1.2 rad"'
+    return [f"The angles in {', '.join(suspects)} look like radians; {remedy}."] if suspects else []
