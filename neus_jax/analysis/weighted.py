@@ -42,14 +42,18 @@ class _Ends:
         self._used = stop
 
 
-def write_generations(run: Path, info: RunInfo, basins: Basins, generations: Iterable[Generation]) -> None:
-    """Label the segments and log them, in a folder that already holds `info`."""
-    ends = _Ends(len(info.axes))
+def write_generations(
+    run: Path, info: RunInfo, basins: Basins, generations: Iterable[Generation]
+) -> list[str]:
+    """Label the segments and log them, in a folder that already holds `info`. Returns warnings."""
+    ends, unrecycled = _Ends(len(info.axes)), 0
     with LogWriter(run) as writer:
         for iteration, generation in enumerate(generations):
             _check_values(generation, info.axes, iteration)
             first = np.cumsum(generation.lengths + 1) - generation.lengths - 1
-            points = _labelled(generation, info, basins)
+            points = _labelled(generation.points, info.axes, basins)
+            if info.weights == "recycled":
+                unrecycled += _label_sink(points, first + generation.lengths, generation.recycled, info.axes)
             segments = _segments(generation, points[first], ends, info)
             frames, final = np.delete(points, first), np.cumsum(generation.lengths) - 1
             last_basin = _last_basin(segments, frames["label"], final)
@@ -57,6 +61,11 @@ def write_generations(run: Path, info: RunInfo, basins: Basins, generations: Ite
             writer.append(segments, frames)
             ends.extend(frames[final], last_basin)
         writer.sync()
+    wider = (
+        f"basins.B is wider than the recycling target: {unrecycled:,} segments end in it and go on. Only a "
+        "recycled walker counts as reaching B, so the flux is the recycled one. Narrow B to the target's bin."
+    )
+    return [wider] if unrecycled else []
 
 
 def _check_values(generation: Generation, axes: Sequence[Axis], iteration: int) -> None:
@@ -73,20 +82,25 @@ def _check_values(generation: Generation, axes: Sequence[Axis], iteration: int) 
         )
 
 
-def _labelled(generation: Generation, info: RunInfo, basins: Basins) -> np.ndarray:
-    points = np.empty(len(generation.points), frame_dtype(len(info.axes)))
-    for column, axis in enumerate(info.axes):
-        points["cvs"][:, column] = axis.wrap(generation.points[:, column])
+def _labelled(values: np.ndarray, axes: Sequence[Axis], basins: Basins) -> np.ndarray:
+    points = np.empty(len(values), frame_dtype(len(axes)))
+    for column, axis in enumerate(axes):
+        points["cvs"][:, column] = axis.wrap(values[:, column])
     points["label"] = basins.label(points["cvs"])
-    if info.weights == "recycled":
-        final = np.cumsum(generation.lengths + 1) - 1
-        _require_sink(points[final[generation.recycled]], info.axes)
-        # The sampler tests its sink only as a segment ends. Counting the visits in between would give
-        # the flux of a process other than the one that was simulated.
-        passing = points["label"] == IN_B
-        passing[final] = False
-        points["label"][passing] = OUTSIDE
     return points
+
+
+def _label_sink(points: np.ndarray, final: np.ndarray, recycled: np.ndarray, axes: Sequence[Axis]) -> int:
+    """Keep the label B only where a walker is recycled, and count the other segments that end in B.
+
+    The sampler tests its sink only as a segment ends. Counting other visits would give the flux of a process
+    other than the one that was simulated.
+    """
+    _require_sink(points[final[recycled]], axes)
+    passing = points["label"] == IN_B
+    passing[final[recycled]] = False
+    points["label"][passing] = OUTSIDE
+    return int(passing[final].sum())
 
 
 def _require_sink(recycled: np.ndarray, axes: Sequence[Axis]) -> None:

@@ -27,6 +27,8 @@ def array_generations(
     paths = _paths(cvs, axes)
     count = len(paths)
     weight = _column("weights", weights, count, 1.0)
+    if not weight.any():
+        raise InputError("weights are all 0; give at least one segment some weight.")
     if parents is None and iterations is None and recycled is None:
         return _cut(paths, weight)
     if recycled is not None and iterations is None:

@@ -97,12 +97,12 @@ def _convert(
         try:
             aside.mkdir(exist_ok=True)
             write_info(aside, info)
-            write_generations(aside, info, basins, generations)
+            warnings = [*config.warnings, *write_generations(aside, info, basins, generations)]
             (run / INFO_FILE).unlink(missing_ok=True)
             shutil.rmtree(run / "log", ignore_errors=True)
             (aside / "log").rename(run / "log")
             files = store_document(config, run)
-            write_manifest(run, Manifest(config.origin.name, files, warnings=list(config.warnings)))
+            write_manifest(run, Manifest(config.origin.name, files, warnings=warnings))
             write_info(run, info)
         finally:
             shutil.rmtree(aside, ignore_errors=True)
