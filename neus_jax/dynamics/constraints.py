@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, keep, pick, spread, sum_slots
+from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, keep, pick
 from neus_jax.errors import InputError
 
 _BROKEN = 0.01
@@ -38,7 +38,7 @@ class Constraints:
         incidence[bonds, self._first], incidence[bonds, self._second] = 1, -1
         coupling = incidence / masses @ incidence.T
         self._own = column(np.diag(coupling))
-        self._neighbours = _fan(coupling * (1 - np.eye(len(pairs))))
+        self._coupling = _fan(coupling)
         self._atoms = _fan(incidence.T)
         self._sweeps = _sweeps(coupling, incidence @ positions)
         self._inverse_mass = column(1 / masses)[..., None]
@@ -80,18 +80,14 @@ class Constraints:
     ) -> Vectors:
         """The impulse on each atom that brings the bonds' vectors from `start` to where `newton` is zero."""
 
-        def pulls(fan: Fan, multiplier: Scalars) -> Vectors:
-            def pull(bonds: Array, weights: Array) -> Vectors:
-                return pick(along, bonds) * spread(multiplier, bonds) * weights[:, None, None]
-
-            return sum_slots(pull, *fan)
+        def pulls(multiplier: Scalars) -> Vectors:
+            return keep(along * multiplier[:, None])
 
         def sweep(_: Array, multiplier: Scalars) -> Scalars:
-            own = along * (self._own * multiplier)[:, None]
-            return keep(multiplier + newton(start + own + pulls(self._neighbours, multiplier)))
+            return keep(multiplier + newton(keep(start + self._coupling.add(pulls(multiplier)))))
 
         multiplier = jax.lax.fori_loop(1, sweeps, sweep, keep(newton(start)), unroll=sweeps <= 5)
-        return pulls(self._atoms, multiplier)
+        return self._atoms.add(pulls(multiplier))
 
 
 def _fan(matrix: np.ndarray) -> Fan:

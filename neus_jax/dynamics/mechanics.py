@@ -24,7 +24,7 @@ class Mechanics:
     """The side, or sides, of a periodic box. Positions are kept in [0, side)."""
     constraints: Constraints | None = None
     isolated: bool = False
-    """Whether only relative positions matter. Such a system is kept centred, since float32 loses digits as it drifts."""
+    """Whether only relative positions matter. Such a system is kept centred: float32 loses digits as it drifts."""
     cpu_lanes: int = 64
 
     def masses(self, batch: Batch) -> np.ndarray:

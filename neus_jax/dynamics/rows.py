@@ -67,8 +67,10 @@ class Fan(NamedTuple):
         """The same sum, with source `i` found in row `rows[i]`."""
         return Fan(rows[self.sources].astype(np.int32), self.weights)
 
-    def add(self, table: Scalars) -> Scalars:
-        return sum_slots(lambda rows, weights: pick(table, rows) * weights[:, None], *self)
+    def add(self, table: Array) -> Array:
+        """The sums of rows of scalars or of vectors."""
+        trailing = tuple(range(1, table.ndim))
+        return sum_slots(lambda rows, weights: pick(table, rows) * jnp.expand_dims(weights, trailing), *self)
 
 
 def sum_slots(summand: Callable[..., Array], *tables: np.ndarray) -> Array:

@@ -14,11 +14,11 @@ _COEFFICIENTS = (
 
 
 def arctan2(y: Array, x: Array) -> Array:
-    steep = jnp.abs(y) > jnp.abs(x)
-    ratio = jnp.abs(jnp.where(steep, x, y) / jnp.where(steep, y, x))
+    # In the first quadrant, the angle from the diagonal has the tangent (y − x) / (y + x), within ±1.
+    ratio = (jnp.abs(y) - jnp.abs(x)) / (jnp.abs(y) + jnp.abs(x))
     series = _COEFFICIENTS[0]
     for coefficient in _COEFFICIENTS[1:]:
         series = series * ratio**2 + coefficient
-    angle = jnp.where(steep, np.pi / 2 - ratio * series, ratio * series)
+    angle = np.pi / 4 + ratio * series
     angle = jnp.where(x < 0, np.pi - angle, angle)
     return jnp.where(y < 0, -angle, angle)

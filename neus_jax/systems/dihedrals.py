@@ -2,6 +2,7 @@
 
 The dihedral i-j-k-l has two *arms*, (i, j, k) and (l, k, j): a tip, its root, and the axis's other end. Each
 term gives a torque, −dE/dφ, to its arms, and an arm turns its torque into forces along its plane's normal.
+A term is given φ as a point (x, y) in its direction: a positive multiple of (cos φ, sin φ).
 """
 
 import jax
@@ -27,7 +28,9 @@ class _Torsions:
         np.add.at(series, (multiple, dihedral.ravel()), terms.values[:, 1:] * multiple[:, None])
         self._series = column(series[1:].swapaxes(1, 2))
 
-    def torques(self, cosine: Scalars, sine: Scalars) -> Scalars:
+    def torques(self, x: Scalars, y: Scalars) -> Scalars:
+        scale = jax.lax.rsqrt(x * x + y * y)
+        cosine, sine = x * scale, y * scale
         cosines, sines = (1.0, cosine), (0.0, sine)
         torque = jnp.zeros_like(cosine)
         for a, b in self._series:
@@ -43,8 +46,8 @@ class _Impropers:
         rest, stiffness = terms.values.T
         self._cosine, self._sine, self._stiffness = column(np.array([np.cos(rest), np.sin(rest), stiffness]))
 
-    def torques(self, cosine: Scalars, sine: Scalars) -> Scalars:
-        turned = sine * self._cosine - cosine * self._sine, cosine * self._cosine + sine * self._sine
+    def torques(self, x: Scalars, y: Scalars) -> Scalars:
+        turned = y * self._cosine - x * self._sine, x * self._cosine + y * self._sine
         return -self._stiffness * arctan2(*turned)
 
 
@@ -62,8 +65,8 @@ class _Cmaps:
         self._map = (2 * which.reshape(-1, 1) + np.arange(2)).reshape(-1, 1).astype(np.int32)
         self._other = np.arange(len(self.atoms), dtype=np.int32) ^ 1
 
-    def torques(self, cosine: Scalars, sine: Scalars) -> Scalars:
-        angle = arctan2(sine, cosine) * (self._size / (2 * np.pi))
+    def torques(self, x: Scalars, y: Scalars) -> Scalars:
+        angle = arctan2(y, x) * (self._size / (2 * np.pi))
         own = keep(jnp.where(angle < 0, angle + self._size, angle))
         (row, s), (col, t) = self._cell(own), self._cell(pick(own, self._other))
         first = keep(((self._map * self._size + row) * self._size + col) * 12)
@@ -104,8 +107,8 @@ class DihedralForces:
         self._onto_atoms = Fan.of(arms.T.ravel(), atoms)
 
     def __call__(self, position: Vectors) -> Vectors:
-        root = pick(position, self._root)
-        arm, axis = keep(pick(position, self._tip) - root), keep(pick(position, self._far) - root)
+        ends, roots = np.append(self._tip, self._far), np.tile(self._root, 2)
+        arm, axis = jnp.split(keep(pick(position, ends) - pick(position, roots)), 2)
         normal = keep(_cross(arm, axis))
         inverse_axis = keep(jax.lax.rsqrt(dot(axis, axis)))
         torque = self._torques(arm, normal, inverse_axis)
@@ -128,8 +131,7 @@ class DihedralForces:
         torques = []
         for kind, end in zip(self._kinds, self._ends, strict=True):
             rows = slice(end - len(kind.atoms), end)
-            scale = jax.lax.rsqrt(x[rows] ** 2 + y[rows] ** 2)
-            torques.append(keep(kind.torques(x[rows] * scale, y[rows] * scale)))
+            torques.append(keep(kind.torques(x[rows], y[rows])))
         return keep(jnp.concatenate(torques))
 
 

@@ -24,4 +24,6 @@ def molecule_mechanics(molecule: Molecule) -> Mechanics:
         constraints = Constraints(
             molecule.constrained, molecule.constrained_lengths, molecule.masses, molecule.positions
         )
-    return Mechanics(force, molecule.masses, constraints=constraints, isolated=True, cpu_lanes=32)
+    return Mechanics(
+        force, molecule.masses, constraints=constraints, isolated=True, cpu_lanes=64 if atoms <= 50 else 32
+    )

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from neus_jax.dynamics.markov import Step
+from neus_jax.dynamics.noise import threefry
 from neus_jax.systems.models import three_hole
 
 _MOVES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1)], np.int32)
@@ -23,7 +24,7 @@ def lattice_step(size: int = 31, beta: float = 3.0, drive: float = 0.5) -> Step:
     thresholds = np.round(_acceptance(size, beta, drive) * 2**_ACCEPT_BITS).astype(np.uint32)
 
     def step(key: Array, site: Int[Array, "2"]) -> Int[Array, "2"]:
-        bits = jax.random.bits(key, dtype=jnp.uint32)
+        bits = jnp.bitwise_xor(*threefry(jax.random.key_data(key), 0, 0))  # `jax.random.bits`, but it fuses
         move = (bits >> _ACCEPT_BITS).astype(jnp.int32)
         i, j = site.astype(jnp.int32)
         accepted = bits % 2**_ACCEPT_BITS < jnp.asarray(thresholds)[i, j, move]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from neus_jax.dynamics.mechanics import Mechanics, from_energy, from_force
 
 Point = Float[Array, "2"]
+Cluster = Float[Array, "atoms 2"]
 Energy = Float[Array, ""]
 
 # Height, the three coefficients of the quadratic form, and the centre.
@@ -49,14 +51,24 @@ def maier_stein(position: Point) -> Point:
     return jnp.stack([x - x**3 - _MAIER_STEIN_BETA * x * y**2, -(1 + x**2) * y])
 
 
-def lennard_jones_cluster(position: Float[Array, "atoms dimensions"]) -> Energy:
-    """Lennard-Jones atoms with ε = σ = 1, and a harmonic wall about their centre that stops evaporation."""
-    same = np.eye(len(position), dtype=np.float32)
-    squared = sum(((x[:, None] - x) ** 2 for x in position.T), jnp.asarray(same))
-    sixth = (1 - same) / squared**3
-    from_center = jnp.sum((position - position.mean(axis=0)) ** 2, axis=1)
-    beyond = jnp.sqrt(jnp.maximum(from_center, _WALL_RADIUS**2)) - _WALL_RADIUS
-    return 2 * jnp.sum(sixth**2 - sixth) + _WALL_STIFFNESS / 2 * jnp.sum(beyond**2)
+def lennard_jones_cluster(position: Cluster) -> Cluster:
+    """The force on planar Lennard-Jones atoms with ε = σ = 1, in a wall that stops them evaporating.
+
+    An atom at r > 2 from the atoms' centre has the energy 50 (r − 2)².
+    """
+    atoms = len(position)
+    from_center = position - sum(position[1:], position[0]) / atoms
+    inverse = jax.lax.rsqrt(jnp.maximum(_squared(from_center), _WALL_RADIUS**2))
+    wall = _WALL_STIFFNESS * (_WALL_RADIUS * inverse - 1) * from_center
+    force = wall - sum(wall[1:], wall[0]) / atoms
+    for other, same in zip(position, np.eye(atoms, dtype=np.float32)[..., None], strict=True):
+        inverse_squared = 1 / (_squared(position - other) + same)
+        force += inverse_squared**4 * (48 * inverse_squared**3 - 24) * (position - other)
+    return force
+
+
+def _squared(vectors: Cluster) -> Float[Array, "atoms 1"]:
+    return vectors[:, :1] ** 2 + vectors[:, 1:] ** 2
 
 
 class Model(NamedTuple):
@@ -77,5 +89,5 @@ MODELS = {
     "muller-brown": Model((2,), energy=muller_brown),
     "three-hole": Model((2,), energy=three_hole),
     "maier-stein": Model((2,), force=maier_stein),
-    "lennard-jones-7": Model((7, 2), energy=lennard_jones_cluster),
+    "lennard-jones-7": Model((7, 2), force=lennard_jones_cluster),
 }
