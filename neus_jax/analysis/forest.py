@@ -48,6 +48,7 @@ class Forest:
     """The parentless segments, and `root_starts` their first CVs."""
     root_starts: np.ndarray
     largest_block: int
+    """The most segments in a block, counting their parents in earlier blocks."""
     crossings: tuple[Crossings, ...]
     """By direction."""
     makeup: np.ndarray
@@ -67,7 +68,7 @@ def survey(log: SegmentLog, weighting: Weighting) -> tuple[Forest, Extent]:
         np.add.at(brood, children["parent"], children["weight"])
         for name, column in _columns(frames, weighting).items():
             columns[name].append(column)
-        largest = max(largest, len(frames.length))
+        largest = max(largest, len(frames.length) + len(frames.earlier_parents))
     table = {name: np.concatenate(columns.pop(name)) for name in list(columns)}
     parent, anchored = table["parent"], table["anchored"]
     origin, age = _departures(parent, table["length"], anchored, table["tail"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
 from neus_jax.storage.info import RunInfo
-from neus_jax.storage.log import Block, SegmentLog
+from neus_jax.storage.log import NO_PARENT, Block, SegmentLog
 
 BLOCK_FRAMES = 2**16
 BASINS = ((IN_A, IN_B), (IN_B, IN_A))
@@ -65,6 +65,12 @@ class Frames:
         size = len(self.label)
         following = np.minimum.accumulate(np.where(self.label != OUTSIDE, np.arange(size), size)[::-1])[::-1]
         return self.label[np.minimum(following, self.end[self.segment])]
+
+    @cached_property
+    def earlier_parents(self) -> np.ndarray:
+        """The segments before this block that have children in it, in order."""
+        parent = self.segments["parent"]
+        return np.unique(parent[(parent != NO_PARENT) & (parent < self.block.first_segment)])
 
     def crossings(self, direction: int) -> np.ndarray:
         """The rows at which a reactive path arrives."""

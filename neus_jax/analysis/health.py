@@ -18,6 +18,7 @@ from neus_jax.analysis.rates import fluxes, missing
 from neus_jax.analysis.results import DIRECTIONS, Ancestry, SurfaceFlux
 from neus_jax.analysis.tally import CROSS_AB, LAST_A, WEIGHT, Tally
 from neus_jax.analysis.weighting import Weighting, weigh_window
+from neus_jax.storage.info import RunInfo
 
 CONFIDENCE = 0.995
 DRIFT, GROSS_DRIFT, DRIFT_SIGMAS = 1.25, 10.0, 3.5
@@ -29,26 +30,29 @@ MAX_CLIMB = 6.0
 CURRENT_FACTOR = 1.5
 COMMITTOR_GAP = 0.1
 _ARROWS = ("A→B", "B→A")
-_LONGER = "Run longer (raise the limit in [stop] and run the same command again)"
+
+
+def _longer(info: RunInfo, otherwise: str = "") -> str:
+    """The first remedy for most faults. `otherwise` adds those that only our own sampler offers."""
+    if info.weights != "stratified":
+        return "Extend the simulation and import it again"
+    return f"Run longer (raise the limit in [stop] and run the same command again){otherwise}"
 
 
 def sampling_warnings(weighting: Weighting) -> Iterator[str]:
     """Those that need no traceback."""
     info = weighting.tally.info
-    if info.weights == "recycled":
-        directions = [0]
-    else:
-        directions = [0, 1]
-        if info.weights == "stratified" and np.isnan(fluxes(weighting)[0, 0]):
-            yield (
-                "A and B are not yet connected: walkers have not gone all the way there and back, so there is "
-                f"no flux, and the weight of one side against the other is arbitrary. {_LONGER}, give each "
-                "basin a start, or seed with STePS."
-            )
+    directions = [0] if info.weights == "recycled" else [0, 1]
+    if np.isnan(fluxes(weighting)[0, 0]):
+        yield (
+            "A and B are not yet connected: walkers have not gone all the way there and back, so there is no "
+            f"flux, and the weight of one side against the other is arbitrary. {_longer(info)}, give each basin "
+            "a start, or seed with STePS."
+        )
     if reasons := [reason for d in directions if (reason := missing(weighting, d))]:
         yield (
-            f"There are {' and '.join(reasons)}, so no rate can be given for that direction. {_LONGER}, and "
-            "check that the strata cover the way between the basins."
+            f"There are {' and '.join(reasons)}, so no rate can be given that way. {_longer(info)}, and "
+            "check that the basins are where you meant them to be."
         )
     yield from _drift(weighting, directions)
     if info.weights == "stratified":
@@ -74,7 +78,7 @@ def _drift(weighting: Weighting, directions: list[int]) -> Iterator[str]:
             yield (
                 f"The estimates are still drifting: the {_ARROWS[d]} rate is {first:.2g} in iterations "
                 f"{tally.burn_in} to {middle} and {second:.2g} after them, so the intervals are not to be "
-                f"trusted. {_LONGER}, or discard more with --burn-in."
+                f"trusted. {_longer(tally.info)}, or discard more with --burn-in."
             )
             return
 
@@ -133,6 +137,7 @@ def ancestry_warnings(
     weighting: Weighting, ancestry: Mapping[str, Ancestry], durations: np.ndarray
 ) -> Iterator[str]:
     """`durations` are the mean path times: [closed and traced, directions, replicates]."""
+    info = weighting.tally.info
     traced = {_ARROWS[DIRECTIONS.index(name)]: each for name, each in ancestry.items()}
     few = {arrow: each for arrow, each in traced.items() if 0 < each.ancestors < MIN_ANCESTORS}
     if few:
@@ -140,13 +145,13 @@ def ancestry_warnings(
         yield (
             f"Few independent ancestors lie behind the reactive paths: the {worst.crossings:,} crossings "
             f"{arrow} descend in effect from {worst.ancestors:.1f} departures from the basin, so traced paths "
-            f"and their times are anecdotes. {_LONGER}, or add replicas."
+            f"and their times are anecdotes. {_longer(info, ', or add replicas')}."
         )
     for arrow, each in traced.items():
         if cause := _shallow(weighting, each, durations[:, _ARROWS.index(arrow)]):
             yield (
                 f"The ancestry is too shallow for the length of the {arrow} paths: {cause}. Traceback misses "
-                f"the long paths. {_LONGER}, or lower sampling.ring, so that lineages grow faster."
+                f"the long paths. {_longer(info, ', or lower sampling.ring so that lineages grow faster')}."
             )
             return
 
@@ -156,12 +161,12 @@ def _shallow(weighting: Weighting, ancestry: Ancestry, durations: np.ndarray) ->
         return f"{1 - ancestry.complete:.0%} of the flux leads back to a seed and not to a basin"
     closed, traced = durations
     shortfall = logarithm(ratio(closed, traced))
-    if shortfall[0] > max(math.log(2), np.nan_to_num(half_width(shortfall, CONFIDENCE))):
-        if ancestry.span > weighting.tally.iterations / 10:
-            return (
-                f"the traced ones last {traced[0]:.3g} on average where closed traceback finds {closed[0]:.3g}, "
-                f"and each took {ancestry.span:,.0f} of the {weighting.tally.iterations:,} iterations to grow"
-            )
+    short = shortfall[0] > max(math.log(2), np.nan_to_num(half_width(shortfall, CONFIDENCE)))
+    if short and ancestry.span > weighting.tally.iterations / 10:
+        return (
+            f"the traced ones last {traced[0]:.3g} on average where closed traceback finds {closed[0]:.3g}, "
+            f"and each took {ancestry.span:,.0f} of the {weighting.tally.iterations:,} iterations to grow"
+        )
     return None
 
 
@@ -192,7 +197,7 @@ def current_warnings(
                 return
 
 
-def committor_warnings(toward: np.ndarray) -> Iterator[str]:
+def committor_warnings(toward: np.ndarray, info: RunInfo) -> Iterator[str]:
     """Compare the estimators over bands of bins. `toward` is [estimators, basins, cells, replicates]."""
     closed = ratio(toward[0, 1, :, 0], toward[0, :, :, 0].sum(axis=0))
     for low, high in ((0.35, 0.65), (0.1, 0.35), (0.65, 0.9)):
@@ -203,6 +208,7 @@ def committor_warnings(toward: np.ndarray) -> Iterator[str]:
             yield (
                 f"The two committor estimators disagree: in the bins where closed traceback gives {low} to "
                 f"{high} ({q[0, 0]:.2f} on average), traceback gives {q[1, 0]:.2f}. Either the committor model "
-                f"is poor or the lineages are too young. Test the committor with `neus shoot`. {_LONGER}."
+                f"is poor or the lineages are too young. "
+                f"{_longer(info, ', and test the committor with `neus shoot`')}."
             )
             return

@@ -16,7 +16,7 @@ from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
 
 REPEATABLE = {"xla_gpu_exclude_nondeterministic_ops": True}
 """On a GPU a scatter adds with atomics, in no fixed order, unless it is compiled with this option."""
-CHASE_FRAMES = 128
+SWEEP_ROWS, CHASE_FRAMES = 5, 128
 _CHUNK = 2**14
 _jit: Any = partial(jax.jit, compiler_options=REPEATABLE)
 
@@ -39,41 +39,39 @@ def window_width(segments: int) -> int:
 
 @partial(_jit, donate_argnums=0)
 def sweep(
-    value: Float64[Array, "segments 4 replicates"],
+    value: Float64[Array, "segments 5 replicates"],
     weight: Float64[Array, "segments replicates"],
     share: Float64[Array, " segments"],
     hit: Int8[Array, " segments"],
     parent: Int[Array, " segments"],
     bounds: Int[Array, " segments+1"],
     windows: Int[Array, ""],
-) -> tuple[Float64[Array, "rows replicates"], Float64[Array, "segments 4 replicates"]]:
+) -> Float64[Array, "rows replicates"]:
     """Hand what lies ahead of each segment to its parent, from the last window of segments to the first.
 
-    `value` belongs to a segment's end: its chances of going on to A and to B, and then the weights that do
-    reach A and B through it. Chances are averaged, each child counting by its `share`; weights are summed.
-    `hit` is the first basin within a segment. `bounds` cut the rows into windows that each lie in one
-    iteration. Returns five rows for each segment (`w`, `w` times each chance, and the two weights), and what
-    each segment hands up.
+    `value` belongs to a segment's end: 1, its chances of going on to A and to B, and the weights that do reach
+    A and B through it. Chances are averaged, each child counting by its `share`, and weights are summed. `hit`
+    is the first basin within a segment. `bounds` cut the rows into windows that each lie in one iteration.
+    Returns `value` as five rows a segment, with the first three multiplied by the segment's weight.
     """
     size = len(value)
-
-    def handed(value: Array, weight: Array, share: Array, hit: Array) -> Array:
-        reached = jnp.stack([hit == IN_A, hit == IN_B], axis=1)[:, :, None]
-        resolved = (hit != OUTSIDE)[:, None, None]
-        chances = jnp.where(resolved, reached, value[:, :2]) * share[:, None, None]
-        weights = jnp.where(resolved, reached * weight[:, None], value[:, 2:])
-        return jnp.concatenate([chances, weights], axis=1)
+    basin, is_chance = (
+        np.array([OUTSIDE, IN_A, IN_B, IN_A, IN_B])[:, None],
+        np.arange(SWEEP_ROWS)[:, None] < 3,
+    )
 
     def step(done: Array, value: Array) -> Array:
         window = windows - 1 - done
         rows = bounds[window] + jnp.arange(window_width(size))
+        reached = hit[rows][:, None, None]
+        own = (reached == basin) * jnp.where(is_chance, 1, weight[rows][:, None])
+        portion = jnp.where(is_chance, share[rows][:, None, None], 1) * (basin != OUTSIDE)
+        handed = jnp.where(reached == OUTSIDE, value[rows], own) * portion
         parents = jnp.where(rows < bounds[window + 1], parent[rows], size)
-        return value.at[parents].add(handed(value[rows], weight[rows], share[rows], hit[rows]), mode="drop")
+        return value.at[parents].add(handed, mode="drop")
 
     value = lax.fori_loop(0, windows, step, value)
-    own = weight[:, None]
-    table = jnp.concatenate([own, own * value[:, :2], value[:, 2:]], axis=1)
-    return table.reshape(5 * size, -1), handed(value, weight, share, hit)
+    return (value * jnp.where(is_chance, weight[:, None], 1)).reshape(SWEEP_ROWS * size, -1)
 
 
 @_jit

@@ -33,7 +33,7 @@ def analyze_log(
         names: FieldSums(grid, extent.columns(grid.axes), info, options, weighting.replicates)
         for names, grid in grids.items()
     }
-    surfaces, durations = SurfaceSums(extent, weighting, options), _Durations(weighting, forest.makeup)
+    surfaces, durations = SurfaceSums(extent, weighting, options), _Durations(log, weighting, forest.makeup)
     for traced in trace(log, weighting, forest, fit_model(log, weighting, extent), committor):
         for sums in (*fields.values(), surfaces, durations):
             sums.add_block(traced)
@@ -49,7 +49,7 @@ def analyze_log(
         *health.sampling_warnings(weighting),
         *health.ancestry_warnings(weighting, lineage, durations.means()),
         *health.current_warnings(currents, options, info.frame_time),
-        *health.committor_warnings(next(iter(fields.values())).toward()),
+        *health.committor_warnings(next(iter(fields.values())).toward(), info),
     ]
     return Results(
         **rate_estimates(weighting),
@@ -79,9 +79,12 @@ def analyze_log(
 class _Durations:
     """The mean path time: the share of time spent on reactive paths outside the basins, over the flux."""
 
-    def __init__(self, weighting: Weighting, makeup: np.ndarray) -> None:
+    def __init__(self, log: SegmentLog, weighting: Weighting, makeup: np.ndarray) -> None:
         self._weighting, self._makeup = weighting, makeup
         self._frames = Histogram(4, 1, weighting.replicates)
+        lengths = np.diff(log.frame_offsets) / np.maximum(np.diff(log.segment_offsets), 1)
+        self._longest = np.inf if log.info.weights == "stratified" else lengths.sum() * log.info.frame_time
+        """Imported walkers carry their own weights, which settle only after paths have had time to finish."""
 
     def add_block(self, traced: Traced) -> None:
         for (estimator, direction), steps in traced.reactive.items():
@@ -105,4 +108,6 @@ class _Durations:
             return Estimate(reason=absent)
         if np.isnan(values[0]):
             return Estimate(reason="no reactive path leads back to its basin")
+        if values[0] > self._longest:
+            return Estimate(reason="paths take longer than the whole simulation, which is far from steady")
         return Estimate(reason=reason) if reason == NOT_CONNECTED else positive_estimate(values, reason)

@@ -13,7 +13,7 @@ import numpy as np
 
 from neus_jax.analysis.forest import Forest
 from neus_jax.analysis.frames import BASINS, Frames, stream
-from neus_jax.analysis.kernels import capacity, padded, sweep, window_width
+from neus_jax.analysis.kernels import SWEEP_ROWS, capacity, padded, sweep, window_width
 from neus_jax.analysis.model import GridModel
 from neus_jax.analysis.weighting import Weighting
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
@@ -22,7 +22,6 @@ from neus_jax.storage.log import NO_PARENT, SegmentLog
 ESTIMATORS = ("closed", "traceback")
 CommittorModel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """`q+` from frames' CVs and their rows in the log. Where it returns NaN, the grid model is used."""
-_ROWS = 5
 
 
 class Entries(NamedTuple):
@@ -41,7 +40,7 @@ class Traced:
     def __init__(self, frames: Frames, table: Any, rooted: np.ndarray) -> None:
         self.frames, self.table = frames, table
         positive = np.asarray(table)[:, 0] > 0
-        own = frames.segment * _ROWS
+        own = frames.segment * SWEEP_ROWS
 
         def entries(row: np.ndarray, possible: np.ndarray | bool = True) -> Entries:
             frame = np.flatnonzero(possible & positive[row])
@@ -73,32 +72,36 @@ def trace(
     committor: CommittorModel | None = None,
 ) -> Iterator[Traced]:
     """The blocks of the log, last first. Between blocks only what is owed to earlier parents is kept."""
-    size = capacity(forest.largest_block)
-    owed_to, owed = np.zeros(0, int), np.zeros((0, 4, weighting.replicates))
+    size, shape = capacity(forest.largest_block), (SWEEP_ROWS, weighting.replicates)
+    owed_to, owed = np.zeros(0, int), np.zeros((0, *shape))
     for frames in stream(log, reverse=True):
-        segments, first = frames.segments, frames.block.first_segment
-        own = slice(first, first + len(segments))
-        value = np.zeros((size, 4, weighting.replicates))
+        segments, first, count = frames.segments, frames.block.first_segment, len(frames.segments)
+        own = slice(first, first + count)
+        value = np.zeros((size, *shape))
+        value[:count, 0] = 1
         leaves = np.flatnonzero((forest.brood[own] == 0) & (frames.label[frames.end] == OUTSIDE))
-        value[leaves, :2] = _closure(frames, frames.end[leaves], model, committor)
+        value[leaves, 1:3] = _closure(frames, frames.end[leaves], model, committor)
         due = owed_to >= first
         np.add.at(value, owed_to[due] - first, owed[due])
-        parent, brood = forest.parent[own], forest.brood[forest.parent[own]]
-        share = np.divide(segments["weight"], brood, out=np.zeros(len(brood)), where=brood > 0)
-        columns = weighting.replicated(segments), share * (parent != NO_PARENT), frames.ahead[frames.first]
-        local = padded(np.where(parent >= first, parent - first, size), size, size)
+        # Parents in earlier blocks get rows of weight 1 after the block's own, to collect what they are owed.
+        parent, earlier, brood = forest.parent[own], frames.earlier_parents, forest.brood[forest.parent[own]]
+        local = np.where(parent >= first, parent - first, count + np.searchsorted(earlier, parent))
+        share = np.divide(segments["weight"], brood, out=np.zeros(count), where=brood > 0)
         bounds = _windows(log, own, window_width(size))
         with jax.enable_x64():
-            table, handed = sweep(
+            table = sweep(
                 value,
-                *(padded(each, size) for each in columns),
-                local,
+                padded(weighting.replicated(segments), size, 1),
+                padded(share, size),
+                padded(frames.ahead[frames.first], size),
+                padded(np.where(parent == NO_PARENT, size, local), size, size),
                 padded(bounds, size + 1),
                 len(bounds) - 1,
             )
-        earlier = np.flatnonzero((parent != NO_PARENT) & (parent < first))
-        owed_to = np.concatenate([owed_to[~due], parent[earlier]])
-        owed = np.concatenate([owed[~due], np.asarray(handed)[earlier]])
+        owed_to = np.concatenate([owed_to[~due], earlier])
+        owed = np.concatenate(
+            [owed[~due], np.asarray(table).reshape(size, *shape)[count : count + len(earlier)]]
+        )
         yield Traced(frames, table, forest.rooted[own])
 
 
