@@ -45,7 +45,7 @@ class Fit:
     """Rows of the mean prediction and the mean held-out outcome, in each tenth of the predictions' range."""
 
     def summary(self) -> str:
-        top = ", ".join(f"{name} {rise:.3f}" for name, rise in list(self.importance.items())[:6])
+        top = ", ".join(f"{name}: {rise:z.3f}" for name, rise in list(self.importance.items())[:6])
         return (
             f"RMS difference from held-out outcomes: {self.held_out_error:.4f} "
             f"(training {self.training_error:.4f}; the grid committor {self.grid_error:.4f}).\n"

@@ -64,11 +64,12 @@ class Shooting:
 
     def summary(self) -> str:
         low, high = self.between
+        error = f"{self.error:.3f}" if self.error else "too small for these shots to show"
         return (
             f"{len(self.hits)} states with q+ ({self.name}) from {low:g} to {high:g}, {self.shots} shots each.\n"
             f"Share of shots that reach B: {self.mean}; predicted {self.predicted.mean():.3g}.\n"
             f"Width of the histogram: {self.width:.3f}; a perfect committor gives {self.binomial_width:.3f}.\n"
-            f"RMS error of this committor, without the shots' own noise: {self.error:.3f}."
+            f"RMS error of this committor, without the shots' own noise: {error}."
         )
 
     def content(self) -> dict[str, Any]:

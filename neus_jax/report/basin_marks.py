@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse, Rectangle
+from matplotlib.patheffects import withStroke
 
 from neus_jax.regions.axis import Axis
 
 _TAG = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
+_HALO = [withStroke(linewidth=2.2, foreground="white", alpha=0.7)]
 Span = tuple[float, float]
 
 
@@ -27,7 +29,12 @@ def mark_basins(panel: Axes, axes: Sequence[Axis | None], basins: Mapping[str, A
             if not cvs & shown:
                 undrawn.append(name)
                 continue
-            style: dict[str, Any] = {"fill": False, "ls": "-" if cvs <= shown else "--", "zorder": 4}
+            style: dict[str, Any] = {
+                "fill": False,
+                "ls": "-" if cvs <= shown else "--",
+                "zorder": 4,
+                "path_effects": _HALO,
+            }
             images = [list(_spans(shape, *each)) for each in zip(axes, limits, strict=True)]
             for (left, right), (low, high) in product(*images):
                 if "center" in shape and len(cvs & shown) == 2:

@@ -4,10 +4,11 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator
 
 from neus_jax.regions.axis import Axis
 from neus_jax.storage.files import replacing
@@ -35,6 +36,9 @@ def panels(columns: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
             corner = (column + _LEFT / width) / columns, (row + _BELOW / height) / rows
             panel = figure.add_axes((*corner, _SIDE / width / columns, _SIDE / height / rows))
             panel.locator_params(nbins=5)
+            panel.ticklabel_format(scilimits=(-2, 5))
+            panel.xaxis.set_label_coords(0.5, -0.1)
+            panel.yaxis.set_label_coords(-0.19, 0.5)
     return figure, list(figure.axes)
 
 
@@ -62,25 +66,37 @@ def degree_ticks(ticks: Any, axis: Axis) -> None:
         ticks.set_major_locator(MaxNLocator(4, steps=[1, 1.5, 3, 4.5, 6, 9, 10]))
 
 
+def _log_locator(low: float, high: float) -> Locator:
+    if high > 30 * low:
+        return LogLocator(numticks=6)
+    return LogLocator(subs=(1, 2, 5), numticks=6) if high > 8 * low else MaxNLocator(5)
+
+
 def log_ticks(ticks: Any, low: float, high: float) -> None:
     """Plain labels for a logarithmic axis: typesetting powers of ten takes longer than all else in a panel."""
-    if high > 30 * low:
-        ticks.set_major_locator(LogLocator(numticks=6))
-    else:
-        ticks.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(5))
+    ticks.set_major_locator(_log_locator(low, high))
     ticks.set_minor_locator(NullLocator())
-    ticks.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
+    ticks.set_major_formatter(FuncFormatter(lambda value, _: _short(value)))
 
 
-def color_bar(panel: Axes, colors: ScalarMappable, *, logarithmic: bool) -> None:
-    box, figure = panel.get_position(), panel.figure
-    bar = figure.add_axes((box.x1 + 0.03 * box.width, box.y0, 0.04 * box.width, box.height))
-    figure.colorbar(colors, cax=bar)
-    if logarithmic:
-        log_ticks(bar.yaxis, *colors.get_clim())
-    else:
-        bar.locator_params(nbins=5)
-    bar.tick_params(labelsize=8)
+def _short(value: float) -> str:
+    return (
+        f"{value:.3g}"
+        if value == 0 or abs(value) >= 0.01
+        else np.format_float_scientific(value, 2, trim="-", exp_digits=1)
+    )
+
+
+def color_bar(panel: Axes, colors: Colormap, norm: Normalize) -> None:
+    """Drawn beside the panel as its own artists: axes for a bar would cost as much as the map."""
+    beside: dict[str, Any] = {"transform": panel.transAxes, "clip_on": False}
+    levels = np.linspace(0, 1, 65)
+    panel.pcolormesh([1.03, 1.07], levels, levels[:-1, None], cmap=colors, **beside)
+    low, high = norm.inverse(0.0), norm.inverse(1.0)
+    locator = _log_locator(low, high) if isinstance(norm, LogNorm) else MaxNLocator(5, steps=[1, 2, 5, 10])
+    for value in locator.tick_values(low, high):
+        if low <= value <= high:
+            panel.text(1.07, norm(value), f"– {_short(value)}", va="center_baseline", fontsize=8, **beside)
 
 
 def say_empty(panel: Axes, text: str = "no data") -> None:

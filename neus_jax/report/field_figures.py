@@ -47,11 +47,13 @@ def _groups(results: Results, fields: Fields) -> Iterator[tuple[str, str, list[Q
     currents = [
         Quantity(f"current_{way}", f"current {ARROWS[way]} (per {per})", "current") for way in DIRECTIONS
     ]
-    yield "current", "The net flow of reactive paths.", currents
+    yield "current", "The net flux of reactive paths through a unit of surface in the CVs.", currents
     if len(fields.axes) > 1:
         chosen = [energy, Quantity("q_forward", "q+", "chance"), backward, *densities, *currents]
         errors = [
-            Quantity(f"{field}_error", f"error of {title}", "log" if scale in ("log", "current") else "error")
+            Quantity(
+                f"{field}_error", f"error of {title}", "log error" if scale in ("log", "current") else "error"
+            )
             for field, title, scale in chosen
         ]
         yield "errors", "Standard errors.", errors

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
 from neus_jax.analysis.results import Fields
 from neus_jax.report import canvas
@@ -16,12 +16,20 @@ from neus_jax.report.basin_marks import mark_basins, tag
 _DECADES = 3
 _ARROWS_ACROSS = 18
 _HIGHEST_KT = 30
+_COLORS = {
+    "energy": colormaps["viridis"],
+    "chance": colormaps["RdBu_r"],
+    "log": colormaps["YlOrRd"],
+    "current": ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.6, 128))),  # light, under black arrows
+    "error": colormaps["Purples"],
+    "log error": colormaps["Purples"],
+}
 
 
 class Quantity(NamedTuple):
     field: str
     title: str
-    scale: Literal["energy", "chance", "log", "current", "error"]
+    scale: Literal["energy", "chance", "log", "current", "error", "log error"]
 
 
 @dataclass(frozen=True)
@@ -106,12 +114,11 @@ def _map(panel: Axes, view: View, quantity: Quantity) -> None:
         values, everywhere = np.linalg.norm(values, axis=-1), np.linalg.norm(everywhere, axis=-1)
     panel.set_facecolor("0.88")
     if norm := _norm(everywhere[np.isfinite(everywhere)], quantity.scale):
-        name = {"energy": "viridis", "chance": "RdBu_r", "error": "Purples"}.get(quantity.scale, "YlOrRd")
         logarithmic = isinstance(norm, LogNorm)
         shown = np.maximum(values, norm.vmin / 2) if logarithmic and norm.vmin else values
-        colors = colormaps[name].with_extremes(under="white" if logarithmic else None)
-        mesh = panel.pcolormesh(*view.fields.edges[:2], shown.T, norm=norm, cmap=colors)
-        canvas.color_bar(panel, mesh, logarithmic=logarithmic)
+        colors = _COLORS[quantity.scale].with_extremes(under="white" if logarithmic else None)
+        panel.pcolormesh(*view.fields.edges[:2], shown.T, norm=norm, cmap=colors)
+        canvas.color_bar(panel, colors, norm)
     else:
         canvas.say_empty(panel)
     frame(panel, view, quantity.title)

@@ -44,7 +44,9 @@ def _history(panel: Axes, results: Results, kind: str, ways: Sequence[str]) -> N
         columns = _columns([prefix.estimates[f"{kind}_{way}"] for prefix in results.convergence])
         value, low, high = np.where(columns > 0, columns, np.nan)
         panel.fill_between(steps, low, high, color=COLORS[way], alpha=0.2, linewidth=0)
-        panel.plot(steps, value, ".-", color=COLORS[way], label=ARROWS[way])
+        panel.plot(
+            steps, value, ".--" if values else "o-", markersize=4, color=COLORS[way], label=ARROWS[way]
+        )
         values.append(value)
     panel.set_yscale("log")
     # An early interval can span many decades, and would flatten the rest.
@@ -79,6 +81,7 @@ def channel_figure(results: Results) -> Iterator[Drawing]:
             panel.bar(places + shift, value, 0.4, color=COLORS[way], label=ARROWS[way])
             panel.vlines(places + shift, low, high, color="black")
     panel.set_xticks(places, list(results.channels), parse_math=False, rotation=20 * (len(places) > 3))
-    panel.legend(frameon=False)
+    panel.set_ylim(0, 1.2 * panel.get_ylim()[1])
+    panel.legend(frameon=False, ncols=2, loc="upper center")
     canvas.label(panel, "channels", "", "share of the flux")
     yield Drawing("channels", "The share of the flux through each channel, with its 95% interval.", figure)

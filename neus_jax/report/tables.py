@@ -1,5 +1,7 @@
 """The report's tables, as rows of plain text under a row of headings."""
 
+import math
+
 from neus_jax.analysis.options import Surface
 from neus_jax.analysis.results import DIRECTIONS, Estimate, Results
 from neus_jax.report.canvas import ARROWS, time_label
@@ -17,27 +19,21 @@ def headline(results: Results) -> Rows:
         ("Share of time last in A", "p_last_a", ""),
         *((f"Mean path time {ARROWS[way]}", f"path_time_{way}", time) for way in DIRECTIONS),
     ]
-    rows = [
-        [title, _value(results.estimates[key]), _interval(results.estimates[key]), unit]
-        for title, key, unit in named
-    ]
+    rows = [[title, *_cells(results.estimates[key], share=not unit), unit] for title, key, unit in named]
     return [["Estimate", "Value", "95% interval", "Unit"], *rows]
 
 
-def _value(estimate: Estimate) -> str:
-    return "none" if estimate.value is None else _number(estimate.value)
-
-
-def _interval(estimate: Estimate) -> str:
+def _cells(estimate: Estimate, *, share: bool) -> tuple[str, str]:
+    value = "none" if estimate.value is None else _number(estimate.value, share)
     if estimate.low is None or estimate.high is None:
-        return estimate.reason or "none"
-    return f"{_number(estimate.low)} to {_number(estimate.high)}"
+        return value, estimate.reason or "none"
+    return value, f"{_number(estimate.low, share)} to {_number(estimate.high, share)}"
 
 
-def _number(value: float) -> str:
-    """Three figures, of the distance from 1 where that is what matters."""
-    if 0.9 < value < 1:
-        return f"{value:.{2 - int(f'{1 - value:.2e}'.split('e')[1])}f}"
+def _number(value: float, share: bool) -> str:
+    """Three figures; for a share near 1, three of its distance from 1."""
+    if share and 0.9 < value < 1:
+        return f"{value:.{2 - math.floor(math.log10(1 - value))}f}"
     return f"{value:.2e}" if 0 < abs(value) < 0.01 else f"{value:.3g}"
 
 
