@@ -25,7 +25,7 @@ class Mechanics:
     constraints: Constraints | None = None
     isolated: bool = False
     """Whether only relative positions matter. Such a system is kept centred: float32 loses digits as it drifts."""
-    cpu_lanes: int = 64
+    cpu_lanes: int = 128
 
     def masses(self, batch: Batch) -> np.ndarray:
         """The masses, shaped to broadcast against a batch."""
@@ -48,4 +48,6 @@ def from_energy(
     energy: Callable[[Array], Array], mass: ArrayLike = 1.0, box: ArrayLike | None = None
 ) -> Mechanics:
     """A system from the energy of one walker, such as any of `jax_md.energy`."""
-    return from_force(jax.grad(lambda position: -energy(position).reshape(())), mass, box)
+    energies = jax.vmap(lambda position: energy(position).reshape(()), in_axes=-1)
+    # Differentiating the batch's sum keeps the lane axis last; `vmap` of `grad` moves it to the front.
+    return Mechanics(jax.grad(lambda batch: -energies(batch).sum()), mass, box)

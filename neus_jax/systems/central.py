@@ -48,11 +48,11 @@ class CentralForces:
         push = self._pushes(position)
 
         def force(partner: Array, row: Array, used: Array) -> Vectors:
-            return spread(push, row) * (position - pick(position, partner))
+            return spread(push, row) * (position - pick(position, partner)) * used[:, None, None]
 
         atoms = np.arange(len(position))
         return sum_slots(
-            force, self._partners, self._row[atoms, self._partners], np.ones_like(self._partners)
+            force, self._partners, self._row[atoms, self._partners], np.ones(self._partners.shape, np.float32)
         )
 
     def _pushes(self, position: Vectors) -> Scalars:
