@@ -93,7 +93,7 @@ def _message(error: ErrorDetails, prefix: str) -> str:
     return text if text.endswith((".", "?")) else text + "."
 
 
-def show(value: Any) -> str:
+def show(value: Any, limit: int | None = 100) -> str:
     """A value much as TOML spells it, cut short if it is long."""
     text = json.dumps(value, ensure_ascii=False, default=str).replace("Infinity", "inf").replace("NaN", "nan")
-    return text if len(text) <= 100 else text[:97] + "..."
+    return text if limit is None or len(text) <= limit else text[: limit - 3] + "..."

@@ -1,0 +1,79 @@
+"""The figure of a sweep: estimate, error and cost against the parameter."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from neus_jax.report import canvas
+
+
+class Setting(NamedTuple):
+    """The finished runs at one value of the varied keys. What they cannot support is None."""
+
+    varied: dict[str, Any]
+    label: str
+    runs: int
+    value: float | None = None
+    """The mean over seeds. `low` and `high` are its 95% interval."""
+    low: float | None = None
+    high: float | None = None
+    error: float | None = None
+    """The relative standard error of one run."""
+    cost: float | None = None
+    """The walker-steps of one run."""
+
+    @property
+    def inefficiency(self) -> float | None:
+        """error² × cost, which does not depend on the length of the runs."""
+        return None if self.error is None or self.cost is None else self.error**2 * self.cost
+
+
+def sweep_figure(settings: Sequence[Setting], best: Setting | None, estimate: str) -> canvas.Drawing:
+    def column(name: str) -> np.ndarray:
+        return np.array([getattr(setting, name) for setting in settings], float)
+
+    places, ticks = _places(settings)
+    figure, panels = canvas.panels(2, 2)
+    curves = {
+        f"{estimate}: mean over seeds, 95% interval": column("value"),
+        "relative error of one run (%)": 100 * column("error"),
+        "cost of one run (million walker-steps)": column("cost") / 1e6,
+        "error² × cost (million walker-steps)": column("inefficiency") / 1e6,
+    }
+    for panel, (title, heights) in zip(panels, curves.items(), strict=True):
+        _curve(panel, places, heights, ticks)
+        canvas.label(panel, title, ", ".join(settings[0].varied), "")
+    panels[0].vlines(places, column("low"), column("high"), color=canvas.COLORS["ab"])
+    for panel in panels:
+        panel.set_ylim(0, 1.1 * panel.get_ylim()[1])
+    if best is not None and best.inefficiency is not None:
+        place = places[[setting is best for setting in settings].index(True)]
+        panels[3].plot(
+            place, best.inefficiency / 1e6, "*", markersize=15, color=canvas.COLORS["ba"], label="least"
+        )
+        panels[3].legend(frameon=False)
+    return canvas.Drawing("sweep", "Estimate, error and cost of each setting.", figure)
+
+
+def _places(settings: Sequence[Setting]) -> tuple[np.ndarray, list[str]]:
+    """One number places a setting on a scale. Anything else is spaced evenly."""
+    values = [list(setting.varied.values()) for setting in settings]
+    ticks = [", ".join(map(str, own)) for own in values]
+    if all(len(own) == 1 and isinstance(own[0], Real) and np.isfinite(float(own[0])) for own in values):
+        return np.array(values, float).ravel(), ticks
+    return np.arange(len(settings), dtype=float), ticks
+
+
+def _curve(panel: Axes, places: np.ndarray, heights: np.ndarray, ticks: list[str]) -> None:
+    order = np.argsort(places)
+    panel.plot(places[order], heights[order], "o-", color=canvas.COLORS["ab"])
+    if places.min() > 0 and places.max() >= 4 * places.min():
+        panel.set_xscale("log")
+        panel.minorticks_off()
+    crowded = sum(map(len, ticks)) > 30
+    panel.set_xticks(places, ticks, parse_math=False, rotation=20 * crowded, fontsize=8 if crowded else None)
+    if np.isnan(heights).all():
+        canvas.say_empty(panel)
