@@ -3,10 +3,14 @@
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
+from neus_jax.sampling.stationary import LEAK
+
 EVEN_SHARE = 0.25
 """Walkers spread evenly whatever the estimate says: they map the rest, and find channels not seen yet."""
 MOST = 16.0
 """No stratum gets more than this many times its even number."""
+_LEAKED = LEAK**0.75
+"""A smaller flux comes from the leak that stands in for missing links, and not from data."""
 
 
 def sensitivity(counts: np.ndarray, frames: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -21,7 +25,7 @@ def sensitivity(counts: np.ndarray, frames: np.ndarray, z: np.ndarray) -> np.nda
     spread = np.zeros(len(z))
     for side in (np.arange(len(z)) < half, np.arange(len(z)) >= half):
         own = np.flatnonzero(side & (z > 0) & (totals > 0))
-        if not (z[own] @ matrix[own][:, ~side]).any():
+        if (z[own] @ matrix[own][:, ~side]).sum() <= _LEAKED * z[own].sum():
             return np.zeros(len(z))
         spread[own] = _spread(matrix[own], length[own], z[own], own, ~side)
     duration = np.maximum((matrix * length).sum(axis=1), 1)

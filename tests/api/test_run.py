@@ -1,0 +1,157 @@
+"""Whole runs, as a user starts, interrupts and resumes them."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import neus_jax
+from tests.runs import log_bytes
+
+NEUS = str(Path(sys.executable).with_name("neus"))
+CONFIG = """
+seed = 3
+system = { energy = "model.py:energy" }
+dynamics = { integrator = "langevin", kT = 0.2, timestep = 0.01, friction = 2.0, frame = 0.1 }
+cvs = { x = { position = 0 } }
+basins.A = { range = { x = [-inf, -0.8] }, start = [-1.0] }
+basins.B = { range = { x = [0.8, inf] }, start = [1.0] }
+strata = { x = { range = [-1.2, 1.2], count = 8 } }
+sampling = { walkers = 4, replicas = 1 }
+stop = { iterations = 300 }
+analysis = { bins = 12 }
+"""
+
+
+def inputs(folder):
+    folder.mkdir()
+    (folder / "model.py").write_text("def energy(x):\n    return ((x**2 - 1) ** 2).sum()\n")
+    (folder / "config.toml").write_text(CONFIG)
+    return folder / "config.toml"
+
+
+def command(config, out, *more, devices=4):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+    arguments = [NEUS, "run", config, "--out", out, *more]
+    return subprocess.Popen(
+        arguments, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def wait_for_iterations(process, out, iterations):
+    index = out / "log" / "index.bin"
+    while not (index.exists() and index.stat().st_size >= 20 * iterations):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.005)
+
+
+def assert_same_run(run, other):
+    assert log_bytes(run) == log_bytes(other)
+    assert (run / "results.json").read_text() == (other / "results.json").read_text()
+    with np.load(run / "fields-x.npz") as ours, np.load(other / "fields-x.npz") as theirs:
+        assert {name: array.tobytes() for name, array in ours.items()} == {
+            name: array.tobytes() for name, array in theirs.items()
+        }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def without_figures():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("neus_jax.report.page.write_report", lambda *_: None)
+        yield
+
+
+@pytest.fixture(scope="module")
+def config(tmp_path_factory):
+    return inputs(tmp_path_factory.mktemp("run") / "inputs")
+
+
+@pytest.fixture(scope="module")
+def whole(config):
+    neus_jax.run(config, config.parent.parent / "whole")
+    return config.parent.parent / "whole"
+
+
+def test_after_sigterm_and_sigkill_the_same_command_gives_the_uninterrupted_results(config, whole, tmp_path):
+    out = tmp_path / "run"
+    with command(config, out) as process:
+        wait_for_iterations(process, out, 20)
+        process.terminate()
+        assert "SIGTERM" in process.communicate()[1]
+    assert (process.returncode, neus_jax.status(out).state) == (75, "stopped")
+
+    with command(config, out, "--set", "stop.iterations=1e6") as process:
+        try:
+            wait_for_iterations(process, out, neus_jax.status(out).iterations + 30)
+            process.send_signal(signal.SIGSTOP)  # it keeps the lock, and the log stays short
+            assert neus_jax.status(out).state == "running"
+            assert neus_jax.analyze(out, out=tmp_path / "meanwhile").iterations >= 50
+            with pytest.raises(neus_jax.InputError, match="another process"):
+                neus_jax.run(config, out)
+        finally:
+            process.kill()
+    assert neus_jax.status(out).state == "killed"
+    neus_jax.run(config, out)
+    assert_same_run(out, whole)
+
+
+def test_signals_and_the_wall_time_save_a_run_that_resumes_moved_and_without_its_inputs(whole, tmp_path):
+    config, out = inputs(tmp_path / "inputs"), tmp_path / "run"
+    with pytest.raises(neus_jax.StoppedEarly, match="wall_time"):
+        neus_jax.run(config, out, overrides={"stop.wall_time": "1 ms"})
+    for number in (signal.SIGINT, signal.SIGUSR1):
+        before = signal.getsignal(number)
+        with pytest.raises(neus_jax.StoppedEarly, match=number.name):
+            neus_jax.run(
+                config, out, progress=lambda now, n=number: now.state == "running" and signal.raise_signal(n)
+            )
+        assert (neus_jax.status(out).state, signal.getsignal(number)) == ("stopped", before)
+    assert neus_jax.run(config, out, overrides={"stop.iterations": 77}).iterations == 77
+    shutil.rmtree(config.parent)
+    moved = out.rename(tmp_path / "moved elsewhere")
+    neus_jax.run(moved / "config.toml", moved, overrides={"stop.iterations": 300})
+    assert_same_run(moved, whole)
+
+
+def test_changed_physics_is_refused_by_key_and_a_bad_config_makes_no_folder(config, whole, tmp_path):
+    before = log_bytes(whole), (whole / "config.toml").read_text()
+    with pytest.raises(neus_jax.InputError, match=r"dynamics\.kT.*strata\.x\.count"):
+        neus_jax.run(config, whole, overrides={"dynamics.kT": 0.3, "strata.x.count": 9})
+    assert (log_bytes(whole), (whole / "config.toml").read_text()) == before
+    with pytest.raises(neus_jax.InputError, match=r"cvs\.x"):
+        neus_jax.run(config, tmp_path / "run", overrides={"cvs.x.position": 5})
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_damaged_log_is_never_analysed(whole, tmp_path):
+    run = shutil.copytree(whole, tmp_path / "run")
+    with (run / "log" / "frames.bin").open("rb+") as file:
+        file.seek(-4, os.SEEK_END)
+        file.write(b"\1\2\3")
+    with pytest.raises(neus_jax.RunError, match="damaged in iteration 299"):
+        neus_jax.analyze(run)
+    assert neus_jax.analyze(run, iterations=299).iterations == 299
+
+
+def test_two_processes_on_loopback_make_the_run_that_one_makes(config, whole, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    out, shared = tmp_path / "run", ["--coordinator", address, "--processes", "2"]
+    neus_jax.run(config, out, overrides={"stop.iterations": 260})
+    processes = [command(config, out, *shared, "--rank", str(rank), devices=2) for rank in range(2)]
+    try:
+        errors = [process.communicate(timeout=600)[1] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0], errors
+    assert json.loads((out / "progress.json").read_text())["devices"] == 4
+    assert_same_run(out, whole)
