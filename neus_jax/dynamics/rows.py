@@ -15,9 +15,6 @@ from jaxtyping import Array, ArrayLike, Float
 Vectors = Float[Array, "rows 3 lanes"]
 Scalars = Float[Array, "rows lanes"]
 
-_UNROLL = 32
-"""The most summands that one kernel spells out; longer sums loop, so that compiling stays quick."""
-
 
 def keep(table: Array) -> Array:
     """Have a table computed once and stored, where XLA would recompute it for each row that reads it."""
@@ -74,19 +71,6 @@ class Fan(NamedTuple):
 
 
 def sum_slots(summand: Callable[..., Array], *tables: np.ndarray) -> Array:
-    """Σ over slots of `summand(*(table[slot] for table in tables))`. A slot of zeros must add nothing."""
-
-    def spelt_out(*chunk: ArrayLike) -> Array:
-        terms = [summand(*slot) for slot in zip(*chunk, strict=True)]
-        return sum(terms[1:], terms[0])
-
-    slots = len(tables[0])
-    if slots <= _UNROLL:
-        return spelt_out(*tables)
-    chunks = -(-slots // _UNROLL)
-    width = -(-slots // chunks)
-    padded = [
-        np.pad(table, ((0, chunks * width - slots), (0, 0))).reshape(chunks, width, -1) for table in tables
-    ]
-    zero = jnp.zeros_like(summand(*(table[0] for table in tables)))
-    return jax.lax.scan(lambda total, chunk: (total + spelt_out(*chunk), None), zero, padded)[0]
+    """Σ over slots of `summand(*(table[slot] for table in tables))`, spelt out so that it is one kernel."""
+    terms = [summand(*slot) for slot in zip(*tables, strict=True)]
+    return sum(terms[1:], terms[0])

@@ -29,31 +29,50 @@ class Solvent(NamedTuple):
     surface_tension: Any
 
 
-def born_energy(values: np.ndarray, squared: Any, xp: ModuleType) -> Any:
-    """The energy [lanes] at the squared distances [atoms, atoms, lanes], with `xp` as NumPy or jax.numpy."""
-    atoms = Solvent(*values.T[:, :, None].astype(squared.dtype))
-    shared = Solvent(*values[0].tolist())
-    radii = _born_radii(atoms, shared, squared, xp)
-    product = radii[:, None] * radii
-    effective = xp.sqrt(squared + product * xp.exp(-squared / (4 * product)))
-    screening = xp.exp(-shared.kappa * effective) if shared.kappa else 1
-    strength = 1 / shared.solute_dielectric - screening / shared.solvent_dielectric
-    polar = -COULOMB / 2 * (strength * (atoms.charge[:, None] * atoms.charge) / effective).sum(axis=(0, 1))
-    radius = atoms.offset_radius + OFFSET
-    area = 4 * np.pi * (radius + _PROBE) ** 2 * (radius / radii) ** 6
-    return polar + shared.surface_tension * area.sum(axis=0)
+class Born:
+    """The model's formulas, element by element, with `xp` as NumPy or jax.numpy. Arrays are [rows, lanes].
 
+    Each atom's Born radius follows from the sum of its `shading` by the others. The energy is the sum of every
+    atom's `own_energy` and every pair's `pair_energy`.
+    """
 
-def _born_radii(atoms: Solvent, shared: Solvent, squared: Any, xp: ModuleType) -> Any:
-    same = np.eye(len(squared), dtype=bool)[..., None]
-    distance = xp.sqrt(xp.where(same, 1, squared))
-    own, other = atoms.offset_radius[:, None], atoms.scaled_radius
-    upper, lower = 1 / (distance + other), 1 / xp.maximum(own, xp.abs(distance - other))
-    shell = lower - upper + (distance - other**2 / distance) * (upper**2 - lower**2) / 4
-    shell += xp.log(upper / lower) / (2 * distance)
-    integral = xp.where(same | (distance + other < own), 0, shell / 2).sum(axis=1)
-    if shared.alpha:
-        psi = integral * atoms.offset_radius
-        rescaled = xp.tanh(psi * (shared.alpha + psi * (psi * shared.gamma - shared.beta)))
-        integral = rescaled / (atoms.offset_radius + OFFSET)
-    return 1 / (1 / atoms.offset_radius - integral)
+    def __init__(self, values: np.ndarray, xp: ModuleType) -> None:
+        dtype = np.float64 if xp is np else np.float32
+        self._atoms = Solvent(*(xp.asarray(column[:, None], dtype=dtype) for column in values.T))
+        self._shared = Solvent(*values[0].tolist())
+        self._xp = xp
+
+    def shading(self, distance: Any, atom: Any, other: Any) -> Any:
+        """The integral of 1 / 4πr⁴ over the part of the other atom's sphere that lies outside the atom."""
+        xp, own, scaled = self._xp, self._atoms.offset_radius[atom], self._atoms.scaled_radius[other]
+        inverse, upper, lower = (
+            1 / distance,
+            1 / (distance + scaled),
+            1 / xp.maximum(own, abs(distance - scaled)),
+        )
+        shell = lower - upper + (distance - scaled**2 * inverse) * (upper**2 - lower**2) / 4
+        return xp.where(distance + scaled < own, 0, shell / 2 + xp.log(upper / lower) * inverse / 4)
+
+    def radii(self, shading: Any) -> Any:
+        shared, offset_radius = self._shared, self._atoms.offset_radius
+        if shared.alpha:
+            psi = shading * offset_radius
+            rescaled = self._xp.tanh(psi * (shared.alpha + psi * (psi * shared.gamma - shared.beta)))
+            shading = rescaled / (offset_radius + OFFSET)
+        return 1 / (1 / offset_radius - shading)
+
+    def own_energy(self, radii: Any) -> Any:
+        radius = self._atoms.offset_radius + OFFSET
+        area = 4 * np.pi * (radius + _PROBE) ** 2 * (radius / radii) ** 6
+        return self._shared.surface_tension * area + self._atoms.charge**2 / 2 * self._potential(radii**2)
+
+    def pair_energy(self, squared: Any, product: Any, first: Any, second: Any) -> Any:
+        """At a squared distance, and the product of the two Born radii."""
+        charges = self._atoms.charge[first] * self._atoms.charge[second]
+        return charges * self._potential(squared + product * self._xp.exp(-squared / (4 * product)))
+
+    def _potential(self, squared: Any) -> Any:
+        shared = self._shared
+        screening = self._xp.exp(-shared.kappa * self._xp.sqrt(squared)) if shared.kappa else 1
+        strength = screening / shared.solvent_dielectric - 1 / shared.solute_dielectric
+        return COULOMB * strength / self._xp.sqrt(squared)

@@ -4,99 +4,84 @@ Each gives a *push* to some pairs of atoms, −(dE/dr) / r, and atom i feels Σ�
 function of its triangle's three sides.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, keep, pick, spread, sum_slots
+from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, keep, pick
 from neus_jax.systems.arctangent import arctan2
-from neus_jax.systems.born import born_energy
+from neus_jax.systems.born import Born
 from neus_jax.systems.molecule import Terms
+from neus_jax.systems.pairs import AllPairs, Block, inverse_distances
 
 _SIDES = ([0, 1], [1, 2], [0, 2])
+_NO_TERMS = Terms(np.zeros((0, 3), np.int32), np.zeros((0, 3)))
 
 
 class CentralForces:
-    """The table of pairs lists first the *near* ones, those in a bond or an angle."""
-
     def __init__(self, terms: dict[str, Terms], atoms: int) -> None:
-        empty = Terms(np.zeros((0, 3), np.int32), np.zeros((0, 3)))
-        bonds, angles, pairs = (terms.get(kind, empty) for kind in ("bonds", "angles", "pairs"))
-        near = np.zeros((atoms, atoms), bool)
-        near[0, 1] = True  # so that no table is empty
-        for first, second in [bonds.atoms.T[:2], *(angles.atoms.T[side] for side in _SIDES)]:
-            near[first, second] = near[second, first] = True
-        listed = np.concatenate([np.argwhere(np.triu(mask, 1)) for mask in (near, ~near)]).astype(np.int32)
-        self._first, self._second = listed.T
-        self._near = np.triu(near, 1).sum()
-        self._row = np.zeros((atoms, atoms), np.int32)
-        self._row[self._first, self._second] = self._row[self._second, self._first] = np.arange(len(listed))
-
-        length, stiffness = bonds.values.T[:2]
-        self._springs = self._totals(bonds, [stiffness * length, stiffness])[:, : self._near]
-        self._nonbonded = self._totals(pairs, pairs.values.T * [[1], [6], [12]])
-        self._angles = _Angles(angles, self._row, self._near) if "angles" in terms else None
+        self._bonded = _Bonded(terms.get("bonds", _NO_TERMS), terms.get("angles", _NO_TERMS), atoms)
+        pairs = terms.get("pairs", _NO_TERMS)
+        nonbonded = np.zeros((atoms, atoms, 3))
+        for first, second in (pairs.atoms.T[:2], pairs.atoms.T[1::-1]):
+            np.add.at(nonbonded, (first, second), pairs.values * (1, 6, 12))
+        self._pairs = AllPairs(atoms, [self._bonded.row, *np.moveaxis(nonbonded.astype(np.float32), -1, 0)])
         self._solvent = terms.get("born")
-        self._partners = ((np.arange(1, atoms)[:, None] + np.arange(atoms)) % atoms).astype(np.int32)
-
-    def _totals(self, terms: Terms, columns: list[np.ndarray] | np.ndarray) -> np.ndarray:
-        rows = self._row[terms.atoms[:, 0], terms.atoms[:, 1]]
-        return column(np.array([np.bincount(rows, values, len(self._first)) for values in columns]))
 
     def __call__(self, position: Vectors) -> Vectors:
-        push = self._pushes(position)
+        bonded = self._bonded.pushes(position)
+        solvent = None if self._solvent is None else _solvent_pushes(self._solvent, self._pairs, position)
 
-        def force(partner: Array, row: Array, used: Array) -> Vectors:
-            return spread(push, row) * (position - pick(position, partner)) * used[:, None, None]
+        def forces(block: Block) -> Vectors:
+            bonded_row = block.constants[0]
+            charges, attraction, repulsion = (constant[:, None] for constant in block.constants[1:])
+            inverse = inverse_distances(position, block.first, block.second)
+            sixth = inverse**6
+            push = inverse**2 * (charges * inverse + sixth * (repulsion * sixth - attraction))
+            if solvent is not None:
+                push += solvent(block, inverse)
+            return block.forces(keep(push + pick(bonded, bonded_row)), position)
 
-        atoms = np.arange(len(position))
-        return sum_slots(
-            force, self._partners, self._row[atoms, self._partners], np.ones(self._partners.shape, np.float32)
-        )
+        return self._pairs.sum(forces, jnp.zeros_like(position))
 
-    def _pushes(self, position: Vectors) -> Scalars:
-        x, y, z = (pick(position[:, c], self._first) - pick(position[:, c], self._second) for c in range(3))
-        inverse = keep(jax.lax.rsqrt(x * x + y * y + z * z))
-        charges, attraction, repulsion = self._nonbonded
-        sixth = inverse**6
-        push = inverse**2 * (charges * inverse + sixth * (repulsion * sixth - attraction))
-        tension, stiffness = self._springs
-        bonded = tension * inverse[: self._near] - stiffness
-        if self._angles is not None:
-            bonded += self._angles.pushes(inverse)
-        if self._solvent is not None:
-            push += self._solvent_pushes(self._solvent, inverse)
-        return keep(
-            jax.lax.dynamic_update_slice_in_dim(keep(push), keep(bonded + push[: self._near]), 0, axis=0)
-        )
 
-    def _solvent_pushes(self, solvent: Terms, inverse: Scalars) -> Scalars:
-        different = column(1 - np.eye(len(self._row)))
-        squared = keep(pick(inverse**-2, self._row) * different)
-        slope = keep(jax.grad(lambda squared: born_energy(solvent.values, squared, jnp).sum())(squared))
-        flat, atoms = slope.reshape(-1, slope.shape[-1]), len(self._row)
-        return -2 * (
-            pick(flat, self._first * atoms + self._second) + pick(flat, self._second * atoms + self._first)
-        )
+class _Bonded:
+    """The pushes of the pairs that are in a bond or an angle, as a table whose row 0 is zero."""
+
+    def __init__(self, bonds: Terms, angles: Terms, atoms: int) -> None:
+        ends = np.concatenate([bonds.atoms[:, :2], *(angles.atoms[:, side] for side in _SIDES)])
+        listed = np.concatenate([[[0, 1]], np.unique(np.sort(ends), axis=0)]).astype(np.int32)
+        self._first, self._second = listed.T
+        self.row = np.zeros((atoms, atoms), np.int32)
+        """Where the table holds each pair."""
+        self.row[self._first, self._second] = self.row[self._second, self._first] = np.arange(len(listed))
+        rows, (length, stiffness) = self.row[tuple(bonds.atoms.T[:2])], bonds.values.T[:2]
+        self._tension = column(np.bincount(rows, stiffness * length, len(listed)))
+        self._stiffness = column(np.bincount(rows, stiffness, len(listed)))
+        self._angles = _Angles(angles, self.row, len(listed)) if len(angles.atoms) else None
+
+    def pushes(self, position: Vectors) -> Scalars:
+        inverse = inverse_distances(position, self._first, self._second)
+        springs = self._tension * inverse - self._stiffness
+        return keep(springs if self._angles is None else springs + self._angles.pushes(inverse))
 
 
 class _Angles:
     """With sides a and b about the apex and c opposite, cos θ = (a² + b² − c²) / 2ab."""
 
-    def __init__(self, terms: Terms, row: np.ndarray, near: int) -> None:
+    def __init__(self, terms: Terms, row: np.ndarray, rows: int) -> None:
         self._sides = [row[tuple(terms.atoms.T[side])] for side in _SIDES]
         self._rest, self._stiffness = column(terms.values.T)
         count = len(terms.atoms)
-        angle = np.tile(np.arange(count), 3)
-        self._all_sides = Fan.of(np.concatenate(self._sides), near, np.repeat([-1, -1, 1], count)).through(
-            angle
-        )
-        self._legs = Fan.of(np.concatenate(self._sides[:2]), near).through(angle)
-        self._near = near
+        angle, signs = np.tile(np.arange(count), 3), np.repeat([-1, -1, 1], count)
+        self._onto_sides = Fan.of(np.concatenate(self._sides), rows, signs).through(angle)
+        self._onto_legs = Fan.of(np.concatenate(self._sides[:2]), rows).through(angle)
 
     def pushes(self, inverse: Scalars) -> Scalars:
-        a, b, c = (pick(inverse, side) for side in self._sides)
+        a, b, c = (pick(inverse, side) for side in self._sides)  # the sides' inverses
         cosine = keep((a * a * (c * c - b * b) + b * b * c * c) / (2 * a * b * c * c))
         # In a straight angle, such as a nitrile's, the sine and θ − θ₀ vanish together.
         squared_sine = jnp.maximum(1 - cosine**2, 1e-7)
@@ -104,5 +89,52 @@ class _Angles:
         slope = keep(
             self._stiffness * (self._rest - arctan2(squared_sine * inverse_sine, cosine)) * inverse_sine
         )
-        on_legs = self._legs.add(keep(slope * cosine)) * inverse[: self._near] ** 2
-        return self._all_sides.add(keep(slope * a * b)) + on_legs
+        return (
+            self._onto_sides.add(keep(slope * a * b)) + self._onto_legs.add(keep(slope * cosine)) * inverse**2
+        )
+
+
+def _solvent_pushes(terms: Terms, pairs: AllPairs, position: Vectors) -> Callable[[Block, Scalars], Scalars]:
+    """The pushes of a block at its inverse distances, by the chain rule through the Born radii.
+
+    JAX differentiates each of the model's formulas; the sums between them are ours, as they must not scatter.
+    """
+    born, atoms, zero = Born(terms.values, jnp), len(position), jnp.zeros_like(position[:, 0])
+
+    def shadings(block: Block) -> Scalars:
+        distance = 1 / inverse_distances(position, block.first, block.second)
+        ways = (block.first, block.second), (block.second, block.first)
+        return block.totals(
+            *(keep(born.shading(distance, *way) * block.counted) for way in ways), atoms=atoms
+        )
+
+    radii, radii_slope = map(keep, _with_slope(born.radii, pairs.sum(shadings, zero)))
+
+    def pair_energy(block: Block, inverse: Scalars, scale: Scalars | float = 1.0) -> Scalars:
+        product = pick(radii, block.first) * pick(radii, block.second) * scale
+        return born.pair_energy(inverse**-2, product, block.first, block.second) * block.counted
+
+    def by_log_radii(block: Block) -> Scalars:
+        inverse = inverse_distances(position, block.first, block.second)
+        slope = keep(_with_slope(lambda scale: pair_energy(block, inverse, scale), jnp.ones_like(inverse))[1])
+        return block.totals(slope, slope, atoms)
+
+    by_radii = _with_slope(born.own_energy, radii)[1] + pairs.sum(by_log_radii, zero) / radii
+    by_shading = keep(by_radii * radii_slope)
+
+    def pushes(block: Block, inverse: Scalars) -> Scalars:
+        def through(atom: Array, other: Array) -> Scalars:
+            slope = _with_slope(lambda distance: born.shading(distance, atom, other), 1 / inverse)[1]
+            return keep(pick(by_shading, atom) * slope * block.counted)
+
+        direct = keep(_with_slope(lambda inverse: pair_energy(block, inverse), inverse)[1])
+        return inverse * (
+            direct * inverse**2 - through(block.first, block.second) - through(block.second, block.first)
+        )
+
+    return pushes
+
+
+def _with_slope(function: Callable[[Scalars], Scalars], at: Scalars) -> tuple[Scalars, Scalars]:
+    """The value and derivative of a function that acts element by element."""
+    return jax.jvp(function, (at,), (jnp.ones_like(at),))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial.polynomial import polyval2d
 
-from neus_jax.systems.born import born_energy
+from neus_jax.systems.born import Born
 from neus_jax.systems.cmap import patches
 from neus_jax.systems.molecule import Terms
 
@@ -68,8 +68,11 @@ def _cmaps(points: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _born(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    squared = np.sum((points - points[:, 0]) ** 2, axis=-1, keepdims=True)
-    return born_energy(values, squared, np)
+    born, (atom, other) = Born(values, np), np.nonzero(1 - np.eye(len(points)))
+    distance = np.linalg.norm(points[atom] - points[other], axis=-1)
+    radii = born.radii(np.bincount(atom, born.shading(distance, atom, other)[:, 0])[:, None])
+    both_ways = born.pair_energy(distance**2, radii[atom] * radii[other], atom, other)
+    return born.own_energy(radii).sum() + both_ways.sum() / 2
 
 
 _KINDS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {

@@ -25,5 +25,5 @@ def molecule_mechanics(molecule: Molecule) -> Mechanics:
             molecule.constrained, molecule.constrained_lengths, molecule.masses, molecule.positions
         )
     return Mechanics(
-        force, molecule.masses, constraints=constraints, isolated=True, cpu_lanes=64 if atoms <= 50 else 32
+        force, molecule.masses, constraints=constraints, isolated=True, cpu_lanes=64 if atoms <= 60 else 32
     )
