@@ -39,7 +39,7 @@ class Stretch:
         usable[self.frames.end[~self._has_children]] = False
         return np.flatnonzero(usable)
 
-    def outcomes(self, rows: np.ndarray, model: np.ndarray) -> np.ndarray:
+    def outcomes(self, rows: np.ndarray, model: np.ndarray, trust: float = TRUST) -> np.ndarray:
         """Closed traceback: estimates of q+ at `rows` that are unbiased if `model`, at `open_ends`, is exact."""
         frames = self.frames
         value, children = np.zeros((2, len(frames.end)))
@@ -47,7 +47,7 @@ class Stretch:
         met = frames.ahead[frames.first]
         for first, stop in zip(self._bounds[-2::-1], self._bounds[:0:-1], strict=True):
             own = slice(first, stop)
-            value[own] += TRUST * self._has_children[own] * (children[own] - value[own])
+            value[own] += trust * self._has_children[own] * (children[own] - value[own])
             at_start = np.where(met[own] != OUTSIDE, met[own] == IN_B, value[own])
             np.add.at(children, self._parent[own], self._share[own] * at_start)
         segment, ahead = frames.segment[rows], frames.ahead[rows]
@@ -80,3 +80,7 @@ class Examples:
     end_columns: np.ndarray
     """NaN where positions are no longer stored."""
     end_grid: np.ndarray
+
+    def yardstick(self) -> np.ndarray:
+        """Outcomes to judge by: traced as far as they go and closed by the grid, so the same for every network."""
+        return self.stretch.outcomes(self.rows, self.end_grid, trust=1.0)

@@ -78,11 +78,11 @@ def train(
         for span in ((first, split), (split, log.iterations))
     )
     layers = _optimise(training, hidden, steps, random, progress)
-    held_q, outcomes = _predict(layers, held_out.columns), _fair_outcomes(layers, held_out)
+    held_q, outcomes = _predict(layers, held_out.columns), held_out.yardstick()
     tenth = np.minimum(10 * held_q, 9).astype(int)
     return Fit(
         NeuralCommittor(features, layers),
-        training_error=_rms(_predict(layers, training.columns) - _fair_outcomes(layers, training)),
+        training_error=_rms(_predict(layers, training.columns) - training.yardstick()),
         held_out_error=_rms(held_q - outcomes),
         grid_error=_rms(held_out.grid - outcomes),
         importance=_importance(layers, features, held_out.columns, outcomes, random),
@@ -194,11 +194,6 @@ def _predict(layers: Layers, columns: np.ndarray) -> np.ndarray:
 def _at_ends(layers: Layers, examples: Examples) -> np.ndarray:
     q = _predict(layers, examples.end_columns)
     return np.where(np.isnan(q), examples.end_grid, q)
-
-
-def _fair_outcomes(layers: Layers, examples: Examples) -> np.ndarray:
-    """Closed with the mean of the network and the grid, so that neither is judged by its own opinion alone."""
-    return examples.stretch.outcomes(examples.rows, (_at_ends(layers, examples) + examples.end_grid) / 2)
 
 
 def _rms(differences: np.ndarray) -> float:

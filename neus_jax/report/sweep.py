@@ -48,7 +48,8 @@ def sweep_figure(settings: Sequence[Setting], best: Setting | None, estimate: st
         canvas.label(panel, title, ", ".join(settings[0].varied), "")
     panels[0].vlines(places, column("low"), column("high"), color=canvas.COLORS["ab"])
     for panel in panels:
-        panel.set_ylim(0, 1.1 * panel.get_ylim()[1])
+        panel.autoscale_view()
+        panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
     if best is not None and best.inefficiency is not None:
         place = places[[setting is best for setting in settings].index(True)]
         panels[3].plot(
@@ -70,6 +71,7 @@ def _places(settings: Sequence[Setting]) -> tuple[np.ndarray, list[str]]:
 def _curve(panel: Axes, places: np.ndarray, heights: np.ndarray, ticks: list[str]) -> None:
     order = np.argsort(places)
     panel.plot(places[order], heights[order], "o-", color=canvas.COLORS["ab"])
+    panel.update_datalim([(place, 0) for place in places])  # a setting without results keeps its place
     if places.min() > 0 and places.max() >= 4 * places.min():
         panel.set_xscale("log")
         panel.minorticks_off()
