@@ -144,9 +144,8 @@ def _submit(tasks: Sequence[Task], jobs: int | None, options: Mapping[str, Any])
     try:
         first, *_ = executor.map_array(perform_under_slurm, [task.as_json() for task in tasks])
     except submitit.core.utils.FailedJobError as error:
-        raise RunError(
-            f"Slurm refused the array: {str(error).strip()} Check the --sbatch options."
-        ) from error
+        cause = str(error).strip().rpartition("error: ")[2]
+        raise RunError(f"Slurm refused the array: {cause}. Check the --sbatch options.") from error
     return first.job_id.partition("_")[0]
 
 

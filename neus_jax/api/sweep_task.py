@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from filelock import FileLock
 
+from neus_jax.api.loading import import_patiently
 from neus_jax.errors import InputError, NeusError, StoppedEarly
 from neus_jax.storage.files import read_json, write_json
 
@@ -66,10 +67,8 @@ def perform(task: Task) -> None:
     with FileLock(task.file(".lock")):
         if task.is_finished():
             return
-        from neus_jax.api.run import run  # only now, since a worker first narrows its cores
-
         try:
-            run(task.config, task.run, overrides=task.overrides)
+            import_patiently("neus_jax.api.run").run(task.config, task.run, overrides=task.overrides)
         except StoppedEarly as error:
             task.note(Outcome("stopped", str(error)))
         except NeusError as error:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from neus_jax.api.interrupts import Interrupts
+from neus_jax.api.loading import import_patiently
 from neus_jax.cli import display, options
 from neus_jax.errors import InputError
 
@@ -67,13 +67,12 @@ def run(
     rank
         This process's number, from 0, with --coordinator.
     """
-    overrides, interrupts = options.overrides(settings), Interrupts()
-    with interrupts.listening(), display.progress_bar("sampling") as show:
-        with interrupts.deferred():  # an exception inside the import of JAX can be lost
-            from neus_jax.api import run as api
-            from neus_jax.sampling.devices import is_primary
-        if interrupts.cause:
-            raise interrupts.error()
+    overrides = options.overrides(settings)
+    with display.progress_bar("sampling") as show:
+        api, is_primary = (
+            import_patiently("neus_jax.api.run"),
+            import_patiently("neus_jax.sampling.devices").is_primary,
+        )
         results = api.run(
             config,
             out,
@@ -135,8 +134,7 @@ def sweep(
     sbatch
         OPTION=VALUE for each task of the array, as in partition=gpu or time=4:00:00. May be repeated.
     """
-    from neus_jax.api import sweep as api
-
+    api = import_patiently("neus_jax.api.sweep")
     if sbatch and not slurm:
         raise InputError("--sbatch applies to a Slurm array; add --slurm.")
     varied = {key: options.values(text) for key, text in options.assignments("--vary", vary).items()}

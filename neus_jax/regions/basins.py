@@ -57,7 +57,7 @@ class Box:
         if axis.period is None:
             return low, high
         if math.isinf(low):
-            low = -axis.period / 2 if high <= axis.period / 2 else 0.0
+            low = 0.0 if axis.period / 2 < high < math.inf else -axis.period / 2
         if math.isinf(high):
             high = axis.period / 2 if low < axis.period / 2 else axis.period
         span = min(high - low, axis.period) if high >= low else (high - low) % axis.period

@@ -1,0 +1,15 @@
+"""Copies of the shipped examples, to be changed by a test."""
+
+import pytest
+
+import neus_jax
+
+
+@pytest.fixture
+def well(tmp_path):
+    return neus_jax.init("double-well", tmp_path / "well")
+
+
+@pytest.fixture
+def peptide(tmp_path):
+    return neus_jax.init("alanine-dipeptide", tmp_path / "peptide")
