@@ -12,7 +12,8 @@ import numpy as np
 
 from neus_jax.sampling.propagation import Entries
 
-_TABLE = ("source", "destination", "written", "seeded")
+_TABLE = ("source", "destination", "written", "seeded", "arrivals")
+RECENT_ITERATIONS, RECENT_ENTRIES = 8, 4
 
 
 @partial(jax.jit, donate_argnums=0)
@@ -37,7 +38,7 @@ def ranks(groups: np.ndarray) -> np.ndarray:
 
 
 class FluxLists:
-    """Pairs get slots as they first occur. Entry `e` of a slot lies at place `slot × ring + e`.
+    """Pairs get slots as they first occur. A slot's ring begins at place `slot × ring`.
 
     Strata are numbered `replica × 2K + J` here, so replicas never share a list.
     """
@@ -49,12 +50,27 @@ class FluxLists:
         """Entries ever written to each slot: the next goes to `written mod ring`, over the oldest."""
         self.seeded = np.zeros(0, bool)
         """Slots that hold only entries without a parent."""
+        self.arrivals = np.zeros((0, RECENT_ITERATIONS), np.int32)
+        """Entries written to each slot in each of the latest iterations."""
         self._order = np.zeros(0, np.int64)
         self.stored = jax.tree.map(lambda array: self._zeros(array, slots * ring), like)
 
     @property
     def fill(self) -> np.ndarray:
         return np.minimum(self.written, self.ring)
+
+    @property
+    def recent(self) -> np.ndarray:
+        """How many of each slot's entries arrived in the latest iterations, but at least the latest few.
+
+        A lineage grows by one segment in the time that an entry waits. The ring of a rare pair would hold entries
+        for most of a run, so that the start is never forgotten and paths never grow to their full length.
+        """
+        return np.minimum(np.maximum(self.arrivals.sum(axis=1), RECENT_ENTRIES), self.fill)
+
+    def places(self, slot: np.ndarray, entry: np.ndarray) -> np.ndarray:
+        """Where entries lie, counted back from the newest."""
+        return slot * self.ring + (self.written[slot] - 1 - entry) % self.ring
 
     def slots(self, source: np.ndarray, destination: np.ndarray) -> np.ndarray:
         """The slot of each pair. New pairs get one, and the table doubles rather than lose an exit."""
@@ -84,7 +100,9 @@ class FluxLists:
         rows, slots, rank = (array[rank < self.ring] for array in (rows, slots, rank))
         places = len(self.stored.parent) + np.arange(len(exits.parent), dtype=np.int32)
         places[rows] = slots * self.ring + (self.written[slots] + rank) % self.ring
-        self.written += np.bincount(slots, minlength=len(self.written))
+        arrived = np.bincount(slots, minlength=len(self.written))
+        self.written += arrived
+        self.arrivals = np.column_stack([self.arrivals[:, 1:], arrived.astype(np.int32)])
         self.stored = scatter(self.stored, places, exits)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -100,7 +118,8 @@ class FluxLists:
         entries = Entries(state, arrays["cvs"], arrays["label"], arrays["parent"])  # type: ignore[arg-type]
         lists = cls(entries, ring, slots, device)
         lists._extend(arrays["source"], arrays["destination"])
-        lists.written, lists.seeded = arrays["written"].copy(), arrays["seeded"].copy()
+        for name in _TABLE:
+            setattr(lists, name, arrays[name].copy())
         lists.stored = scatter(lists.stored, lists._places_in_use().astype(np.int32), entries)
         return lists
 
@@ -114,6 +133,7 @@ class FluxLists:
         )
         self.written = np.append(self.written, np.zeros(len(source), np.int64))
         self.seeded = np.append(self.seeded, np.zeros(len(source), bool))
+        self.arrivals = np.pad(self.arrivals, ((0, len(source)), (0, 0)))
         self._order = np.argsort(_pair(self.source, self.destination))
         while len(self.source) * self.ring > len(self.stored.parent):
             self.stored = jax.tree.map(

@@ -7,7 +7,7 @@ import numpy as np
 
 from neus_jax.errors import RunError
 from neus_jax.regions.axis import IN_A
-from neus_jax.sampling.allotment import allot, sensitivity
+from neus_jax.sampling.allotment import allot, need_for_walkers
 from neus_jax.sampling.batch import Batch, Outcome
 from neus_jax.sampling.counts import Counts, next_renewal, window_start
 from neus_jax.sampling.devices import Devices
@@ -75,12 +75,13 @@ class Iteration:
         rng = host_generator(seed, Stream.DRAWS, tally.iterations)
         walkers = allot(state.need, self.awake(state), self.settings.walkers).ravel()
         flux = np.pad(state.flux, (0, len(lists.source) - len(state.flux)))
-        slot, entry = draw(lists.destination, flux, lists.fill, walkers, rng)
+        offered = lists.recent if self.settings.ring is None else lists.fill
+        slot, entry = draw(lists.destination, flux, offered, walkers, rng)
         source = lists.destination[slot]
         replica, stratum = np.divmod(source, width)
 
         rows = self.batch.deal(state.duration.ravel()[source])
-        starts = gather(lists.stored, self.batch.padded(rows, slot * lists.ring + entry))
+        starts = gather(lists.stored, self.batch.padded(rows, lists.places(slot, entry)))
         exits, outcome = self.batch.run(starts, rows, stratum, device_key(seed, Stream.NOISE), tally.segments)
 
         # Each iteration counts equally, however many walkers a stratum was given in it. Otherwise a stratum
@@ -150,7 +151,7 @@ class Iteration:
             dense[:, lists.source[own] % width, lists.destination[own] % width] = sums[:, own]
             state.z[replica] = stationary(counts, np.flatnonzero(state.home[replica]))
             if self.settings.allotment == "sensitivity":
-                state.need[replica] = sensitivity(counts, frames, state.z[replica])
+                state.need[replica] = need_for_walkers(counts, frames, state.z[replica])
         segments, frames = (np.bincount(lists.source, values, state.z.size) for values in sums)
         segments = np.where(segments > 0, segments, np.inf)
         state.flux = (state.z.ravel() / segments)[lists.source] * sums[0]

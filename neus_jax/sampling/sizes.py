@@ -23,7 +23,7 @@ class Sizes(NamedTuple):
 
 
 def ring_capacity(settings: SamplingSettings) -> int:
-    return settings.ring or 4 * settings.walkers
+    return settings.ring or 8 * settings.walkers
 
 
 def table_slots(strata: int, dimensions: int, replicas: int) -> int:

@@ -45,7 +45,7 @@ class SamplerState:
     flux: np.ndarray
     """z_i G_ij for the slots that existed when the weights were solved."""
     need: np.ndarray
-    """The sensitivity of the rates to each stratum."""
+    """What each stratum's share of the spare walkers is in proportion to."""
     duration: np.ndarray
     """The mean length of a segment, in frames."""
 

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neus_jax.sampling.allotment import allot, sensitivity
+from neus_jax.sampling.allotment import allot, need_for_walkers, sensitivity
 from neus_jax.sampling.stationary import stationary
 
 HOME = np.array([0])
@@ -30,12 +30,14 @@ def test_sensitivity_matches_finite_differences_of_the_rates():
             ((log_rates(nudged, length) - log_rates(matrix, length)) / 1e-6) ** 2
         )
     expected = np.sqrt(variance / (matrix * length).sum(axis=1))
-    np.testing.assert_allclose(sensitivity(matrix, matrix * length, stationary(matrix, HOME)), expected, 2e-3)
+    np.testing.assert_allclose(
+        sensitivity(matrix, matrix * length, stationary(matrix, HOME))[0], expected, 2e-3
+    )
 
 
 def test_walkers_are_even_until_both_rates_are_known():
     counts = np.array([[1, 1, 0, 0], [1, 0, 1, 0], [0, 0, 1, 1], [0, 0, 1, 0]], float)
-    need = sensitivity(counts, counts, stationary(counts, HOME))
+    need = need_for_walkers(counts, counts, stationary(counts, HOME))
     assert allot(need[None], np.ones((1, 4), bool), 8).tolist() == [[8, 8, 8, 8]]
 
 
@@ -46,3 +48,13 @@ def test_every_awake_stratum_gets_walkers_within_the_budget(seed, walkers):
     allotted = allot(rng.random((3, 50)) ** 20, awake, walkers)
     assert np.array_equal(allotted > 0, awake)
     assert np.all(allotted.sum(axis=1) <= walkers * awake.sum(axis=1))
+
+
+def test_a_channel_seen_one_way_gets_walkers_the_other_way():
+    """From A the paths go by stratum 1 only; from B they also go by 2, where walkers from A have no weight."""
+    counts = np.zeros((8, 8))
+    counts[0, :2], counts[1, [0, 7]], counts[2, 0] = (90, 10), (9, 1), 1
+    counts[7, 5:], counts[5, [7, 0]], counts[6, [7, 0]] = (5, 5, 90), (9, 1), (9, 1)
+    need = need_for_walkers(counts, counts, stationary(counts, HOME))
+    assert need[2] > 0.1 * need.max()
+    assert need[4] < need[0]

@@ -55,3 +55,12 @@ def test_the_first_real_exit_evicts_the_seeds_of_its_ring_only():
     add(lists, [4], 0, 1, rng)
     add(lists, [5], 0, 1, rng)
     assert contents(lists) == {(0, 1): {4, 5}, (0, 2): {3}}
+
+
+def test_recent_entries_are_those_of_the_latest_eight_iterations_or_else_the_latest_four():
+    lists, rng = empty(ring=32, slots=2), np.random.default_rng(0)
+    for iteration in range(20):
+        add(lists, [iteration, 100 + iteration], 0, np.array([1, 1 if iteration > 5 else 2]), rng)
+    parent = np.asarray(lists.stored.parent)
+    offered = [set(parent[lists.places(slot, np.arange(count))]) for slot, count in enumerate(lists.recent)]
+    assert offered == [{*range(12, 20), *range(112, 120)}, {102, 103, 104, 105}]
