@@ -34,6 +34,7 @@ def run(
     *,
     overrides: Mapping[str, Any] | None = None,
     progress: Callable[[Progress], None] | None = None,
+    report: bool = True,
     distributed: bool = False,
     coordinator: str | None = None,
     processes: int | None = None,
@@ -41,9 +42,10 @@ def run(
 ) -> Results:
     """Run `config`, a TOML file or its tables, in the folder `out`; calling again resumes.
 
-    `overrides` maps dotted keys to values. `progress` is called about twice a second. With `distributed`, the
-    processes started by Slurm or MPI share one run; or give the `coordinator`'s host:port, the number of
-    `processes` and this one's `rank`. Raises `StoppedEarly`, after saving, on a signal or at the wall time.
+    `overrides` maps dotted keys to values. `progress` is called about twice a second. Without `report`, no figures
+    or page are made. With `distributed`, the processes started by Slurm or MPI share one run; or give the
+    `coordinator`'s host:port, the number of `processes` and this one's `rank`. Raises `StoppedEarly`, after saving,
+    on a signal or at the wall time.
     """
     folder, interrupts = Path(out), Interrupts()
     prepare_devices()
@@ -66,7 +68,7 @@ def run(
         if reached.state == "stopped" or interrupts.cause is not None:
             raise interrupts.error()
         on_any_host([False])  # the primary has written all of the log
-        return analyze(folder) if is_primary() else analyze_log(SegmentLog(folder), options)
+        return analyze(folder, report=report) if is_primary() else analyze_log(SegmentLog(folder), options)
 
 
 def _prepare(config: Config, folder: Path, stack: ExitStack) -> Problem:

@@ -57,4 +57,4 @@ def test_a_channel_seen_one_way_gets_walkers_the_other_way():
     counts[7, 5:], counts[5, [7, 0]], counts[6, [7, 0]] = (5, 5, 90), (9, 1), (9, 1)
     need = need_for_walkers(counts, counts, stationary(counts, HOME))
     assert need[2] > 0.1 * need.max()
-    assert need[4] < need[0]
+    assert sensitivity(counts, counts, stationary(counts, HOME))[0, 2] == 0

@@ -1,0 +1,81 @@
+"""How often the 95% intervals hold the true values, and how wide they are beside the scatter between seeds.
+
+    python -m experiments.coverage driven-lattice OUT [--seeds 100]
+    python -m experiments.coverage muller-brown OUT [--seeds 40]
+
+Running again resumes. A run that gives no interval counts as a miss.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import neus_jax
+from tests.lattice import Lattice
+
+SEEDS = {"driven-lattice": 100, "muller-brown": 40}
+SHORT_RUNS: dict[str, dict[str, Any]] = {
+    "driven-lattice": {"stop.steps": 1.5e6, "sampling.walkers": 8, "sampling.max_frames": 16},
+    "muller-brown": {"stop.steps": 3e7},
+}
+
+
+class Coverage(NamedTuple):
+    held: int
+    width: float
+    """The mean half-width over 1.96 × the scatter, both of logarithms."""
+    scatter: float
+    bias: float
+
+
+def true_values(system: str) -> dict[str, float]:
+    if system == "driven-lattice":
+        exact = Lattice().exact
+        names = ("rate_ab", "rate_ba", "p_last_a", "path_time_ab", "path_time_ba")
+        return {"flux_ab": exact.flux, **{name: getattr(exact, name) for name in names}}
+    # Finite elements: github.com/mar1akc/transition_path_theory_FEM_distmesh
+    flux, last_a, reactive = 4.926e-3, 0.9746, 2.367e-4
+    rates = {"rate_ab": flux / last_a, "rate_ba": flux / (1 - last_a)}
+    return {"flux_ab": flux, **rates, "p_last_a": last_a, "path_time_ab": reactive / flux}
+
+
+def coverage(estimates: list[neus_jax.Estimate], true: float, *, share: bool = False) -> Coverage:
+    """A share is compared by its odds."""
+    rows = np.array([(each.value, each.low, each.high, true) for each in estimates], float)
+    value, low, high, exact = np.log(rows / (1 - rows) if share else rows).T
+    scatter = np.nanstd(value, ddof=1)
+    held = np.sum((low <= exact) & (exact <= high))
+    return Coverage(
+        int(held), np.nanmean(high - low) / 2 / (1.96 * scatter), scatter, np.nanmean(value - exact)
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("system", choices=SEEDS)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--seeds", type=int)
+    parser.add_argument("--replicas", type=int, default=1)
+    parser.add_argument("--steps", type=float)
+    args = parser.parse_args()
+
+    config, seeds = neus_jax.init(args.system, args.out / "config"), args.seeds or SEEDS[args.system]
+    overrides = SHORT_RUNS[args.system] | {"sampling.replicas": args.replicas, "sampling.keep_positions": 0}
+    overrides |= {"stop.steps": args.steps} if args.steps else {}
+    runs = [
+        neus_jax.run(
+            config, args.out / f"seed-{seed}", overrides=overrides | {"seed": seed}, report=False
+        ).estimates
+        for seed in range(1, seeds + 1)
+    ]
+    print("| estimate | intervals that hold it | width ÷ needed | scatter | bias |\n|---|---|---|---|---|")
+    for name, true in true_values(args.system).items():
+        found = coverage([run[name] for run in runs], true, share=name == "p_last_a")
+        bias = f"{found.bias:+.1%} ± {found.scatter / np.sqrt(seeds):.1%}"
+        print(f"| `{name}` | {found.held} of {seeds} | {found.width:.2f} | {found.scatter:.1%} | {bias} |")
+
+
+if __name__ == "__main__":
+    main()
