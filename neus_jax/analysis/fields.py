@@ -25,8 +25,7 @@ class FieldSums:
     ) -> None:
         self.grid, self._columns, self._info, self._options = grid, columns, info, options
         self._lag = options.lag_frames(info.frame_time)
-        self._from_paths = options.current == "increments" or self._lag > 1
-        """Whether the current needs more of a path than one step."""
+        self._from_paths = options.current_needs_paths(info.frame_time)
         self._frames = Histogram(_LAYERS * grid.size, 1, replicates)
         self._motion = Histogram(2 * grid.size, len(columns), replicates)
         self._paths = np.zeros((2, grid.size))

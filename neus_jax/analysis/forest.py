@@ -15,6 +15,9 @@ from neus_jax.errors import RunError
 from neus_jax.regions.axis import OUTSIDE
 from neus_jax.storage.log import NO_PARENT, SegmentLog
 
+MIN_ANCESTORS = 5
+UNTRACED = "no reactive path leads back to its basin"
+
 
 class Crossings(NamedTuple):
     """Arrivals of reactive paths, after the burn-in, whose ancestry leads back to the other basin."""
@@ -28,6 +31,22 @@ class Crossings(NamedTuple):
     """The number of frames that it spent outside both."""
     weight: np.ndarray
     """[crossings, replicates]: `w`, times the direction's `Forest.makeup`."""
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.weight[:, 0] / self.weight[:, 0].sum()
+
+    @property
+    def ancestors(self) -> float:
+        """The effective number of departures: `1 / Σ share²`, over the flux's shares by segment of origin."""
+        by_origin = np.bincount(np.unique(self.origin, return_inverse=True)[1], self.shares)
+        return float(1 / (by_origin @ by_origin)) if len(by_origin) else 0.0
+
+    @property
+    def doubt(self) -> str | None:
+        """Why traced estimates get no interval: the parts of a run that share ancestors agree too well."""
+        count = self.ancestors
+        return f"its paths have only {count:.1f} independent ancestors" if count < MIN_ANCESTORS else None
 
     def take(self, chosen: np.ndarray) -> "Crossings":
         return Crossings(*(column[chosen] for column in self))

@@ -108,6 +108,10 @@ class AnalysisOptions:
         count = self.bins.get(name) if isinstance(self.bins, Mapping) else self.bins
         return None if count is None else int(count)
 
+    def current_needs_paths(self, frame_time: float) -> bool:
+        """Whether the current needs more of a path than one step, and so comes from whole traced paths."""
+        return self.current == "increments" or self.lag_frames(frame_time) > 1
+
     def lag_frames(self, frame_time: float) -> int:
         frames = 1 if self.lag is None else self.lag / frame_time
         if not 0.5 < frames < math.inf or abs(frames - round(frames)) > 1e-6 * frames:

@@ -131,7 +131,7 @@ def _draw(crossings: Crossings, count: int) -> Crossings:
 
 def path_times(crossings: Crossings, frame_time: float) -> PathTimes:
     """The last bin also holds the longest paths, which carry at most a thousandth of the flux."""
-    frames, weight = crossings.between, crossings.weight[:, 0] / crossings.weight[:, 0].sum()
+    frames, weight = crossings.between, crossings.shares
     median, longest = np.quantile(frames, [0.5, 0.999], weights=weight, method="inverted_cdf")
     width = int(longest) // _TIME_BINS + 1
     probability = np.bincount(np.minimum(frames, int(longest)) // width, weight)
@@ -140,12 +140,9 @@ def path_times(crossings: Crossings, frame_time: float) -> PathTimes:
 
 
 def ancestry(log: SegmentLog, forest: Forest, direction: int, count: int) -> Ancestry:
-    """The effective number of ancestors is `1 / Σ share²`, over the flux's shares by place of departure."""
     crossings = forest.crossings[direction]
     if not len(crossings.row):
         return Ancestry(count, 0.0, 0.0, 0.0)
-    share = crossings.weight[:, 0] / crossings.weight[:, 0].sum()
-    by_origin = np.bincount(np.unique(crossings.origin, return_inverse=True)[1], share)
     left, arrived = np.searchsorted(log.segment_offsets, [crossings.origin, crossings.segment], "right")
     complete = float(1 / forest.makeup[direction, 0])
-    return Ancestry(count, complete, float(1 / (by_origin @ by_origin)), float(share @ (arrived - left)))
+    return Ancestry(count, complete, crossings.ancestors, float(crossings.shares @ (arrived - left)))

@@ -136,6 +136,8 @@ class Results:
     path_time_ab: Estimate
     path_time_ba: Estimate
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    """Faults that touch only what pure traceback gives, when the main results come from closed traceback."""
     steps: int
     iterations: int
     burn_in: int
@@ -172,6 +174,7 @@ class Results:
                 "steps": self.steps,
                 "iterations": self.iterations,
                 "warnings": self.warnings,
+                "notes": self.notes,
                 **self.estimates,
                 "missing": {name: each.reason for name, each in self.estimates.items() if each.reason},
                 "burn_in": self.burn_in,

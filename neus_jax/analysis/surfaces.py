@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from neus_jax.analysis.extent import Extent
+from neus_jax.analysis.forest import UNTRACED, Forest
 from neus_jax.analysis.intervals import linear_estimate, ratio, share_estimate
 from neus_jax.analysis.kernels import Histogram
 from neus_jax.analysis.options import AnalysisOptions, Surface
@@ -18,14 +19,15 @@ from neus_jax.regions.axis import Axis
 
 METHODS = (*ESTIMATORS, "increments")
 _CLOSED, _TRACEBACK, _INCREMENTS = range(3)
-_UNTRACED = "no reactive path leads back to its basin"
 
 
 class SurfaceSums:
     """Adds up the steps that cross each surface, and the paper's increments in a slab one bin thick."""
 
-    def __init__(self, extent: Extent, weighting: Weighting, options: AnalysisOptions) -> None:
-        self._extent, self._weighting, self._options = extent, weighting, options
+    def __init__(
+        self, extent: Extent, weighting: Weighting, forest: Forest, options: AnalysisOptions
+    ) -> None:
+        self._extent, self._weighting, self._forest, self._options = extent, weighting, forest, options
         info = weighting.tally.info
         halfway = {name: extent.halfway(name) for name in info.stratified}
         self._named = dict(options.surfaces) or {name: each for name, each in halfway.items() if each}
@@ -59,55 +61,56 @@ class SurfaceSums:
             slot = np.ravel_multi_index((index, _INCREMENTS, paths.direction), self._shape)
             self._sums.add(paths.table, paths.path[frame], np.full(len(frame), slot), moved[frame])
 
-    def surfaces(self, makeup: np.ndarray) -> dict[str, SurfaceFlux]:
-        found, flux = {}, self._weighting.totals[CROSS_AB:]
-        for (name, surface), currents in zip(self._named.items(), self._currents(makeup), strict=False):
-            tables = [
-                {
-                    label: {
-                        method: self._estimate(
-                            ratio(currents[index, d], unit[d]), d, makeup, index != _CLOSED
-                        )
-                        for index, method in enumerate(METHODS)
-                    }
-                    for d, label in enumerate(DIRECTIONS)
-                }
-                for unit in (np.ones(2), flux)
-            ]
-            found[name] = SurfaceFlux(surface, self._extent.divides(surface), *tables)
-        return found
-
-    def channels(self, makeup: np.ndarray) -> dict[str, Mapping[str, Estimate]]:
-        """Traceback, which conserves flux, says how much of it the channels carry together. The chosen
-        estimator divides that among them.
-        """
-        currents = self._currents(makeup)[len(self._named) :]
-        covered = ratio(currents[:, _TRACEBACK].sum(axis=0), self._weighting.totals[CROSS_AB:])
-        chosen = currents[:, METHODS.index(self._options.estimator)]
-        shares = np.where(covered == 0, 0, ratio(chosen, chosen.sum(axis=0)) * covered)
+    def surfaces(self) -> dict[str, SurfaceFlux]:
+        flux = self._weighting.totals[CROSS_AB:]
         return {
-            name: {label: self._share(share[d], d, makeup) for d, label in enumerate(DIRECTIONS)}
+            name: SurfaceFlux(
+                each, self._extent.divides(each), self._table(sums), self._table(ratio(sums, flux))
+            )
+            for (name, each), sums in zip(self._named.items(), self._currents(), strict=False)
+        }
+
+    def channels(self) -> dict[str, Mapping[str, Estimate]]:
+        """Each channel's share of the flux.
+
+        Traceback, which conserves flux, says how much of it the channels carry together. The chosen estimator
+        divides that among them.
+        """
+        currents, method = self._currents()[len(self._named) :], METHODS.index(self._options.estimator)
+        covered = ratio(currents[:, _TRACEBACK].sum(axis=0), self._weighting.totals[CROSS_AB:])
+        shares = np.where(
+            covered == 0, 0, ratio(currents[:, method], currents[:, method].sum(axis=0)) * covered
+        )
+        traced = (method == _TRACEBACK) | ~np.isclose(covered[:, 0], 1)
+        return {
+            name: {label: self._share(share[d], d, traced[d]) for d, label in enumerate(DIRECTIONS)}
             for name, share in zip(self._options.channels, shares, strict=True)
         }
 
-    def _currents(self, makeup: np.ndarray) -> np.ndarray:
+    def _currents(self) -> np.ndarray:
         """[surfaces, methods, directions, replicates], positive the way that most of the current flows."""
         currents = self._sums.sums().reshape(*self._shape, self._weighting.replicates).copy()
-        currents[:, _TRACEBACK] *= makeup
-        for surface, each in zip(self._surfaces, currents, strict=True):
-            exact = self._extent.divides(surface) or self._options.estimator == "traceback"
-            leading = each[_TRACEBACK if exact and makeup[:, 0].any() else _CLOSED, :, 0]
-            each *= np.array([[1], [-1]]) * (1 if leading[0] >= leading[1] else -1)
-        return currents
+        currents[:, _TRACEBACK] *= self._forest.makeup
+        for each in currents:
+            forward, backward = each[[_CLOSED, _TRACEBACK], :, 0].sum(axis=0)
+            each *= np.array([[1], [-1]]) * (1 if forward >= backward else -1)
+        return currents + 0.0  # no negative zeros
 
-    def _estimate(self, values: np.ndarray, direction: int, makeup: np.ndarray, traced: bool) -> Estimate:
+    def _table(self, values: np.ndarray) -> dict[str, Mapping[str, Estimate]]:
+        return {
+            label: {name: self._estimate(values[i, d], d, i != _CLOSED) for i, name in enumerate(METHODS)}
+            for d, label in enumerate(DIRECTIONS)
+        }
+
+    def _estimate(self, values: np.ndarray, direction: int, traced: bool) -> Estimate:
         reason = missing(self._weighting, direction)
-        if reason or (traced and not makeup[direction, 0]):
-            return Estimate(reason=reason or _UNTRACED)
-        return linear_estimate(values + 0.0, doubt(self._weighting, direction))
+        if reason or (traced and not self._forest.makeup[direction, 0]):
+            return Estimate(reason=reason or UNTRACED)
+        few = self._forest.crossings[direction].doubt if traced else None
+        return linear_estimate(values, doubt(self._weighting, direction) or few)
 
-    def _share(self, values: np.ndarray, direction: int, makeup: np.ndarray) -> Estimate:
-        estimate = self._estimate(values, direction, makeup, True)
+    def _share(self, values: np.ndarray, direction: int, traced: bool) -> Estimate:
+        estimate = self._estimate(values, direction, traced)
         if estimate.low is None:
             return estimate
         if not values.any():

@@ -1,0 +1,50 @@
+"""The mean path time: the share of all time spent on reactive paths outside the basins, over the flux."""
+
+import numpy as np
+
+from neus_jax.analysis.forest import UNTRACED, Forest
+from neus_jax.analysis.intervals import positive_estimate, ratio
+from neus_jax.analysis.kernels import Histogram
+from neus_jax.analysis.rates import NOT_CONNECTED, doubt, missing
+from neus_jax.analysis.results import Estimate
+from neus_jax.analysis.tally import CROSS_AB
+from neus_jax.analysis.traceback import ESTIMATORS, Traced
+from neus_jax.analysis.weighting import Weighting
+from neus_jax.regions.axis import OUTSIDE
+from neus_jax.storage.log import SegmentLog
+
+
+class DurationSums:
+    def __init__(self, log: SegmentLog, weighting: Weighting, forest: Forest) -> None:
+        self._weighting, self._forest = weighting, forest
+        self._frames = Histogram(4, 1, weighting.replicates)
+        lengths = np.diff(log.frame_offsets) / np.maximum(np.diff(log.segment_offsets), 1)
+        self._longest = np.inf if log.info.weights == "stratified" else lengths.sum() * log.info.frame_time
+        """Imported walkers carry their own weights, which settle only after paths have had time to finish."""
+
+    def add_block(self, traced: Traced) -> None:
+        rows, slots = [], []
+        for (estimator, direction), steps in traced.reactive.items():
+            rows.append(steps.row[traced.frames.label[steps.frame] == OUTSIDE])
+            slots.append(np.full(len(rows[-1]), 2 * ESTIMATORS.index(estimator) + direction))
+        self._frames.add(traced.table, np.concatenate(rows), np.concatenate(slots))
+
+    def means(self) -> np.ndarray:
+        """[estimators, directions, replicates]"""
+        closed, traced = self._frames.sums().reshape(2, 2, -1) * self._weighting.tally.info.frame_time
+        traced = np.where(self._forest.makeup > 0, traced * self._forest.makeup, np.nan)
+        return ratio(np.stack([closed, traced]), self._weighting.totals[CROSS_AB:])
+
+    def estimate(self, estimator: str, direction: int) -> Estimate:
+        values, reason = (
+            self.means()[ESTIMATORS.index(estimator), direction],
+            doubt(self._weighting, direction),
+        )
+        if absent := missing(self._weighting, direction):
+            return Estimate(reason=absent)
+        if reason == NOT_CONNECTED or np.isnan(values[0]):
+            return Estimate(reason=reason if reason == NOT_CONNECTED else UNTRACED)
+        if values[0] > self._longest:
+            return Estimate(reason="paths take longer than the whole simulation, which is far from steady")
+        few = self._forest.crossings[direction].doubt if estimator == "traceback" else None
+        return positive_estimate(values, reason or few)
