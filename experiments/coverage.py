@@ -7,12 +7,25 @@ Running again resumes. A run that gives no interval counts as a miss.
 """
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import neus_jax
+from neus_jax.analysis.options import AnalysisOptions
+from neus_jax.analysis.pipeline import analyze_log
+from neus_jax.analysis.rates import rate_estimates
+from neus_jax.analysis.weighting import weigh
+from neus_jax.config import build
+from neus_jax.config.load import Config, load_config
+from neus_jax.sampling.devices import Devices, prepare_devices
+from neus_jax.sampling.iteration import Iteration
+from neus_jax.sampling.sampler import Hooks, Sampler
+from neus_jax.storage.directory import writing
+from neus_jax.storage.info import write_info
+from neus_jax.storage.log import SegmentLog
 from tests.lattice import Lattice
 
 SEEDS = {"driven-lattice": 100, "muller-brown": 40}
@@ -52,29 +65,45 @@ def coverage(estimates: list[neus_jax.Estimate], true: float, *, share: bool = F
     )
 
 
+def sampled_logs(config: Config, out: Path, seeds: int) -> Iterator[SegmentLog]:
+    """What `neus_jax.run` logs for each seed, with one compiled kernel for all: these runs take two seconds each."""
+    prepare_devices()
+    problem, settings = build.build_problem(config), build.sampling_settings(config)
+    iteration = Iteration(problem, settings, settings.replicas or 1, Devices())
+    for seed in range(1, seeds + 1):
+        run = out / f"seed-{seed}"
+        with writing(run):
+            write_info(run, build.run_info(config, problem, settings.replicas or 1))
+            Sampler(iteration, build.stop_rule(config), seed, run, Hooks()).finish()
+        yield SegmentLog(run)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("system", choices=SEEDS)
     parser.add_argument("out", type=Path)
     parser.add_argument("--seeds", type=int)
+    parser.add_argument("--traced", type=int, default=20, help="seeds whose path times are analysed too")
     parser.add_argument("--replicas", type=int, default=1)
     parser.add_argument("--steps", type=float)
     args = parser.parse_args()
 
-    config, seeds = neus_jax.init(args.system, args.out / "config"), args.seeds or SEEDS[args.system]
     overrides = SHORT_RUNS[args.system] | {"sampling.replicas": args.replicas, "sampling.keep_positions": 0}
     overrides |= {"stop.steps": args.steps} if args.steps else {}
+    config = load_config(neus_jax.init(args.system, args.out / "config"), overrides)
+    options = AnalysisOptions(grids=(config.strata.names[:1],), paths=0)
     runs = [
-        neus_jax.run(
-            config, args.out / f"seed-{seed}", overrides=overrides | {"seed": seed}, report=False
-        ).estimates
-        for seed in range(1, seeds + 1)
+        analyze_log(log, options).estimates if number < args.traced else rate_estimates(weigh(log))
+        for number, log in enumerate(sampled_logs(config, args.out, args.seeds or SEEDS[args.system]))
     ]
     print("| estimate | intervals that hold it | width ÷ needed | scatter | bias |\n|---|---|---|---|---|")
     for name, true in true_values(args.system).items():
-        found = coverage([run[name] for run in runs], true, share=name == "p_last_a")
-        bias = f"{found.bias:+.1%} ± {found.scatter / np.sqrt(seeds):.1%}"
-        print(f"| `{name}` | {found.held} of {seeds} | {found.width:.2f} | {found.scatter:.1%} | {bias} |")
+        if estimates := [run[name] for run in runs if name in run]:
+            found = coverage(estimates, true, share=name == "p_last_a")
+            bias = f"{found.bias:+.1%} ± {found.scatter / np.sqrt(len(estimates)):.1%}"
+            print(
+                f"| `{name}` | {found.held} of {len(estimates)} | {found.width:.2f} | {found.scatter:.1%} | {bias} |"
+            )
 
 
 if __name__ == "__main__":
