@@ -3,28 +3,25 @@
 A comparison counts only if the difference is both large and well beyond its statistical error.
 """
 
-import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from neus_jax.analysis.durations import DurationSums
 from neus_jax.analysis.forest import MIN_ANCESTORS
 from neus_jax.analysis.health import ARROWS, run_longer
-from neus_jax.analysis.intervals import half_width, logarithm, ratio
+from neus_jax.analysis.intervals import ALARM, half_width, ratio
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.rates import rate_estimates
 from neus_jax.analysis.results import DIRECTIONS, Ancestry, SurfaceFlux
 from neus_jax.analysis.weighting import Weighting
 from neus_jax.storage.info import RunInfo
 
-CONFIDENCE = 0.995
-MIN_COMPLETE = 0.9
-SHORTFALL, MAX_SPAN = 1.4, 0.4
-"""Ancestry is shallow if traced paths are too short by this factor and took this share of the run to grow."""
 CURRENT_FACTOR = 1.5
 COMMITTOR_GAP = 0.1
 MAX_FLUX_RANGE = 5.0
 """The high end of the flux's interval over its low end, beyond which poor ancestry is a warning for all results."""
+_BETTER_MODEL = "use CVs that describe the barrier better, or a neural committor"
 _ONLY_TRACED = "For pure traceback, sample paths and the distribution of path times only: "
 
 
@@ -32,23 +29,24 @@ def check_traceback(
     weighting: Weighting,
     options: AnalysisOptions,
     ancestry: Mapping[str, Ancestry],
-    durations: np.ndarray,
+    durations: DurationSums,
     surfaces: Mapping[str, SurfaceFlux],
     toward: np.ndarray,
 ) -> tuple[list[str], list[str]]:
     """Warnings, and notes on faults that spare the main results.
 
-    `durations` are the mean path times, [estimators, directions, replicates], and `toward` the weights that
-    reach each basin, [estimators, basins, cells, replicates]. Closed traceback needs no long lineages, so where
-    it is chosen and the flux is well determined, their faults are notes, as is the disagreement that they cause.
+    `toward` is the weight that reaches each basin: [estimators, basins, cells, replicates]. Closed traceback
+    needs no long lineages, so where it is chosen and the flux is well determined, their faults are notes, as is
+    the disagreement that they cause.
     """
     info = weighting.tally.info
-    lineage = [*_few_ancestors(ancestry, info), *_shallow_ancestry(weighting, ancestry, durations)]
-    committors, currents = list(_committors(toward, info)), list(_currents(surfaces, options, info))
+    lineage = [*_few_ancestors(ancestry, info), *_shallow_ancestry(durations, ancestry, info)]
+    committors, poor_model = _committors(toward, info)
+    currents = list(_currents(surfaces, options, info))
     flux = rate_estimates(weighting)["flux_ab"]
     determined = flux.low is not None and flux.high is not None and flux.high < MAX_FLUX_RANGE * flux.low
     relied_on = options.estimator == "traceback" or options.current_needs_paths(info.frame_time)
-    if lineage and determined and not relied_on:
+    if determined and not relied_on and (lineage or not poor_model):
         return currents, [_ONLY_TRACED + note[0].lower() + note[1:] for note in lineage + committors]
     return lineage + currents + committors, []
 
@@ -64,27 +62,16 @@ def _few_ancestors(ancestry: Mapping[str, Ancestry], info: RunInfo) -> Iterator[
 
 
 def _shallow_ancestry(
-    weighting: Weighting, ancestry: Mapping[str, Ancestry], durations: np.ndarray
+    durations: DurationSums, ancestry: Mapping[str, Ancestry], info: RunInfo
 ) -> Iterator[str]:
-    iterations, faster = weighting.tally.iterations, ", or lower sampling.ring so that lineages grow faster"
-    for name, each in ancestry.items():
-        closed, traced = durations[:, DIRECTIONS.index(name)]
-        shortfall = logarithm(ratio(closed, traced))
-        short = shortfall[0] > max(math.log(SHORTFALL), np.nan_to_num(half_width(shortfall, CONFIDENCE)))
-        if each.complete < MIN_COMPLETE:
-            cause = f"{1 - each.complete:.0%} of the flux leads back to a seed and not to a basin"
-        elif short and each.span > MAX_SPAN * iterations:
-            cause = (
-                f"the traced ones last {traced[0]:.3g} on average where closed traceback finds {closed[0]:.3g}, "
-                f"and each took {each.span:,.0f} of the {iterations:,} iterations to grow"
+    sooner = "; lineages also deepen sooner with fewer walkers, and with sampling.ring small or unset"
+    for direction, name in enumerate(DIRECTIONS):
+        if cause := durations.shallowness(direction, ancestry.get(name)):
+            yield (
+                f"The ancestry is too shallow for the length of the {ARROWS[direction]} paths: {cause}. Traceback "
+                f"misses the long paths. {run_longer(info, sooner)}."
             )
-        else:
-            continue
-        yield (
-            f"The ancestry is too shallow for the length of the {ARROWS[DIRECTIONS.index(name)]} paths: {cause}. "
-            f"Traceback misses the long paths. {run_longer(weighting.tally.info, faster)}."
-        )
-        return
+            return
 
 
 def _currents(surfaces: Mapping[str, SurfaceFlux], options: AnalysisOptions, info: RunInfo) -> Iterator[str]:
@@ -94,8 +81,8 @@ def _currents(surfaces: Mapping[str, SurfaceFlux], options: AnalysisOptions, inf
     elif options.estimator == "closed" and not options.current_needs_paths(info.frame_time):
         method = "closed"
         remedy = (
-            "The committor model is poor there: use CVs that describe the barrier better or a neural committor, "
-            "or compare with --estimator traceback. The flux and rates do not rely on the model."
+            f"The committor model is poor there: {_BETTER_MODEL}, or compare with --estimator traceback. The flux "
+            "and rates do not rely on the model."
         )
     else:
         return
@@ -114,18 +101,27 @@ def _currents(surfaces: Mapping[str, SurfaceFlux], options: AnalysisOptions, inf
                 return
 
 
-def _committors(toward: np.ndarray, info: RunInfo) -> Iterator[str]:
-    """Single bins are too noisy, so the estimators are compared over bands of them."""
-    closed = ratio(toward[0, 1, :, 0], toward[0, :, :, 0].sum(axis=0))
+def _committors(toward: np.ndarray, info: RunInfo) -> tuple[list[str], bool]:
+    """Compare the estimators over bands of bins, since single bins are too noisy. Is the model to blame?
+
+    Lineages that die out only lose weight. The model is wrong if more weight reaches a basin than it expects.
+    """
+    closed, found = ratio(toward[0, 1, :, 0], toward[0, :, :, 0].sum(axis=0)), []
     for low, high in ((0.35, 0.65), (0.1, 0.35), (0.65, 0.9)):
         pooled = toward[:, :, (closed >= low) & (closed < high)].sum(axis=2)
         q = ratio(pooled[:, 1], pooled.sum(axis=1))
-        gap = q[1] - q[0]
-        if abs(gap[0]) > COMMITTOR_GAP + half_width(gap, CONFIDENCE):
-            yield (
-                f"The two committor estimators disagree: in the bins where closed traceback gives {low} to "
-                f"{high} ({q[0, 0]:.2f} on average), traceback gives {q[1, 0]:.2f}. Either the committor model "
-                f"is poor or the lineages are too young. "
-                f"{run_longer(info, ', and test the committor with `neus shoot`')}."
-            )
-            return
+        if not (_large(q[1] - q[0]) or _large(q[0] - q[1])):
+            continue
+        disagreement = (
+            f"The two committor estimators disagree: in the bins where closed traceback gives {low} to {high} "
+            f"({q[0, 0]:.2f} on average), traceback gives {q[1, 0]:.2f}."
+        )
+        if any(map(_large, ratio(pooled[1] - pooled[0], pooled[0].sum(axis=0)))):
+            shoot = ", and test the committor with `neus shoot`" * (info.weights == "stratified")
+            return [f"{disagreement} The committor model is poor there: {_BETTER_MODEL}{shoot}."], True
+        found.append(f"{disagreement} Too few lineages from there have reached a basin. {run_longer(info)}.")
+    return found[:1], False
+
+
+def _large(gap: np.ndarray) -> bool:
+    return bool(gap[0] > COMMITTOR_GAP + half_width(gap, ALARM))

@@ -3,15 +3,19 @@
 import numpy as np
 
 from neus_jax.analysis.forest import UNTRACED, Forest
-from neus_jax.analysis.intervals import positive_estimate, ratio
+from neus_jax.analysis.intervals import ALARM, half_width, logarithm, positive_estimate, ratio
 from neus_jax.analysis.kernels import Histogram
 from neus_jax.analysis.rates import NOT_CONNECTED, doubt, missing
-from neus_jax.analysis.results import Estimate
+from neus_jax.analysis.results import Ancestry, Estimate
 from neus_jax.analysis.tally import CROSS_AB
 from neus_jax.analysis.traceback import ESTIMATORS, Traced
 from neus_jax.analysis.weighting import Weighting
 from neus_jax.regions.axis import OUTSIDE
 from neus_jax.storage.log import SegmentLog
+
+MIN_COMPLETE = 0.9
+SHORTFALL, MAX_SPAN = 1.4, 0.4
+"""Ancestry is shallow if traced paths are too short by this factor and took this share of the run to grow."""
 
 
 class DurationSums:
@@ -29,15 +33,15 @@ class DurationSums:
             slots.append(np.full(len(rows[-1]), 2 * ESTIMATORS.index(estimator) + direction))
         self._frames.add(traced.table, np.concatenate(rows), np.concatenate(slots))
 
-    def means(self) -> np.ndarray:
+    def _means(self) -> np.ndarray:
         """[estimators, directions, replicates]"""
         closed, traced = self._frames.sums().reshape(2, 2, -1) * self._weighting.tally.info.frame_time
         traced = np.where(self._forest.makeup > 0, traced * self._forest.makeup, np.nan)
         return ratio(np.stack([closed, traced]), self._weighting.totals[CROSS_AB:])
 
-    def estimate(self, estimator: str, direction: int) -> Estimate:
+    def estimate(self, estimator: str, direction: int, ancestry: Ancestry | None) -> Estimate:
         values, reason = (
-            self.means()[ESTIMATORS.index(estimator), direction],
+            self._means()[ESTIMATORS.index(estimator), direction],
             doubt(self._weighting, direction),
         )
         if absent := missing(self._weighting, direction):
@@ -46,5 +50,24 @@ class DurationSums:
             return Estimate(reason=reason if reason == NOT_CONNECTED else UNTRACED)
         if values[0] > self._longest:
             return Estimate(reason="paths take longer than the whole simulation, which is far from steady")
-        few = self._forest.crossings[direction].doubt if estimator == "traceback" else None
-        return positive_estimate(values, reason or few)
+        if estimator == "traceback":
+            reason = (
+                reason or self._forest.crossings[direction].doubt or self.shallowness(direction, ancestry)
+            )
+        return positive_estimate(values, reason)
+
+    def shallowness(self, direction: int, ancestry: Ancestry | None) -> str | None:
+        """The evidence, if there is any, that lineages are too short to hold the long paths."""
+        if ancestry is None:
+            return None
+        if ancestry.complete < MIN_COMPLETE:
+            return f"{1 - ancestry.complete:.0%} of the flux leads back to a seed and not to a basin"
+        (closed, traced), iterations = self._means()[:, direction], self._weighting.tally.iterations
+        shortfall = logarithm(ratio(closed, traced))
+        short = shortfall[0] > max(np.log(SHORTFALL), np.nan_to_num(half_width(shortfall, ALARM)))
+        if not short or ancestry.span <= MAX_SPAN * iterations:
+            return None
+        return (
+            f"the traced paths last {traced[0]:.3g} on average where closed traceback finds {closed[0]:.3g}, "
+            f"and each took {ancestry.span:,.0f} of the {iterations:,} iterations to grow"
+        )

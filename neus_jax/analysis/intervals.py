@@ -5,6 +5,8 @@ from scipy.special import stdtrit
 
 from neus_jax.analysis.results import Estimate
 
+ALARM = 0.995
+"""The confidence that a warning needs."""
 _TOO_SHORT = "the run has too few iterations to compare its parts"
 _ONE_PART = "the estimate depends wholly on one part of the run"
 _MAX_LOG_WIDTH = 10.0

@@ -44,11 +44,11 @@ def analyze_log(
     crossed = {name: d for d, name in enumerate(DIRECTIONS) if not missing(weighting, d)}
     lineage = {name: ancestry(log, forest, d, int(weighting.crossings[d])) for name, d in crossed.items()}
     currents, toward = surfaces.surfaces(), next(iter(fields.values())).toward()
-    warnings, notes = check_traceback(weighting, options, lineage, durations.means(), currents, toward)
+    warnings, notes = check_traceback(weighting, options, lineage, durations, currents, toward)
     return Results(
         **rate_estimates(weighting),
-        path_time_ab=durations.estimate(options.estimator, 0),
-        path_time_ba=durations.estimate(options.estimator, 1),
+        path_time_ab=durations.estimate(options.estimator, 0, lineage.get("ab")),
+        path_time_ba=durations.estimate(options.estimator, 1, lineage.get("ba")),
         warnings=(*sampling_warnings(weighting), *warnings),
         notes=tuple(notes),
         steps=log.frames * info.steps_per_frame,

@@ -120,9 +120,9 @@ def _cut(log: SegmentLog, burn_in: int) -> Parts:
 
 
 def _count(frames: Frames) -> np.ndarray:
-    """[6, segments], in the order of `WEIGHT` to `CROSS_BA`."""
+    """[6, segments], in the order of `WEIGHT` to `CROSS_BA`. A step's time goes to the side that it leaves."""
     size = len(frames.length)
-    rows = (frames.last == IN_A, frames.last == IN_B, frames.crossings(0), frames.crossings(1))
+    rows = (frames.last_before == IN_A, frames.last_before == IN_B, frames.crossings(0), frames.crossings(1))
     return np.stack(
         [
             np.ones(size, int),

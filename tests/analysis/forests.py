@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -28,6 +29,10 @@ class Segment:
     children: list = field(default_factory=list)
 
     @property
+    def start(self):
+        return self.points[0], self.labels[0], self.last_basin
+
+    @property
     def last_at_end(self):
         return ([self.last_basin] + [label for label in self.labels if label])[-1]
 
@@ -42,8 +47,7 @@ def write_log(folder, segments, axes, *, weights="given", strata=1, frame_time=1
     with LogWriter(folder) as writer:
         for iteration, own in sorted(by_iteration.items()):
             rows = [
-                (s.parent, s.weight, iteration, s.stratum, s.destination, len(s.points) - 1, 0)
-                + (s.points[0], s.labels[0], s.last_basin)
+                (s.parent, s.weight, iteration, s.stratum, s.destination, len(s.points) - 1, 0, *s.start)
                 for s in own
             ]
             frames = [frame for s in own for frame in zip(s.points[1:], s.labels[1:], strict=True)]
@@ -55,7 +59,7 @@ def trajectory_log(folder, points, labels, axes, pieces=48, **info):
     """One trajectory, cut into a chain of segments."""
     segments, last = [], int(labels[0])
     cuts = np.linspace(0, len(points) - 1, pieces + 1).astype(int)
-    for i, (first, end) in enumerate(zip(cuts[:-1], cuts[1:], strict=True)):
+    for i, (first, end) in enumerate(pairwise(cuts)):
         own = slice(first, end + 1)
         segments.append(Segment(i, i - 1, 1.0, last, list(map(tuple, points[own])), labels[own].tolist()))
         last = segments[-1].last_at_end

@@ -1,0 +1,134 @@
+"""Each warning is given for a run that has its fault, and not for one that is healthy."""
+
+import numpy as np
+import pytest
+
+from experiments.paper_formulas import LATTICE, on_sites
+from neus_jax.analysis.health import sampling_warnings
+from neus_jax.analysis.options import AnalysisOptions
+from neus_jax.analysis.pipeline import analyze_log
+from neus_jax.analysis.weighting import weigh
+from neus_jax.regions.axis import Axis
+from neus_jax.storage.log import SegmentLog
+from tests.analysis import forests
+from tests.analysis.forests import A, B, Segment
+from tests.runs import lattice_problem, sampled
+
+X = (Axis("x"),)
+
+
+def says(warnings, words):
+    return any(words in warning for warning in warnings)
+
+
+def test_a_healthy_run_is_quiet(closed, traced):
+    assert closed.warnings == closed.notes == traced.warnings == ()
+
+
+def test_a_run_without_crossings_analyses_and_says_so(healthy_log):
+    results = analyze_log(SegmentLog(healthy_log.run, 2))
+    assert says(results.warnings, "not yet connected")
+    assert says(results.warnings, "no crossings from A to B")
+    assert all(each.value is None and "no crossings" in each.reason for each in results.estimates.values())
+    assert np.nansum(results.fields["x", "y"]["probability"]) == pytest.approx(1)
+    assert results.paths == () and results.path_times == {}
+
+
+def hops(folder, chance_back):
+    """Two strata, one for each last basin. One walker in 4 crosses from A, and `chance_back` from B."""
+    segments = []
+    for iteration in range(48):
+        for walker in range(8):
+            for stratum, (x, basin, chance) in enumerate([(0, A, 0.25), (1, B, chance_back)]):
+                to = 1 - stratum if walker < 8 * chance else stratum
+                segments.append(
+                    Segment(iteration, -1, 1.0, basin, [(x,), (to,)], [basin, to + 1], stratum, to)
+                )
+    return forests.write_log(folder, segments, X, weights="stratified")
+
+
+def test_crossings_one_way_give_a_rate_but_no_flux(tmp_path):
+    results = analyze_log(hops(tmp_path / "one-way", 0))
+    assert says(results.warnings, "not yet connected")
+    assert says(results.warnings, "no crossings from B to A") and not says(results.warnings, "from A to B")
+    assert results.flux_ab.value is results.p_last_a.value is results.rate_ab.low is None
+    both_ways = analyze_log(hops(tmp_path / "both", 0.5))
+    assert both_ways.warnings == ()
+    assert both_ways.flux_ab.value == pytest.approx(0.25 * 2 / 3)
+    assert both_ways.p_last_a.value == pytest.approx(2 / 3)
+
+
+@pytest.mark.parametrize(("late", "drifts"), [(0.02, False), (0.04, True)])
+def test_drift(tmp_path, late, drifts):
+    state = np.cumsum(np.random.default_rng(0).random(60_000) < np.repeat([0.02, late], 30_000)) % 2
+    log = forests.trajectory_log(tmp_path, state[:, None], state + 1, X)
+    assert says(sampling_warnings(weigh(log)), "still drifting") == drifts
+
+
+def bushes(folder, trunks, *, seeded=0):
+    """40 crossings that descend from `trunks` roots, of which the first `seeded` lie outside the basins."""
+    roots = [
+        Segment(0, -1, 1.0, A, [(int(i < seeded),), (2,)], [A * (i >= seeded), 0]) for i in range(trunks)
+    ]
+    twigs = [Segment(1, i % trunks, 1.0, A, [(2,), (3,)], [0, B]) for i in range(40)]
+    return analyze_log(forests.write_log(folder, roots + twigs, X))
+
+
+@pytest.mark.parametrize(("trunks", "few"), [(2, True), (20, False)])
+def test_few_ancestors(tmp_path, trunks, few):
+    results = bushes(tmp_path, trunks)
+    assert results.ancestry["ab"].ancestors == pytest.approx(trunks)
+    assert says(results.warnings, "Few independent ancestors") == few
+
+
+@pytest.mark.parametrize(("seeded", "shallow"), [(10, True), (1, False)])
+def test_ancestry_that_ends_at_seeds(tmp_path, seeded, shallow):
+    results = bushes(tmp_path, 20, seeded=seeded)
+    assert results.ancestry["ab"].complete == pytest.approx(1 - seeded / 20)
+    assert says(results.warnings, "too shallow") == shallow
+
+
+def test_ancestry_that_grows_too_slowly(growing):
+    assert says(growing.warnings, "too shallow for the length of the B→A paths")
+    assert growing.path_time_ba.low is None
+
+
+@pytest.mark.parametrize(("beta", "evidence"), [(2.0, "a climb of about"), (8.0, "no new stratum")])
+def test_one_stratum_is_too_coarse_whether_a_few_walkers_cross_it_or_none(tmp_path, beta, evidence):
+    problem = lattice_problem((1, 1), size=LATTICE["size"], beta=beta)
+    run = sampled(problem, tmp_path, iterations=50, walkers=512, replicas=1, max_frames=2)
+    assert says(sampling_warnings(weigh(SegmentLog(run))), "too coarse for their free-energy range")
+    assert says(sampling_warnings(weigh(SegmentLog(run))), evidence)
+
+
+def test_a_poor_model_spoils_the_current_and_parts_the_estimators(healthy_log):
+    def too_eager(cvs, rows):
+        return np.where(cvs[:, 0] < 5, 0.4, 0.0)
+
+    warnings = analyze_log(healthy_log, on_sites(LATTICE["size"]), too_eager).warnings
+    assert says(warnings, "current through the surface x disagrees with the flux")
+    assert says(warnings, "two committor estimators disagree")
+
+
+@pytest.mark.parametrize(("current", "disagrees"), [("increments", True), ("lines", False)])
+def test_a_lag_longer_than_the_crossing_spoils_only_the_papers_increments(tmp_path, current, disagrees):
+    x = np.tile(np.r_[0, 0, 0, 1:10, 10, 10, 10, 9:0:-1], 96)
+    x = np.append(x, 0)
+    log = forests.trajectory_log(tmp_path, x[:, None], (x == 0) * A + (x == 10) * B, X)
+    results = analyze_log(log, AnalysisOptions(lag=20, current=current))
+    assert results.surfaces["x"].ratio["ab"]["increments"].value == pytest.approx(10 / 40)
+    assert says(results.warnings, "disagrees with the flux") == disagrees
+
+
+@pytest.mark.parametrize(("estimator", "noted"), [("closed", True), ("traceback", False)])
+def test_few_ancestors_are_a_note_where_no_main_result_relies_on_them(tmp_path, estimator, noted):
+    """One walker lingers outside A, and at every iteration two of its copies reach B."""
+    segments = [Segment(0, -1, 1.0, A, [(0,), (1,)], [A, 0])]
+    for i in range(1, 48):
+        trunk = max(len(segments) - 3, 0)
+        segments += [Segment(i, trunk, 1.0, A, [(1,), (x,)], [0, B * (x == 2)]) for x in (1, 2, 2)]
+    log = forests.write_log(tmp_path, segments, X, weights="recycled")
+    results = analyze_log(log, AnalysisOptions(estimator=estimator))
+    assert says(results.notes, "ew independent ancestors") == noted
+    assert says(results.warnings, "Few independent ancestors") != noted
+    assert (results.path_time_ab.low is None) != noted
