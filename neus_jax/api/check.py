@@ -53,11 +53,9 @@ def check(config: Source, *, overrides: Mapping[str, Any] | None = None) -> Chec
 
 def _system(config: Config, built: build.Assembly) -> Iterator[str]:
     system, dynamics, shape = config.system, config.dynamics, built.system.shape
-    if config.is_molecule:
-        solvent = (
-            "vacuum" if system.implicit_solvent == "none" else f"implicit solvent ({system.implicit_solvent})"
-        )
-        yield f"{shape[0]} atoms in {solvent}, constraints: {system.constraints or 'the default'}"
+    if (molecule := built.system.molecule) is not None:
+        solvent = "implicit solvent" if "born" in molecule.terms else "vacuum"
+        yield f"{shape[0]} atoms in {solvent}, with {len(molecule.constrained)} constrained bonds"
     else:
         yield f"{system.model or system.energy or system.force or system.step}, positions of shape {list(shape)}"
     unit = " ps" if config.is_molecule else ""

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping
 from fnmatch import fnmatchcase
 from os import PathLike, fspath
@@ -39,11 +40,11 @@ def read_document(path: Path) -> Document:
 
 
 def _parse(text: str) -> Document:
-    """Parse TOML. If it fails as written, undo a word processor's quotes and spaces, and `True` or `Inf`."""
+    """Parse TOML. If that fails, undo what pasting brings (curly quotes, hard spaces, a code fence) and `True`."""
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
-        plain = text.translate(_TYPOGRAPHY)
+        plain = re.sub(r"(?m)^```.*", "", text.translate(_TYPOGRAPHY))
         return tomllib.loads(_STRING_OR_KEYWORD.sub(lambda match: match[1] or match[2].lower(), plain))
 
 
@@ -76,7 +77,7 @@ def plain_copy(value: Any) -> Any:
 
 def fold(key: str) -> str:
     """A key without the differences that do not matter: letter case, and `-` or a space for `_`."""
-    return re.sub(r"[- ]", "_", key.strip().casefold())
+    return re.sub(r"[- ]", "_", unicodedata.normalize("NFKC", key).strip().casefold())
 
 
 def lookup(table: Any, key: str) -> Any:

@@ -126,6 +126,11 @@ class Config(Sourced):
         return self
 
     @model_validator(mode="after")
+    def _frames_are_whole(self) -> Self:
+        self.dynamics.require_whole_steps(" ps" if self.is_molecule else "")
+        return self
+
+    @model_validator(mode="after")
     def _regions_fit_the_sampling(self) -> Self:
         for name, cv in self.cvs.items():
             if cv.momentum is not None and not self.has_momentum:

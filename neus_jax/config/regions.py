@@ -50,6 +50,11 @@ def check_basins(table: BasinsTable, axes: Axes, independent: set[str]) -> None:
                 raise InputError(
                     f"basins.{name}.range.{cv}: {show([low, high])} is empty; write [low, high]."
                 )
+            # An angle's ends are ±180°, or 0° and 360°. Where those of another period lie is anyone's guess.
+            if axes[cv].period and axes[cv].unit != "deg" and math.isinf(low) != math.isinf(high):
+                raise InputError(
+                    f"basins.{name}.range.{cv}: {show([low, high])} is open, but {cv} is periodic; give both ends."
+                )
     for first, second in product(table.A.shapes, table.B.shapes):
         if first.function or second.function:
             continue

@@ -77,18 +77,19 @@ class DynamicsTable(Table):
     def frame_time(self) -> float:
         return self.frame or self.timestep
 
-    @model_validator(mode="after")
-    def _whole_steps(self, info: ValidationInfo) -> Self:
-        unit = " ps" if v.context(info).has_units else ""
+    def require_whole_steps(self, unit: str) -> None:
         steps = self.frame_time / self.timestep
-        if not 0.5 < steps < 2**31 or abs(steps - round(steps)) > 1e-9 * steps:
-            nearest = min(max(1, round(min(steps, 2**31))), 2**31 - 1) * self.timestep
+        if steps >= 2**31:
             raise Fault(
-                "frame",
-                f"{self.frame_time:g}{unit} is not a whole number of steps, below 2³¹, of dynamics.timestep = "
+                "dynamics.frame", f"{self.frame_time:g}{unit} is {steps:.3g} steps; use fewer than 2e9"
+            )
+        if steps < 0.5 or abs(steps - round(steps)) > 1e-9 * steps:
+            nearest = max(1, round(steps)) * self.timestep
+            raise Fault(
+                "dynamics.frame",
+                f"{self.frame_time:g}{unit} is not a whole number of steps of dynamics.timestep = "
                 f"{self.timestep:g}{unit}; use a multiple, such as {nearest:g}{unit}",
             )
-        return self
 
 
 class SamplingTable(Table):

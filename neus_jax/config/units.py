@@ -68,7 +68,7 @@ def split(text: str) -> tuple[float, str]:
     tidy = unicodedata.normalize("NFKC", text.replace("º", "°")).casefold().replace("−", "-").strip()
     match = re.fullmatch(rf"({_NUMBER})\s*\*?\s*(.*)", tidy)
     if not match:
-        raise ValueError("does not start with a number")
+        raise ValueError("does not start with a number; write a number, and then its unit if it has one")
     if re.match(r",\d", match[2]):
         raise ValueError("has a comma; write numbers with a decimal point and no commas")
     unit = re.sub(r"(?:\*\*|\^)?\s*[({]?\s*(-\s*\d)\s*[)}]?$", r"**\1", match[2])

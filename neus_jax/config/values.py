@@ -73,7 +73,7 @@ def choice(*options: str, **synonyms: str) -> PlainValidator:
     """One of the options, whatever its letter case and punctuation."""
 
     def letters(text: Any) -> str:
-        return re.sub(r"[\W_]", "", str(text).casefold().replace("ü", "u"))
+        return re.sub(r"[\W_]", "", fold(str(text)).replace("ü", "u"))
 
     known = {letters(option): option for option in options} | synonyms
 

@@ -104,8 +104,8 @@ def test_a_force_with_masses_moves_by_its_mobility_and_wraps_in_a_box(well):
         "system": {"force": lambda x: jnp.ones_like(x), "mass": [1, 4], "box": 10},
         "dynamics": {"integrator": "brownian", "kT": 1e-12, "timestep": 0.5, "friction": 2, "frame": 2},
         "cvs.p": {"distance": [0, 1]},
-        "basins.A.start": [[8.5], [1]],
-        "basins.B.start": [[9.5], [2]],
+        "basins.A": {"range": {"x": [8, 9]}, "start": [[8.5], [1]]},
+        "basins.B": {"range": {"x": [9.2, 1]}, "start": [[9.5], [2]]},
     }
     problem = build.build_problem(load_config(well, changes))
     np.testing.assert_allclose(advanced(problem)[..., 0], [[9.5, 1.25], [0.5, 2.25]], atol=1e-4)

@@ -58,6 +58,7 @@ def test_encodings_and_line_ends_change_nothing(peptide, encoding):
             r"phi|psi|omega|charmm36_2024.xml", lambda m: m[0].lower(), text.upper(), flags=re.I
         ),
         lambda text: text.lower(),
+        lambda text: f"```toml\n{text}```\n".replace("langevin", "ｌａｎｇｅｖｉｎ"),
         lambda text: text.replace("{ phi", "{ Phi").replace('"h-bonds"', '"HBonds"'),
         lambda text: re.sub(r'"([^"]*)"', r"“\1”", text).replace("= -", "=\u00a0−"),
         lambda text: text.replace('"C7', "'.\\C7").replace('.pdb"', ".pdb'"),
@@ -151,6 +152,7 @@ MOLECULE_FAULTS = [
     ({"dynamics.friction": "10 ps"}, 'dynamics.friction: "10 ps" is not a rate'),
     ({"dynamics.temperature": "-5 K"}, 'dynamics.temperature: "-5 K" is not allowed'),
     ({"dynamics.temperature": None}, "dynamics.temperature: is missing"),
+    ({"dynamics.timestep": None}, "dynamics.timestep: is missing"),
     ({"dynamics.kT": 2.5}, "dynamics.kT: does not apply to a molecule"),
     (
         {"dynamics.integrator": "langevan"},
@@ -196,6 +198,7 @@ MODEL_FAULTS = [
     ({"strata.x.range": [1, -1]}, "strata.x.range: [1.0, -1.0] is not a range"),
     ({"system.energy": "model.py"}, 'system.energy: "model.py" does not name a function'),
     ({"system.model": "muller-brown"}, "system: has both model and energy"),
+    ({"system.box": 5}, "basins.A.range.x: [-inf, -0.8] is open, but x is periodic"),
     ({"system.mass": 0}, "system.mass: 0 is not allowed"),
 ]
 

@@ -1,0 +1,75 @@
+"""The examples of the tutorial, the Python page and the config reference work as written."""
+
+import json
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import neus_jax
+from neus_jax.analysis.options import MAX_CELLS
+from neus_jax.cli.main import main
+from neus_jax.config import analysis, region_schema, schema
+from neus_jax.config.limits import MAX_WALKERS
+from neus_jax.config.regions import MAX_STRATA
+from neus_jax.config.table import Table
+from neus_jax.systems.molecule import MAX_ATOMS
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def test_the_tutorial_leads_to_a_report(tmp_path, monkeypatch, capsys):
+    """With fewer strata, and a few iterations at each `neus run`."""
+    monkeypatch.chdir(tmp_path)
+    iterations = 0
+    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
+        program, *arguments = shlex.split(line)
+        if program == "cd":
+            monkeypatch.chdir(*arguments)
+            Path("mine.toml").write_text(*blocks("tutorial.md", "toml"))
+            continue
+        if arguments[0] == "run":
+            iterations += 3
+            arguments += ["--set", f"stop.iterations={iterations}", "--set", "strata.*.count=3"]
+        assert main(arguments) == 0, line
+    assert json.loads(Path("run/results.json").read_text())["iterations"] == 6
+    assert Path("run/report.html").is_file()
+    assert np.load("along-phi/fields-phi.npz")["free_energy"].shape == (72,)
+    assert "in basin A" in capsys.readouterr().out
+
+
+def test_the_python_page_finds_the_exact_rate(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks("python.md", "python"):
+        exec(block, names)
+
+    def integral(sign, low, high):
+        return quad(lambda x: np.exp(sign * (x**2 - 1) ** 2 / 0.2), low, high)[0]
+
+    exact, rate = 0.2 / (integral(1, -0.8, 0.8) * integral(-1, -3, 0)), names["rate"]
+    assert abs(np.log(rate.value / exact)) < np.log(rate.high / rate.low) < 1  # within twice its half-width
+    assert "finished\nstrata.x.width: 0.2 leaves gaps between centres 0.3 apart" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("block", blocks("config.md", "toml"), ids=lambda block: block.split()[0])
+def test_each_table_of_the_reference_fits_the_dipeptide(block, tmp_path):
+    config = neus_jax.init("alanine-dipeptide", tmp_path)
+    assert neus_jax.check(config, overrides=tomllib.loads(block)).warnings == ()
+
+
+def test_the_reference_has_every_key_and_limit():
+    text = (DOCS / "config.md").read_text(encoding="utf-8")
+    members = [member for module in (schema, region_schema, analysis) for member in vars(module).values()]
+    tables = [each for each in members if isinstance(each, type) and issubclass(each, Table)]
+    keys = {field.alias or name for table in tables for name, field in table.model_fields.items()}
+    assert {key for key in keys - {"A", "B", "grid", "voronoi"} if f"`{key}" not in text} == set()
+    assert all(f"| {limit:,} |" in text for limit in (MAX_STRATA, MAX_WALKERS, MAX_CELLS, MAX_ATOMS))
