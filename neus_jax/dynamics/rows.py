@@ -21,8 +21,8 @@ def keep(table: Array) -> Array:
     return jax.lax.optimization_barrier(table)
 
 
-def pick(table: Array, rows: ArrayLike) -> Array:
-    return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def pick(table: ArrayLike, rows: ArrayLike) -> Array:
+    return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def spread(table: Scalars, rows: ArrayLike) -> Vectors:

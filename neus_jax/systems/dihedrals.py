@@ -70,9 +70,7 @@ class _Cmaps:
         own = keep(jnp.where(angle < 0, angle + self._size, angle))
         (row, s), (col, t) = self._cell(own), self._cell(pick(own, self._other))
         first = keep(((self._map * self._size + row) * self._size + col) * 12)
-        coefficients = keep(
-            pick(jnp.asarray(self._table), first + np.arange(12, dtype=np.int32)[:, None, None])
-        )
+        coefficients = keep(pick(self._table, first + np.arange(12, dtype=np.int32)[:, None, None]))
         a, b, c = (((p[3] * t + p[2]) * t + p[1]) * t + p[0] for p in coefficients.reshape(3, 4, *own.shape))
         return (c * s + b) * s + a
 

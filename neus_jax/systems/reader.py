@@ -39,6 +39,8 @@ _WATERS = {
     "SWM4",
 }
 _HEAVIEST_HYDROGEN = 4.1
+_SHAKE = 0.005
+"""nm: about the thermal motion of an atom against its neighbours."""
 
 
 def read_molecule(
@@ -171,23 +173,26 @@ def _add_solvent(system: openmm.System, molecule: Molecule, model: str) -> None:
 
 
 def _require_same_energies(system: openmm.System, molecule: Molecule) -> None:
-    """Catch a custom force that looks like one that we know and is not."""
+    """Catch a custom force that looks like one that we know and is not.
+
+    The structure is also tried shaken, since at a minimum many formulas agree.
+    """
+    shaken = molecule.positions + np.random.default_rng(0).normal(0, _SHAKE, molecule.positions.shape)
+    platform = openmm.Platform.getPlatformByName("Reference")
     for force in system.getForces():
-        alone = openmm.System()
+        alone, terms = openmm.System(), read_terms([force])
         for mass in molecule.masses:
             alone.addParticle(mass)
         alone.addForce(openmm.XmlSerializer.clone(force))
-        context = openmm.Context(
-            alone, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference")
-        )
-        context.setPositions(molecule.positions)
-        theirs = context.getState(energy=True).getPotentialEnergy().value_in_unit(unit.kilojoule_per_mole)
-        if not np.isfinite(theirs):
-            raise InputError(
-                "system.structure has no finite energy, since atoms coincide; minimise it first."
-            )
-        ours = energy(read_terms([force]), molecule.positions)
-        if not np.isclose(ours, theirs, rtol=1e-5, atol=1e-3):
-            raise unsupported(
-                force, f" of an unknown form (its energy is {theirs:.6g} kJ/mol, not {ours:.6g})"
-            )
+        context = openmm.Context(alone, openmm.VerletIntegrator(1), platform)
+        for positions in (molecule.positions, shaken):
+            context.setPositions(positions)
+            theirs = context.getState(energy=True).getPotentialEnergy().value_in_unit(unit.kilojoule_per_mole)
+            if not np.isfinite(theirs):
+                raise InputError(
+                    "system.structure has no finite energy, since atoms coincide; minimise it first."
+                )
+            if not np.isclose(ours := energy(terms, positions), theirs, rtol=1e-5, atol=1e-3):
+                raise unsupported(
+                    force, f" of an unknown form (its energy is {theirs:.6g} kJ/mol, not {ours:.6g})"
+                )

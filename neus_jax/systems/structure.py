@@ -13,6 +13,7 @@ from neus_jax.systems.molecule import Molecule
 from neus_jax.systems.parsing import clean_copy, explained, read_content
 
 _PDB_COORDINATES_END = 54
+_GRO_NAMES_END = 20
 _AMBER_FIELD = 12
 _BOND_RANGE = (0.05, 0.3)
 """nm: wider than any chemical bond, and so a test of the atoms' order and of the length unit."""
@@ -91,11 +92,14 @@ def _gro(path: Path) -> Structure:
     _, count, *rest = read_content(path).splitlines()
     if len(rest) <= int(count):
         raise ValueError(f"it promises {int(count)} atoms and a box line, and has {len(rest)} lines for them")
-    with clean_copy(path, "\n".join(["", count, *rest[: int(count) + 1]])) as copy:
-        file = app.GromacsGroFile(copy)
-    return Structure(
-        _nanometres(file.positions), named_atoms(file.atomNames, file.residueNames, file.residueIds)
-    )
+    # OpenMM reads only three decimals. GROMACS takes the fields' width from the distance between their points.
+    lines = rest[: int(count)]
+    point = lines[0].index(".", _GRO_NAMES_END)
+    width = lines[0].index(".", point + 1) - point
+    fields = [slice(_GRO_NAMES_END + axis * width, _GRO_NAMES_END + (axis + 1) * width) for axis in range(3)]
+    positions = np.array([[float(line[field]) for field in fields] for line in lines])
+    names, residues = [line[10:15].strip() for line in lines], [line[5:10].strip() for line in lines]
+    return Structure(positions, named_atoms(names, residues, [int(line[:5]) for line in lines]))
 
 
 def _crd(path: Path) -> Structure:

@@ -1,0 +1,51 @@
+"""OpenMM's energies, forces and thermal structures, and the comparison with ours."""
+
+import jax
+import numpy as np
+import openmm
+from openmm import unit
+
+from neus_jax.dynamics.compiler import cpu_options
+from neus_jax.systems.energy import energy
+from neus_jax.systems.forces import molecule_mechanics
+
+
+def context(system, positions, timestep=0.001):
+    integrator = openmm.LangevinMiddleIntegrator(300, 10, timestep)
+    integrator.setRandomNumberSeed(1)
+    made = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
+    made.setPositions(positions)
+    return made
+
+
+def thermal_structures(system, positions, count=4, steps=100, timestep=0.001):
+    running, structures = context(system, positions, timestep), []
+    running.setVelocitiesToTemperature(300, 1)
+    for _ in range(count):
+        running.getIntegrator().step(steps)
+        structures.append(running.getState(positions=True).getPositions(True).value_in_unit(unit.nanometer))
+    return np.array(structures)
+
+
+def assert_same_physics(molecule, system, structures, tolerance=1e-4, optimised=False):
+    """Energies to 1e-6, and float32 forces to `tolerance` of the largest. Optimising takes seconds."""
+    structures = np.float32(structures)
+    options = cpu_options() | ({} if optimised else {"xla_backend_optimization_level": 0})
+    force = jax.jit(molecule_mechanics(molecule).force, compiler_options=options)
+    forces, reference = np.asarray(force(np.moveaxis(structures, 0, -1))), context(system, structures[0])
+    for lane, positions in enumerate(structures.astype(float)):
+        reference.setPositions(positions)
+        state = reference.getState(energy=True, forces=True)
+        expected = state.getForces(True).value_in_unit_system(unit.md_unit_system)
+        np.testing.assert_allclose(forces[..., lane], expected, atol=tolerance * np.abs(expected).max())
+        expected = state.getPotentialEnergy().value_in_unit(unit.kilojoule_per_mole)
+        np.testing.assert_allclose(energy(molecule.terms, positions), expected, rtol=1e-6, atol=1e-4)
+
+
+def assert_same_masses_and_constraints(molecule, system):
+    masses = [system.getParticleMass(i).value_in_unit(unit.dalton) for i in range(system.getNumParticles())]
+    np.testing.assert_allclose(molecule.masses, masses)
+    rows = map(system.getConstraintParameters, range(system.getNumConstraints()))
+    expected = sorted((*sorted(row[:2]), row[2].value_in_unit(unit.nanometer)) for row in rows)
+    found = sorted(map(tuple, np.c_[np.sort(molecule.constrained), molecule.constrained_lengths]))
+    np.testing.assert_allclose(found, expected)

@@ -1,0 +1,93 @@
+"""Constrained dynamics of the dipeptide."""
+
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+from openmm import app, unit
+
+from benchmarks.peptide import FORCEFIELD
+from neus_jax.dynamics.compiler import cpu_options
+from neus_jax.dynamics.integrators import brownian, langevin
+from neus_jax.systems.energy import energy
+from neus_jax.systems.forces import molecule_mechanics
+from neus_jax.systems.molecule import BOLTZMANN
+from neus_jax.systems.reader import read_molecule
+from tests.dynamics.batches import assert_mean, frames
+from tests.systems.oracle import thermal_structures
+
+KT = 300 * BOLTZMANN
+CASES = {
+    "1 fs": (0.001, "h-bonds", None),
+    "2 fs": (0.002, "all-bonds", None),
+    "4 fs": (0.004, "h-bonds", 3.0),
+}
+
+
+@cache
+def simulated(inputs, case):
+    timestep, constraints, hydrogen_mass = CASES[case]
+    molecule = read_molecule(
+        inputs / "ala.pdb", forcefield=[FORCEFIELD], constraints=constraints, hydrogen_mass=hydrogen_mass
+    )
+    dynamics = langevin(
+        molecule_mechanics(molecule), kT=KT, timestep=timestep, friction=10, steps_per_frame=100
+    )
+    return molecule, frames(dynamics, molecule.positions, 64, 50)
+
+
+def bond_vectors(molecule, vectors):
+    return vectors[:, molecule.constrained[:, 0]] - vectors[:, molecule.constrained[:, 1]]
+
+
+def assert_lengths_hold(molecule, positions):
+    lengths = np.linalg.norm(bond_vectors(molecule, positions), axis=2)
+    assert np.abs(lengths / molecule.constrained_lengths[:, None] - 1).max() < 2e-5
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_bonds_keep_their_lengths_and_have_no_velocity_along_them(inputs, case):
+    molecule, run = simulated(inputs, case)
+    assert_lengths_hold(molecule, run["position"])
+    velocity = bond_vectors(molecule, run["momentum"] / molecule.masses[:, None, None])
+    along = (
+        np.sum(velocity * bond_vectors(molecule, run["position"]), axis=2)
+        / molecule.constrained_lengths[:, None]
+    )
+    assert along.std() < 1e-3 * velocity.std()
+
+
+def test_the_temperature_is_the_thermostats(inputs):
+    """BAOAB's momenta at whole steps lack the variance of a half kick, which is added back."""
+    molecule, run = simulated(inputs, "1 fs")
+    mechanics = molecule_mechanics(molecule)
+    half_kick = jax.jit(
+        lambda x: mechanics.constraints.tangent(x, 0.0005 * mechanics.force(x)),
+        compiler_options=cpu_options(),
+    )
+    squares = run["momentum"][15:] ** 2 + np.array([half_kick(x) for x in run["position"][15:]]) ** 2
+    assert_mean(np.sum(squares / molecule.masses[:, None, None], axis=(1, 2)) / (66 - 12), KT)
+
+
+def test_the_mean_energy_with_heavy_hydrogens_at_4_fs_is_openmms(inputs):
+    molecule, run = simulated(inputs, "4 fs")
+    topology = app.PDBFile(str(inputs / "ala.pdb")).topology
+    system = app.ForceField(FORCEFIELD).createSystem(
+        topology, constraints=app.HBonds, hydrogenMass=3 * unit.amu, removeCMMotion=False
+    )
+    structures = thermal_structures(system, molecule.positions, count=420, steps=50, timestep=0.004)[20:]
+    blocks = np.reshape([energy(molecule.terms, x) for x in structures], (20, -1)).mean(axis=1)
+    ours = [
+        [energy(molecule.terms, x[..., lane].astype(float)) for lane in range(64)]
+        for x in run["position"][10::3]
+    ]
+    assert_mean(ours, blocks.mean(), blocks.std(ddof=1) / np.sqrt(len(blocks)))
+
+
+def test_copies_of_one_stored_state_diverge_under_brownian_steps_that_keep_the_bonds(inputs):
+    molecule = read_molecule(inputs / "ala.pdb", forcefield=[FORCEFIELD])
+    dynamics = brownian(molecule_mechanics(molecule), kT=KT, timestep=1e-4, friction=50, steps_per_frame=100)
+    positions = frames(dynamics, molecule.positions, 32, 3)["position"]
+    assert_lengths_hold(molecule, positions)
+    assert positions[0].std(axis=-1).min() > 1e-3
