@@ -9,48 +9,50 @@ EVEN_SHARE = 0.25
 """Walkers spread evenly whatever the estimate says: they map the rest, and find channels not seen yet."""
 MOST = 16.0
 """No stratum gets more than this many times its even number."""
-TEMPER = 0.6
+TEMPER = 0.7
 """A power below 1 costs little where the estimate is right, and saves much where it is too low."""
-TWIN = 3.0
-"""The sensitivity of a stratum that all paths cross, and from which one segment in ten makes progress."""
+SKIP = 0.5
+"""The assumed chance to pass over a stratum within one frame, relative to going through it in two segments."""
 _LEAKED = LEAK**0.75
 """A smaller flux comes from the leak that stands in for missing links, and not from data."""
 
 
 def need_for_walkers(counts: np.ndarray, frames: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The sensitivity of the rates to each stratum, hedged against being estimated from few events.
+    """What the spare walkers of the 2K strata are in proportion to: z_i σ_i / √t_i, hedged.
 
-    A channel is found from its downhill side first, so a stratum also needs walkers if reactive paths pass through
-    its twin, the same region with the other last basin. Any allotment gives the same expected rates.
+    Unhedged, that minimises var(ln k_AB) + var(ln k_BA) for its cost, with t_i the mean length of a segment. But
+    much of the variance comes from a few walkers that fly over a stratum uphill, keeping the weight of the one that
+    they left, and most such jumps have not been seen yet. So a stratum inherits the variance of lighter neighbours.
     """
-    effect, traffic = sensitivity(counts, frames, z)
-    return np.maximum(effect, TWIN * np.roll(traffic, len(z) // 2)) ** TEMPER
+    totals = np.maximum(counts.sum(axis=1), np.finfo(float).tiny)
+    matrix, variance = counts / totals[:, None], sensitivity(counts, frames, z) ** 2
+    i, j = np.nonzero((matrix > 0) & (z[:, None] > z) & (variance > 0))
+    share = np.minimum(z[i] * matrix[i, j] / z[j], 1)  # of j's inflow: no ratio of weights is squared
+    variance += SKIP * np.bincount(i, share**2 / matrix[i, j] * variance[j], len(z))
+    return (variance / np.maximum(frames.sum(axis=1) / totals, 1)) ** (TEMPER / 2)
 
 
 def sensitivity(counts: np.ndarray, frames: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Two rows over the 2K strata, all zero until both rates are known.
+    """z_i σ_i, where σ_i is the spread, over a segment's outcomes, of its effect on the logarithm of the rate.
 
-    The first is the share of walkers that minimises var(ln k_AB) + var(ln k_BA) for its cost: z_i σ_i / √t_i, with
-    t_i the mean length of a segment and σ_i the spread, over its outcomes, of its effect on the rate. The second is
-    the share of reactive paths that visit the stratum.
+    All zero until both rates are known.
     """
     half, totals = len(z) // 2, counts.sum(axis=1)
     matrix = counts / np.where(totals > 0, totals, 1)[:, None]
     length = frames / np.where(counts > 0, counts, 1)
-    spread, traffic = np.zeros((2, len(z)))
+    spread = np.zeros(len(z))
     for side in (np.arange(len(z)) < half, np.arange(len(z)) >= half):
         own = np.flatnonzero(side & (z > 0) & (totals > 0))
         if (z[own] @ matrix[own][:, ~side]).sum() <= _LEAKED * z[own].sum():
-            return np.zeros((2, len(z)))
-        spread[own], traffic[own] = _one_side(matrix[own], length[own], z[own], own, ~side)
-    duration = np.maximum((matrix * length).sum(axis=1), 1)
-    return np.stack([spread / np.sqrt(duration), traffic.clip(0, 1)])
+            return np.zeros(len(z))
+        spread[own] = _one_side(matrix[own], length[own], z[own], own, ~side)
+    return spread
 
 
 def _one_side(
     matrix: np.ndarray, length: np.ndarray, z: np.ndarray, own: np.ndarray, other: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """z_i σ_i and the reactive traffic for the strata `own` of one side, whose rows are given.
+) -> np.ndarray:
+    """z_i σ_i for the strata `own` of one side, whose rows are given.
 
     Cut the process into cycles that start in the heaviest stratum and end on returning there or on crossing.
     The rate is crossings over time, so a stratum is worth (its chance to cross)/crossings − (its time left)/time.
@@ -68,7 +70,7 @@ def _one_side(
     worth[own[z.argmax()]] = 0
     effect = z[:, None] * (worth - length / time)
     effect -= (matrix * effect).sum(axis=1, keepdims=True)
-    return np.sqrt((matrix * np.where(matrix > 0, effect, 0) ** 2).sum(axis=1)), z * chance / crossings
+    return np.sqrt((matrix * np.where(matrix > 0, effect, 0) ** 2).sum(axis=1))
 
 
 def allot(need: np.ndarray, awake: np.ndarray, walkers: int) -> np.ndarray:

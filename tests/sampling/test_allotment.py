@@ -29,10 +29,8 @@ def test_sensitivity_matches_finite_differences_of_the_rates():
         variance[i] += matrix[i, j] * np.sum(
             ((log_rates(nudged, length) - log_rates(matrix, length)) / 1e-6) ** 2
         )
-    expected = np.sqrt(variance / (matrix * length).sum(axis=1))
-    np.testing.assert_allclose(
-        sensitivity(matrix, matrix * length, stationary(matrix, HOME))[0], expected, 2e-3
-    )
+    expected = np.sqrt(variance)
+    np.testing.assert_allclose(sensitivity(matrix, matrix * length, stationary(matrix, HOME)), expected, 2e-3)
 
 
 def test_walkers_are_even_until_both_rates_are_known():
@@ -50,11 +48,11 @@ def test_every_awake_stratum_gets_walkers_within_the_budget(seed, walkers):
     assert np.all(allotted.sum(axis=1) <= walkers * awake.sum(axis=1))
 
 
-def test_a_channel_seen_one_way_gets_walkers_the_other_way():
-    """From A the paths go by stratum 1 only; from B they also go by 2, where walkers from A have no weight."""
-    counts = np.zeros((8, 8))
-    counts[0, :2], counts[1, [0, 7]], counts[2, 0] = (90, 10), (9, 1), 1
-    counts[7, 5:], counts[5, [7, 0]], counts[6, [7, 0]] = (5, 5, 90), (9, 1), (9, 1)
+def test_walkers_go_to_the_climb_and_not_to_the_descent():
+    """Each side is a well, a steep stratum, and a top that nearly always falls into the other well."""
+    side = np.array([[990, 10, 0, 0], [99, 0, 1, 0], [0, 1, 0, 99]], float)
+    counts = np.zeros((6, 6))
+    counts[:3, :4], counts[3:, [3, 4, 5, 0]] = side, side
     need = need_for_walkers(counts, counts, stationary(counts, HOME))
-    assert need[2] > 0.1 * need.max()
-    assert sensitivity(counts, counts, stationary(counts, HOME))[0, 2] == 0
+    well, steep, top = allot(need[None], np.ones((1, 6), bool), 100)[0, :3]
+    assert min(well, steep) > 2 * top

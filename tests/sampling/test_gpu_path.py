@@ -4,6 +4,9 @@ import jax
 import numpy as np
 import pytest
 
+import neus_jax
+from neus_jax.config.build import build_problem
+from neus_jax.config.load import load_config
 from neus_jax.sampling import flux_lists
 from neus_jax.sampling.devices import Devices
 from neus_jax.sampling.iteration import Iteration
@@ -44,8 +47,12 @@ def test_defaults_fill_a_gpu_unless_that_starves_the_replicas_of_iterations():
 
 
 @pytest.mark.parametrize("system", ["lattice", "dipeptide"])
-def test_the_kernels_lower_for_cuda_with_no_transfer_callback_or_loose_product(system, request):
-    problem = small_problem() if system == "lattice" else request.getfixturevalue("dipeptide_problem")
+def test_the_kernels_lower_for_cuda_with_no_transfer_callback_or_loose_product(system, tmp_path):
+    problem = (
+        small_problem()
+        if system == "lattice"
+        else build_problem(load_config(neus_jax.init("alanine-dipeptide", tmp_path)))
+    )
     batch = as_on_gpus(problem, 1).batch
     position = jax.ShapeDtypeStruct(
         (batch.size, *problem.starts.shape[1:]), jax.numpy.asarray(problem.starts).dtype
