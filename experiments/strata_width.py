@@ -14,8 +14,8 @@ import neus_jax as neus
 
 # Widths, walker-steps, seeds, and the flux from an independent method: finite elements, and brute force.
 SYSTEMS = {
-    "muller-brown": ([0.25, 0.4, 0.7, 1.2], 5e7, 6, 4.926e-3),
-    "alanine-dipeptide": ([30, 45, 60, 100], 1.4e8, 4, 1.8e-6),
+    "muller-brown": ([0.3, 0.6, 1.2], 4e7, 4, 4.926e-3),
+    "alanine-dipeptide": ([45, 60, 100], 1.4e8, 4, 1.8e-6),
 }
 
 

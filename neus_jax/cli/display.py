@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -119,12 +119,10 @@ def show_results(results: "Results", folder: Path) -> None:
         rows[f"{name} [{unit}]" if unit else name] = str(estimate)
     print(f"{results.steps:,} steps in {results.iterations:,} iterations; 95% intervals in brackets")
     table(rows | {"report": str(folder / "report.html")})
-    warn(results.warnings)
-
-
-def warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+    sys.stdout.flush()
+    for kind, texts in (("warning", results.warnings), ("note", results.notes)):
+        for text in texts:
+            print(f"{kind}: {text}", file=sys.stderr)
 
 
 def table(rows: dict[str, str]) -> None:

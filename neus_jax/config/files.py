@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from neus_jax.errors import InputError
+from neus_jax.storage.directory import disk_errors
 from neus_jax.systems.text import read_text
 
 _INCLUDE = re.compile(r"""(?:#include\s+|<Include\s+file\s*=\s*)["']([^"']+)["']""")
@@ -87,12 +88,15 @@ def digest(path: Path) -> str:
     """A hash of a file and its companions that ignores encoding, line ends, blank lines and Python comments."""
     total = hashlib.sha256()
     for member in with_companions(path):
-        try:
-            lines = [line.rstrip() for line in read_text(member).split("\n") if line.strip()]
-        except InputError:  # binary
-            total.update(member.read_bytes())
-            continue
-        if member.suffix.lower() == ".py":
-            lines = [line for line in lines if not line.lstrip().startswith("#")]
-        total.update("\n".join(lines).encode())
+        total.update(_content(member))
     return total.hexdigest()[:16]
+
+
+def _content(path: Path) -> bytes:
+    suffix = path.suffix.lower()
+    if suffix not in (".npy", ".npz"):
+        with suppress(InputError):  # binary after all
+            lines = [line.rstrip() for line in read_text(path).split("\n") if line.strip()]
+            return "\n".join(x for x in lines if suffix != ".py" or not x.lstrip().startswith("#")).encode()
+    with disk_errors(path):
+        return path.read_bytes()

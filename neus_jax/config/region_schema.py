@@ -32,8 +32,12 @@ _OPTIONS = {
 def _usable_names(cvs: dict[str, Any]) -> dict[str, Any]:
     """A CV's name is part of file names, also where those ignore letter case."""
     for name in cvs:
-        if not re.fullmatch(r"\w{1,60}", name) or fold(name) == VORONOI:
-            raise Fault(name, f"cannot name a CV; use letters, digits and _, and not the word {VORONOI}")
+        if (
+            not re.fullmatch(r'[^/\\:*?"<>|,.=]{1,60}', name)
+            or not name.isprintable()
+            or fold(name) in ("", VORONOI)
+        ):
+            raise Fault(name, f"cannot name a CV; use letters, digits, - and _, and not the word {VORONOI}")
         if sum(fold(other) == fold(name) for other in cvs) > 1:
             raise Fault(name, "differs from another CV only in letter case; rename one")
     return cvs

@@ -132,6 +132,11 @@ def test_angles_that_look_like_radians_get_a_warning(peptide, caplog):
     assert load_config(peptide, {"basins.A.center": {"phi": 0, "psi": 0}}).warnings == ()
 
 
+def test_a_cv_may_have_a_hyphen_in_its_name(peptide):
+    config = load_config(peptide, {"cvs.end-to-end": {"distance": [0, 18]}, "analysis.grids": ["End-to-end"]})
+    assert config.analysis.options().grids == (("end-to-end",),)
+
+
 def test_a_width_alone_gives_the_count(peptide):
     counts = [
         load_config(peptide, {"strata.*": {"width": width}}).make_strata().count for width in (45, 60, 100)
