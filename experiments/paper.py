@@ -28,7 +28,7 @@ SIDES = -172.8 + 7.2 * np.r_[0:10, 37:50]
 CROSSINGS = (100, 250, 500, 1000)
 LEAST_PATHS = 5
 FORMS = {"paper": {"current": "increments", "lag": "2 ps"}, "closed": {"current": "lines", "lag": "100 fs"}}
-TITLES = {"paper": "the paper's increments, τ = 2 ps", "closed": "closed traceback"}
+TITLES = {"paper": "increments over 2 ps", "closed": "closed traceback"}
 REFERENCE_FLUX, PAPER_FLUX = 1.8e-6, 1.4e-6
 PS_PER_EVENT, FRAMES_PER_TRAJECTORY, EVENTS_PER_BATCH = 5000, 1250, 15
 
@@ -43,6 +43,7 @@ class Analysis:
         self.results = json.loads((self.folder / "results.json").read_text())
         self.fields = {cv: dict(np.load(self.folder / f"fields-phi-{cv}.npz")) for cv in GRIDS}
         self.crossings = min(self.results["crossings"].values())
+        self.connected = self.results["flux_ba"]["value"] is not None
 
     def families(self) -> tuple[float, float]:
         """The B→A current through the middle and through the sides, each averaged over its surfaces."""
@@ -205,6 +206,7 @@ def committor_sum_figure(stages: list[Analysis], cv: str) -> Figure:
         for panel, stage in zip(row, stages, strict=True):
             excess = stage.fields[cv][f"q_forward_{estimator}"] + stage.fields[cv]["q_backward"] - 1
             title = f"q+ + q− − 1, {estimator}, {stage.crossings:,} crossings"
+            title += "" if stage.connected else "\n(A and B not yet connected)"
             heat(panel, cv, excess, title, vmin=-1, vmax=1, cmap="PuOr")
     return figure
 
@@ -224,6 +226,9 @@ def current_sum_figure(final: dict[str, Analysis]) -> Figure:
 
 def rates_figure(series: dict[str, list[Analysis]], direct: dict[str, float]) -> Figure:
     figure, ((flux, currents, constant),) = panels(1, 3)
+    series = {
+        form: [each for each in stages if each.connected] or stages[-1:] for form, stages in series.items()
+    }
     for panel, name in ((flux, "flux_ba"), (constant, "rate_ba")):
         points = [[each.crossings, *each.results[name].values()] for each in series["closed"]]
         crossings, value, low, high = np.array(points, float).T
@@ -240,6 +245,8 @@ def rates_figure(series: dict[str, list[Analysis]], direct: dict[str, float]) ->
         panel.axhline(REFERENCE_FLUX, color="black", linewidth=0.8, label="independent value")
         panel.axhline(PAPER_FLUX, color="black", linewidth=0.8, linestyle="--", label="the paper, direct")
         panel.set_title(title, fontsize=10)
+        panel.set_ylim(1e-8, 1e-4)
+    constant.set_ylim(1e-6, 1e-2)
     if direct["events"]:
         constant.axhspan(direct["low"], direct["high"], color="0.85", zorder=0)
         constant.axhline(
@@ -248,7 +255,7 @@ def rates_figure(series: dict[str, list[Analysis]], direct: dict[str, float]) ->
     constant.set_title("rate constant B→A (1/ps)", fontsize=10)
     for panel in (flux, currents, constant):
         panel.set(xscale="log", yscale="log", xlabel="crossings each way")
-        panel.legend(fontsize=7)
+        panel.legend(fontsize=7, loc="lower right")
     return figure
 
 
@@ -269,7 +276,9 @@ def summary(final: dict[str, Analysis], stages: list[Analysis], direct: dict, sh
         "current_over_flux_least_and_most": {
             key: [min(values), max(values)] for key, values in ratios.items() if values and None not in values
         },
-        "rms_committor_sum_by_crossings": {each.crossings: committor_sums(each) for each in stages},
+        "rms_committor_sum_by_crossings": {
+            each.crossings: committor_sums(each) for each in stages if each.connected
+        },
         "brute_force_rate_ba": direct,
         "shooting": {key: shots[key] for key in ("mean", "width", "binomial_width", "error")},
     }

@@ -19,7 +19,7 @@ from neus_jax.storage.info import RunInfo
 
 CURRENT_FACTOR = 1.5
 COMMITTOR_GAP = 0.1
-MAX_FLUX_RANGE = 5.0
+MAX_FLUX_RANGE = 10.0
 """The high end of the flux's interval over its low end, beyond which poor ancestry is a warning for all results."""
 _BETTER_MODEL = "use CVs that describe the barrier better, or a neural committor"
 _ONLY_TRACED = "For pure traceback, sample paths and the distribution of path times only: "

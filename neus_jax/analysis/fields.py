@@ -61,7 +61,7 @@ class FieldSums:
         distinct = visits[np.diff(visits, prepend=-1) != 0]
         self._paths[paths.direction] += np.bincount(distinct % self.grid.size, minlength=self.grid.size)
         if self._options.current == "increments":
-            increments = paths.increments(self._lag)[on_grid][:, self._columns]
+            increments = paths.increments(self._lag, np.flatnonzero(on_grid))[:, self._columns]
             slots = paths.direction * self.grid.size + cell[on_grid]
             self._motion.add(paths.table, paths.path[on_grid], slots, increments)
         elif self._from_paths:

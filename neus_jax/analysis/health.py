@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from neus_jax.analysis.intervals import logarithm, ratio, standard_error
-from neus_jax.analysis.rates import MIN_CROSSINGS, fluxes, missing
-from neus_jax.analysis.tally import CROSS_AB, LAST_A, WEIGHT, Tally
+from neus_jax.analysis.rates import MIN_CROSSINGS, fluxes, missing, rate_constants
+from neus_jax.analysis.tally import WEIGHT, Tally
 from neus_jax.analysis.weighting import Weighting, weigh_window
 from neus_jax.storage.info import RunInfo
 
@@ -34,7 +34,8 @@ def run_longer(info: RunInfo, otherwise: str = "") -> str:
 def sampling_warnings(weighting: Weighting) -> Iterator[str]:
     info = weighting.tally.info
     directions = [0] if info.weights == "recycled" else [0, 1]
-    if np.isnan(fluxes(weighting)[0, 0]):
+    connected = not np.isnan(fluxes(weighting)[0, 0])
+    if not connected:
         yield (
             "A and B are not yet connected: walkers have not gone all the way there and back, so there is no "
             f"flux, and the weight of one side against the other is arbitrary. {run_longer(info)}, give each basin "
@@ -45,7 +46,8 @@ def sampling_warnings(weighting: Weighting) -> Iterator[str]:
             f"There are {' and '.join(reasons)}, so no rate can be given that way. {run_longer(info)}, and "
             "check that the basins are where you meant them to be."
         )
-    yield from _drift(weighting, directions)
+    if connected:
+        yield from _drift(weighting, directions)
     if info.weights == "stratified":
         yield from _coarse_strata(weighting)
 
@@ -59,16 +61,15 @@ def _drift(weighting: Weighting, directions: list[int]) -> Iterator[str]:
     middle = int(edges[len(edges) // 2])
     halves = weigh_window(tally, tally.burn_in, middle), weigh_window(tally, middle, tally.iterations)
     for d in directions:
-        early, late = (ratio(half.totals[CROSS_AB + d], half.totals[LAST_A + d]) for half in halves)
+        early, late = (rate_constants(half)[d] for half in halves)
         if weighting.crossings[d] < MIN_CROSSINGS or missing(weighting, d):
             continue
         logs = logarithm(early), logarithm(late)
         change, error = abs(logs[1][0] - logs[0][0]), math.hypot(*map(standard_error, logs))
         if not change < math.log(GROSS_DRIFT) or (change > math.log(DRIFT) and change > DRIFT_SIGMAS * error):
-            first, second = (np.nan_to_num(rate[0]) / tally.info.frame_time for rate in (early, late))
             yield (
-                f"The estimates are still drifting: the {ARROWS[d]} rate is {first:.2g} in iterations "
-                f"{tally.burn_in} to {middle} and {second:.2g} after them, so the intervals are not to be "
+                f"The estimates are still drifting: the {ARROWS[d]} rate is {early[0]:.2g} in iterations "
+                f"{tally.burn_in} to {middle} and {late[0]:.2g} after them, so the intervals are not to be "
                 f"trusted. {run_longer(tally.info)}, or discard more with --burn-in."
             )
             return

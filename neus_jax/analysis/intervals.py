@@ -9,7 +9,7 @@ ALARM = 0.995
 """The confidence that a warning needs."""
 _TOO_SHORT = "the run has too few iterations to compare its parts"
 _ONE_PART = "the estimate depends wholly on one part of the run"
-_MAX_LOG_WIDTH = 10.0
+_MAX_LOG_WIDTH = 7.0
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

@@ -39,16 +39,13 @@ class Paths:
         cvs = self.cvs.astype(float)
         for column, axis in enumerate(self.axes):
             if axis.period is not None:
-                cvs[:, column] = np.unwrap(cvs[:, column], period=axis.period)
+                cvs[1:, column] -= np.cumsum(np.rint(np.diff(cvs[:, column]) / axis.period)) * axis.period
         return cvs
 
-    def increments(self, lag: int) -> np.ndarray:
-        """`(θ(t + τ) − θ(t − τ)) / 2τ`, with `τ` in frames and times clipped at the path's ends."""
-        now = np.arange(len(self.path))
-        later, earlier = (
-            np.minimum(now + lag, self.last[self.path]),
-            np.maximum(now - lag, self.first[self.path]),
-        )
+    def increments(self, lag: int, now: np.ndarray) -> np.ndarray:
+        """`(θ(t + τ) − θ(t − τ)) / 2τ` at the frames `now`, with `τ` in frames and times clipped at the ends."""
+        path = self.path[now]
+        later, earlier = np.minimum(now + lag, self.last[path]), np.maximum(now - lag, self.first[path])
         return (self.unwrapped[later] - self.unwrapped[earlier]) / (2 * lag)
 
     def lines(self, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

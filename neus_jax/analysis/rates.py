@@ -11,14 +11,16 @@ from neus_jax.analysis.intervals import logarithm, positive_estimate, ratio, sha
 from neus_jax.analysis.results import DIRECTIONS, Estimate, Prefix
 from neus_jax.analysis.tally import CROSS_AB, LAST_A, LAST_B, Tally, burn_in_iterations
 from neus_jax.analysis.weighting import Weighting, weigh, weigh_window
+from neus_jax.sampling.stationary import LEAK
 from neus_jax.storage.log import SegmentLog
 
 MIN_CROSSINGS = 10
 NOT_CONNECTED = "A and B are not yet connected both ways"
 RECYCLED = "a recycled run holds only paths from A to B"
-_PREFIXES = 16
-_STRATA_WITH_PREFIX_INTERVALS = 300
-"""Above this K, the jackknife of every prefix would take longer than the rest of the analysis."""
+_ONLY_LEAK = LEAK * 1e20
+"""Crossings this rare for each frame come from strata, such as seeded ones, that nothing has yet led to."""
+_FEW_STRATA, _MANY_STRATA = 64, 300
+"""Solving for `z` costs K³. Past the first K there are fewer prefixes, and past the second they get no interval."""
 
 
 def fluxes(weighting: Weighting) -> np.ndarray:
@@ -29,7 +31,14 @@ def fluxes(weighting: Weighting) -> np.ndarray:
     flux = weighting.totals[CROSS_AB:]
     if weighting.tally.info.weights != "stratified":
         return flux
-    return np.where(np.abs(logarithm(ratio(flux[0], flux[1]))) < math.log(2), flux, np.nan)
+    balanced = np.abs(logarithm(ratio(flux[0], flux[1]))) < math.log(2)
+    return np.where(balanced & (flux[0] * weighting.tally.info.frame_time > _ONLY_LEAK), flux, np.nan)
+
+
+def rate_constants(weighting: Weighting) -> np.ndarray:
+    """[2 directions, replicates]. Without the way back, a rate is still that of walkers returned to their start."""
+    per_frame = ratio(weighting.totals[CROSS_AB:], weighting.totals[[LAST_A, LAST_B]])
+    return np.where(per_frame > _ONLY_LEAK, per_frame, 0) / weighting.tally.info.frame_time
 
 
 def missing(weighting: Weighting, direction: int) -> str | None:
@@ -63,8 +72,7 @@ def rate_estimates(weighting: Weighting) -> dict[str, Estimate]:
         estimates[f"flux_{name}"] = (
             Estimate(reason=reason) if reason == NOT_CONNECTED else positive_estimate(flux[direction], reason)
         )
-        # Without the way back, the rate is still that of walkers returned to their start.
-        rate = ratio(weighting.totals[CROSS_AB + direction], time_last[direction])
+        rate = rate_constants(weighting)[direction]
         estimates[f"rate_{name}"] = (
             positive_estimate(rate, reason) if rate[0] > 0 else Estimate(reason=reason)
         )
@@ -86,21 +94,20 @@ def relative_error(log: SegmentLog, burn_in: float | None = None) -> float:
     weighting = weigh(log, burn_in)
     if any(estimate.low is None for estimate in rate_estimates(weighting).values()):
         return math.inf
-    flux = fluxes(weighting)
-    quantities = np.concatenate([flux, flux / weighting.totals[[LAST_A, LAST_B]]])
+    quantities = np.concatenate([fluxes(weighting), rate_constants(weighting)])
     return float(standard_error(logarithm(quantities)).max())
 
 
 def convergence(tally: Tally, burn_in: float | None) -> tuple[Prefix, ...]:
     """The rates from ever longer prefixes of the log, each with the burn-in that it would have had."""
-    edges = tally.parts.edges
-    stops = np.unique([_nearest(edges[1:], tally.iterations * (i + 1) / _PREFIXES) for i in range(_PREFIXES)])
+    edges, count = tally.parts.edges, 16 if tally.info.strata <= _FEW_STRATA else 8
+    stops = np.unique([_nearest(edges[1:], tally.iterations * (i + 1) / count) for i in range(count)])
     prefixes = []
     for stop in map(int, stops):
         first = _nearest(edges, burn_in_iterations(tally.info, stop, burn_in))
         if first >= stop:
             continue
-        jackknife = tally.info.strata <= _STRATA_WITH_PREFIX_INTERVALS or stop == tally.iterations
+        jackknife = tally.info.strata <= _MANY_STRATA or stop == tally.iterations
         estimates = rate_estimates(weigh_window(tally, first, stop, jackknife=jackknife))
         logged = tally.parts.between(0, stop)
         crossings = dict(zip(DIRECTIONS, tally.crossings[logged].sum(axis=0).tolist(), strict=True))

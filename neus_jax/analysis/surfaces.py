@@ -16,6 +16,7 @@ from neus_jax.analysis.tally import CROSS_AB
 from neus_jax.analysis.traceback import ESTIMATORS, Traced
 from neus_jax.analysis.weighting import Weighting
 from neus_jax.regions.axis import Axis
+from neus_jax.regions.grid import Grid
 
 METHODS = (*ESTIMATORS, "increments")
 _CLOSED, _TRACEBACK, _INCREMENTS = range(3)
@@ -44,22 +45,26 @@ class SurfaceSums:
                 frame, row = steps.take(np.flatnonzero(net[steps.frame]))
                 slot = np.ravel_multi_index((index, METHODS.index(estimator), direction), self._shape)
                 entries.append((row, np.full(len(row), slot), net[frame]))
-        if entries:
-            self._sums.add(traced.table, *(np.concatenate(column) for column in zip(*entries, strict=True)))
+        self._add(traced.table, entries)
 
     def add_paths(self, paths: Paths) -> None:
-        increments = paths.increments(self._lag)
+        entries = []
         for index, surface in enumerate(self._named.values()):
             axis, column = self._axis(surface.cv)
             thickness = self._extent.grid((surface.cv,), self._options).widths[0]
-            moved = np.zeros(len(increments))
-            for at, sign in zip(surface.at, (1, -1), strict=False):
-                # Rounding keeps a lattice site on the slab's face from being counted on both sides, or neither.
-                depth = np.round(axis.wrap(paths.cvs[:, column].astype(float) - at) / thickness, 4)
-                moved += sign * ((depth >= -0.5) & (depth < 0.5)) * increments[:, column] / thickness
-            frame = np.flatnonzero(moved * self._within(surface, paths.cvs))
             slot = np.ravel_multi_index((index, _INCREMENTS, paths.direction), self._shape)
-            self._sums.add(paths.table, paths.path[frame], np.full(len(frame), slot), moved[frame])
+            for at, sign in zip(surface.at, (1, -1), strict=False):
+                # The shift keeps lattice sites on the slab's faces from being counted on both, or on neither.
+                slab = Grid((axis,), (at + thickness * (np.array([-0.5, 0.5]) - 1e-4),))
+                frame = np.flatnonzero(slab.cells(paths.cvs[:, column, None]) == 0)
+                frame = frame[self._within(surface, paths.cvs[frame])]
+                moved = sign * paths.increments(self._lag, frame)[:, column] / thickness
+                entries.append((paths.path[frame], np.full(len(frame), slot), moved))
+        self._add(paths.table, entries)
+
+    def _add(self, table: np.ndarray, entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
+        if entries:
+            self._sums.add(table, *(np.concatenate(column) for column in zip(*entries, strict=True)))
 
     def surfaces(self) -> dict[str, SurfaceFlux]:
         flux = self._weighting.totals[CROSS_AB:]
@@ -113,8 +118,8 @@ class SurfaceSums:
         estimate = self._estimate(values, direction, traced)
         if estimate.low is None:
             return estimate
-        if not values.any():
-            return Estimate(0.0, reason="no sampled path takes this channel")
+        if np.allclose(values, whole := round(values[0]), rtol=0, atol=1e-9):
+            return Estimate(float(whole), reason="the sampled paths all take this channel, or none does")
         return share_estimate(values, 1 - values) if ((values > 0) & (values < 1 - 1e-9)).all() else estimate
 
     def _axis(self, name: str) -> tuple[Axis, int]:
@@ -123,18 +128,23 @@ class SurfaceSums:
     def _net_crossings(self, surface: Surface, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """For each step, 1 or −1 if it crosses. A second value of `at` faces the other way from the first."""
         axis, column = self._axis(surface.cv)
-        net = np.zeros(len(before))
-        for at, sign in zip(surface.at, (1, -1), strict=False):
-            start, end = (axis.wrap(each[:, column].astype(float) - at) for each in (before, after))
-            steps = np.flatnonzero(
-                ((start < 0) != (end < 0)) & (np.abs(end - start) < (axis.period or np.inf) / 2)
-            )
+        start, end, net = (
+            before[:, column].astype(float),
+            after[:, column].astype(float),
+            np.zeros(len(before)),
+        )
+        over_seam = np.abs(end - start) > (axis.period or np.inf) / 2
+        for at, sign in zip(map(axis.wrap, surface.at), (1, -1), strict=False):
+            # A step over the seam goes the other way round, so it crosses just when it seems not to.
+            steps = np.flatnonzero(((start < at) != (end < at)) != over_seam)
             moved = after[steps] - before[steps].astype(float)
             moved = np.stack(
                 [each.wrap(moved[:, i]) for i, each in enumerate(self._extent.axes.values())], axis=1
             )
-            place = before[steps] + moved * (start[steps] / (start[steps] - end[steps]))[:, None]
-            net[steps] += sign * np.sign(end[steps] - start[steps]) * self._within(surface, place)
+            forward = (end[steps] > start[steps]) != over_seam[steps]
+            share = np.nan_to_num(np.abs(ratio(axis.wrap(at - start[steps]), moved[:, column])))
+            inside = self._within(surface, before[steps] + moved * share[:, None])
+            net[steps] += np.where(forward, sign, -sign) * inside
         return net
 
     def _within(self, surface: Surface, points: np.ndarray) -> np.ndarray:

@@ -58,6 +58,19 @@ def test_crossings_one_way_give_a_rate_but_no_flux(tmp_path):
     assert both_ways.p_last_a.value == pytest.approx(2 / 3)
 
 
+def test_crossings_from_seeds_that_nothing_leads_to_do_not_connect_the_basins(tmp_path):
+    stays = [(0, A, 0, A, 0, 0), (3, B, 3, B, 2, 2)]
+    seeds = [(2, A, 3, B, 1, 2), (1, B, 0, A, 3, 0)]
+    segments = [
+        Segment(i, -1, 1.0, last, [(x,), (end,)], [last * (stratum % 2 == 0), label], stratum, to)
+        for i in range(48)
+        for x, last, end, label, stratum, to in stays + seeds
+    ]
+    results = analyze_log(forests.write_log(tmp_path, segments, X, weights="stratified", strata=2))
+    assert says(results.warnings, "not yet connected") and not says(results.warnings, "drifting")
+    assert all(each.value is None for each in results.estimates.values())
+
+
 @pytest.mark.parametrize(("late", "drifts"), [(0.02, False), (0.04, True)])
 def test_drift(tmp_path, late, drifts):
     state = np.cumsum(np.random.default_rng(0).random(60_000) < np.repeat([0.02, late], 30_000)) % 2
