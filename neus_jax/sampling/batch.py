@@ -14,7 +14,7 @@ from neus_jax.sampling.problem import Problem
 from neus_jax.sampling.propagation import CV_NOT_FINITE, Entries, Queue, propagate
 
 _VECTOR = 16
-"""Float32 lanes in the widest CPU register."""
+"""Float32 lanes in the widest CPU register. A step on one register takes as long as a step on two."""
 _WALKERS_TO_A_LANE = 6
 """With fewer, lanes spend much of an iteration waiting for the last long segments."""
 _FAULTS = {
@@ -50,8 +50,8 @@ class Batch:
         self.size = self._queue * devices.count
         self.lanes = self._queue
         if devices.on_cpu:
-            narrow = max(self._queue // (_WALKERS_TO_A_LANE * _VECTOR), 1) * _VECTOR
-            self.lanes = min(self._queue, problem.dynamics.cpu_lanes, narrow)
+            narrow = self._queue // (_WALKERS_TO_A_LANE * _VECTOR) * _VECTOR
+            self.lanes = min(self._queue, problem.dynamics.cpu_lanes, max(narrow, 2 * _VECTOR))
         spec = PartitionSpec(AXIS)
         on_device = partial(propagate, problem, self.lanes, max_frames)
         # Devices share nothing within a batch, so there is no replication for JAX to check.
