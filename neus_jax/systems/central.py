@@ -103,10 +103,9 @@ def _solvent_pushes(terms: Terms, pairs: AllPairs, position: Vectors) -> Callabl
 
     def shadings(block: Block) -> Scalars:
         distance = 1 / inverse_distances(position, block.first, block.second)
-        ways = (block.first, block.second), (block.second, block.first)
-        return block.totals(
-            *(keep(born.shading(distance, *way) * block.counted) for way in ways), atoms=atoms
-        )
+        of_first = keep(born.shading(distance, block.first, block.second) * block.counted)
+        of_second = keep(born.shading(distance, block.second, block.first) * block.counted)
+        return block.totals(of_first, of_second, atoms)
 
     radii, radii_slope = map(keep, _with_slope(born.radii, pairs.sum(shadings, zero)))
 

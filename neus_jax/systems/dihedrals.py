@@ -31,7 +31,7 @@ class _Torsions:
     def torques(self, x: Scalars, y: Scalars) -> Scalars:
         scale = jax.lax.rsqrt(x * x + y * y)
         cosine, sine = x * scale, y * scale
-        cosines, sines = (1.0, cosine), (0.0, sine)
+        cosines, sines = (jnp.ones_like(cosine), cosine), (jnp.zeros_like(sine), sine)
         torque = jnp.zeros_like(cosine)
         for a, b in self._series:
             torque += a * sines[1] - b * cosines[1]
@@ -79,7 +79,11 @@ class _Cmaps:
         return cell, angle - cell
 
 
-_KINDS = {"torsions": _Torsions, "impropers": _Impropers, "cmaps": _Cmaps}
+_KINDS: dict[str, type[_Torsions | _Impropers | _Cmaps]] = {
+    "torsions": _Torsions,
+    "impropers": _Impropers,
+    "cmaps": _Cmaps,
+}
 
 
 def acting_dihedrals(terms: dict[str, Terms]) -> dict[str, Terms]:

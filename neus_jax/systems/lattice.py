@@ -35,7 +35,7 @@ def lattice_step(size: int = 31, beta: float = 3.0, drive: float = 0.5) -> Step:
 
 def _acceptance(size: int, beta: float, drive: float) -> np.ndarray:
     """The probability that each move from each site is accepted: [size, size, 4]."""
-    sites = np.stack(np.indices((size, size)), axis=-1)[:, :, None]
+    sites = np.moveaxis(np.indices((size, size)), 0, -1)[:, :, None]
     targets = sites + _MOVES
     here, there = (_CORNER + _SIDE / (size - 1) * indices for indices in (sites, targets))
     energy = jax.jit(jnp.vectorize(three_hole, signature="(2)->()"))

@@ -11,7 +11,7 @@ from neus_jax.systems.text import read_text
 
 def read_content(path: Path) -> str:
     """A file's text, which must not be empty, without blank lines at its end."""
-    text = read_text(path)
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # from a web page
     if not text.strip():
         raise InputError(f"{path} is empty; save it again, or name another file.")
     lines = text.split("\n")

@@ -1,6 +1,7 @@
 """Each program's files as an OpenMM topology, and the way to build its system: flexible, with no cutoff."""
 
 import os
+import re
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -16,6 +17,8 @@ from neus_jax.systems.structure import Structure, named_atoms
 from neus_jax.systems.text import read_text
 
 _SOLVENTS = {None: None, "hct": app.HCT, "obc1": app.OBC1, "obc2": app.OBC2}
+_SKIPPED_BY_OPENMM = re.compile("restraints|polarization|pairs_nb|intermolecular", re.IGNORECASE)
+"""GROMACS sections that hold forces, and that OpenMM passes over in silence."""
 _PSF_SECTIONS = ("!NATOM", "!NBOND", "!NTHETA", "!NPHI", "!NIMPHI")
 
 
@@ -123,6 +126,11 @@ def _gromacs(path: Path, include_dir: Path | None) -> Source:
             for line in read_text(Path(file)).replace("\\\n", " ").split("\n"):
                 self._includeDirs = (Path(file).parent, path.parent, *folders)
                 self._processLine(line, file)
+                if _SKIPPED_BY_OPENMM.search(self._currentCategory or ""):
+                    raise InputError(
+                        f"system.topology: {file} has a [ {self._currentCategory} ] section, whose forces "
+                        "are not supported; remove it, or put it inside an #ifdef."
+                    )
 
     read_content(path)
     try:

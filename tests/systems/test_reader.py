@@ -105,6 +105,18 @@ def test_gromacs_includes_are_found_through_gmxlib_or_asked_for(inputs, monkeypa
     assert len(read_molecule(inputs / "ala.gro", topology=inputs / "ala.top").masses) == 22
 
 
+def test_a_gromacs_restraint_is_refused_unless_it_is_switched_off(inputs, tmp_path):
+    def read(section):
+        text = (inputs / "ala.top").read_text(encoding="utf-8").replace("[ system ]", f"{section}[ system ]")
+        (tmp_path / "held.top").write_text(text, encoding="utf-8")
+        return read_molecule(inputs / "ala.gro", topology=tmp_path / "held.top", include_dir=inputs / "rule2")
+
+    restraint = "[ position_restraints ]\n2 1 1000 1000 1000\n"
+    assert len(read(f"#ifdef POSRES\n{restraint}#endif\n").masses) == 22
+    with pytest.raises(InputError, match="position_restraints"):
+        read(restraint)
+
+
 @pytest.mark.parametrize("name", ["ala.prmtop", "ala.top", "ala.psf", "system.xml"])
 def test_a_topology_saved_on_windows_reads_the_same_and_a_cut_one_is_refused(inputs, tmp_path, name):
     saved(from_prmtop(inputs), inputs)

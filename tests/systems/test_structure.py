@@ -22,7 +22,7 @@ def molecule(inputs):
 def test_every_format_gives_the_same_positions_however_it_is_saved(
     inputs, molecule, tmp_path, name, encoding
 ):
-    text = (inputs / name).read_text().replace("title", "Å, café") + "\n\n"
+    text = (inputs / name).read_text().replace("title", "Å, café").replace("   ", " \xa0 ") + "\n\n"
     (tmp_path / name.upper()).write_text(text, encoding=encoding, newline="\r\n")
     np.testing.assert_allclose(read_start(tmp_path / name.upper(), molecule), molecule.positions, atol=1e-9)
 
