@@ -78,7 +78,7 @@ def brief(progress: Progress) -> str:
         f"{progress.steps / 1e6:,.1f}M steps",
         f"{progress.crossings_ab:,} + {progress.crossings_ba:,} crossings",
     ]
-    if progress.state == "running" and progress.seconds_left is not None:
+    if progress.state == "running" and progress.seconds_left:
         parts.append(f"{duration(progress.seconds_left)} left")
     return ", ".join(parts)
 

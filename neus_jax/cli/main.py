@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -27,9 +27,18 @@ app = App(
     default_parameter=Parameter(negative=(), json_list=False, json_dict=False, show_default=False),
     result_action="return_value",
 )
-_COMMANDS = (running.init, running.check, running.run, running.status, analyzing.analyze)
-_FURTHER = (analyzing.shoot, analyzing.fit, running.sweep, analyzing.import_)
-for _order, _command in enumerate((*_COMMANDS, *_FURTHER)):
+_COMMANDS: list[Callable[..., None]] = [
+    running.init,
+    running.check,
+    running.run,
+    running.status,
+    analyzing.analyze,
+    analyzing.shoot,
+    analyzing.fit,
+    running.sweep,
+    analyzing.import_,
+]
+for _order, _command in enumerate(_COMMANDS):
     app.command(_command, sort_key=_order)
 
 

@@ -46,7 +46,7 @@ class AnalysisTable(Table):
         return TypeAdapter(wanted).validate_python(bins, context=info.context)
 
     def options(self) -> AnalysisOptions:
-        given = self.given() | {"grids": tuple(map(tuple, self.grids))}
+        given: dict[str, Any] = self.given() | {"grids": tuple(map(tuple, self.grids))}
         for key in ("surfaces", "channels"):
             given[key] = {
                 name: Surface(s.cv, tuple(s.at), s.within) for name, s in getattr(self, key).items()

@@ -33,12 +33,13 @@ def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
         fields = type(value).model_fields
         for name, item in value:
             if not _same(item, fields[name].default):
-                yield from _leaves(".".join(filter(None, [key, fields[name].alias != "" and name])), item)
+                part = "" if fields[name].alias == "" else name  # a grid's keys lie directly in [strata]
+                yield from _leaves(f"{key}.{part}".strip("."), item)
     elif isinstance(value, dict) or (
         isinstance(value, list) and value and isinstance(value[0], Table | dict)
     ):
-        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _leaves(f"{key}.{name}", item)
+        for place, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _leaves(f"{key}.{place}", item)
     else:
         yield key, _plain(value)
 

@@ -85,7 +85,9 @@ def load_import_config(
 ) -> ImportConfig:
     """A checked config. Each of `arrays` that `[cvs]` lacks becomes a CV with no period or unit."""
     origin = read_origin(source, overrides)
-    missing = {f"cvs.{name}": {} for name in arrays if lookup(lookup(origin.document, "cvs"), name) is None}
+    missing: dict[str, Any] = {
+        f"cvs.{name}": {} for name in arrays if lookup(lookup(origin.document, "cvs"), name) is None
+    }
     kept = {key: value for key, value in origin.document.items() if fold(key) not in _IGNORED}
     origin = origin._replace(document=with_overrides(kept, missing))
     config = parse(ImportConfig, origin.document, origin.context(_has_units(origin.document)))

@@ -14,13 +14,13 @@ from neus_jax.config.analysis import AnalysisTable
 from neus_jax.config.document import Document, lookup, read_document, with_overrides
 from neus_jax.config.files import Finder
 from neus_jax.config.manifest import CONFIG_FILE, read_manifest
-from neus_jax.config.region_schema import CV_NAMES, BasinsTable, CVTable, Strata
+from neus_jax.config.region_schema import CV_NAMES, BasinsTable, CVTable, GridOrVoronoi
 from neus_jax.config.regions import check_basins, check_units, make_strata
 from neus_jax.config.schema import MOLECULE_KEYS, DynamicsTable, SamplingTable, StopTable, SystemTable
 from neus_jax.config.table import Fault, Table, parse
 from neus_jax.errors import InputError
-from neus_jax.regions import strata
 from neus_jax.regions.axis import Axis
+from neus_jax.regions.strata import Strata
 
 Source = str | PathLike[str] | Mapping[str, Any]
 """The path of a TOML file, or its tables as a dict, in which functions may stand for "file.py:name"."""
@@ -66,8 +66,8 @@ class Config(Sourced):
     dynamics: DynamicsTable = Field(default_factory=DynamicsTable.model_construct)
     cvs: Annotated[dict[str, CVTable], Field(min_length=1), CV_NAMES]
     basins: BasinsTable
-    strata: Strata
-    sampling: SamplingTable = Field(default_factory=SamplingTable)
+    strata: GridOrVoronoi
+    sampling: SamplingTable = Field(default_factory=SamplingTable.model_construct)
     stop: StopTable
     analysis: AnalysisTable = Field(default_factory=AnalysisTable)
 
@@ -104,7 +104,7 @@ class Config(Sourced):
         unit = {"momentum": "Da nm/ps"} | dict.fromkeys(("distance", "position", "rmsd", "gyration"), "nm")
         return Axis(name, period, unit.get(cv.kind, cv.unit) if self.is_molecule else cv.unit)
 
-    def make_strata(self) -> strata.Strata:
+    def make_strata(self) -> Strata:
         spans = {name: (0.0, 180.0) for name, cv in self.cvs.items() if cv.angle}
         spans |= {name: (0.0, 1.0) for name, cv in self.cvs.items() if cv.committor and not cv.logit}
         return make_strata(self.strata, self.axes, spans)

@@ -188,4 +188,4 @@ class StrataTable(Table):
         return tuple(self.voronoi.points[0] if self.voronoi else self.grid)
 
 
-Strata = Annotated[StrataTable, BeforeValidator(_sort_strata)]
+GridOrVoronoi = Annotated[StrataTable, BeforeValidator(_sort_strata)]

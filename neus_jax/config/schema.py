@@ -1,11 +1,13 @@
 """The tables that say what is simulated and for how long. A key left out takes the sampler's default."""
 
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, ValidationInfo, model_validator
 
 from neus_jax.config import values as v
+from neus_jax.config.files import Finder
 from neus_jax.config.table import Fault, Table
 
 LATTICE = "driven-lattice"
@@ -17,7 +19,13 @@ MOLECULE_KEYS = ("structure", "forcefield", "topology")
 def _force_field(value: Any, info: ValidationInfo) -> Path | str:
     if not isinstance(value, str):
         raise ValueError("is not a file name; write one in quotes")
-    return v.context(info).finder.find(value) or value.strip()  # otherwise one that OpenMM ships
+    if own := v.context(info).finder.find(value):
+        return own
+    openmm = find_spec("openmm")
+    assert openmm is not None and openmm.origin is not None
+    data = Path(openmm.origin).parent / "app" / "data"
+    shipped = Finder(data).find(value)  # spelt as OpenMM does; it also looks in the folders of plug-ins
+    return shipped.relative_to(data).as_posix() if shipped else value.strip()
 
 
 def _folder(value: Any, info: ValidationInfo) -> Path:

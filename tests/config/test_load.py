@@ -54,9 +54,7 @@ def test_encodings_and_line_ends_change_nothing(peptide, encoding):
 @pytest.mark.parametrize(
     "rewrite",
     [
-        lambda text: re.sub(
-            r"phi|psi|omega|charmm36_2024.xml", lambda m: m[0].lower(), text.upper(), flags=re.I
-        ),
+        lambda text: re.sub(r"phi|psi|omega", lambda m: m[0].lower(), text.upper(), flags=re.I),
         lambda text: text.lower(),
         lambda text: f"```toml\n{text}```\n".replace("langevin", "ｌａｎｇｅｖｉｎ"),
         lambda text: text.replace("{ phi", "{ Phi").replace('"h-bonds"', '"HBonds"'),
