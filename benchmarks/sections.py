@@ -48,7 +48,8 @@ def _run(bench: Bench, name: str, steps: float, cores: int | None = 2, **tables:
     config["basins"]["B"]["start"] = str(_EXAMPLE / "C7ax.pdb")
     if name != "example":
         config["system"] = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
-    config |= tables | {"stop": {"steps": bench.steps(steps)}}
+    # The first iteration counts as start-up, so even a shortened run needs a second.
+    config |= tables | {"stop": {"steps": bench.steps(steps), "iterations": 2, "require": "all"}}
     return bench.measure(name, "sample", cores=cores, config=config, out=bench.folder / name)
 
 
@@ -194,7 +195,7 @@ def commands(bench: Bench) -> Iterator[str]:
 
 def westpa(bench: Bench) -> Iterator[str]:
     """Müller–Brown at kT = 5, beside WESTPA and brute force"""
-    yield bench.output("benchmarks.westpa_peer")
+    yield bench.output("benchmarks.westpa_peer", f"--scale={bench.scale}", cores=2)
 
 
 def gpu(bench: Bench) -> Iterator[str]:
