@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.pipeline import analyze_log
@@ -22,6 +23,13 @@ class GridCommittor:
 
     def cells(self, log: SegmentLog, values: np.ndarray) -> np.ndarray:
         return self.grid.cells(values[:, [log.info.axes.index(axis) for axis in self.grid.axes]])
+
+    def filled(self) -> "GridCommittor":
+        """With each empty bin given the value of the nearest that has one."""
+        nearest = distance_transform_edt(
+            np.isnan(self.q_forward), return_distances=False, return_indices=True
+        )
+        return replace(self, q_forward=self.q_forward[tuple(nearest)])
 
     def on_log(self, log: SegmentLog, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Like `NeuralCommittor.on_log`; NaN off the grid and in a bin without data."""

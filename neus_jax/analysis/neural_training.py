@@ -5,7 +5,7 @@ their model after each round. The fixed point solves q(x) = E[q(later x)], with 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -16,16 +16,20 @@ import numpy as np
 import optax
 
 from neus_jax.analysis.features import Features
-from neus_jax.analysis.grid_lookup import GridCommittor
+from neus_jax.analysis.grid_lookup import GridCommittor, grid_committor
 from neus_jax.analysis.neural import Layers, NeuralCommittor, forward, over_frames
 from neus_jax.analysis.neural_targets import Examples, Stretch, emphasis
-from neus_jax.analysis.weighting import Weighting
+from neus_jax.analysis.options import AnalysisOptions
+from neus_jax.analysis.weighting import Weighting, weigh
 from neus_jax.errors import InputError
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.positions import StoredPositions
 
 ROUNDS, HELD_OUT = 10, 0.2
 _BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 512, 5e-3, 0.1
+_PENALTY = 1e-3
+"""On each input's weights as a group, so that idle inputs drop out. Frames share few ancestors, and without it
+a network on many inputs learns to recognise those."""
 _MAX_FRAMES, _MAX_NUMBERS = 2_000_000, 200_000_000
 """Only the latest frames are used: this many, and fewer if they would make more numbers than this."""
 
@@ -38,7 +42,7 @@ class Fit:
     training_error: float
     held_out_error: float
     grid_error: float
-    """Of the grid committor, on the same held-out outcomes."""
+    """Of the grid committor of the training iterations, on the same held-out outcomes."""
     importance: dict[str, float] = field(repr=False)
     """How much the held-out error rises when an input is shuffled between frames; the largest first."""
     calibration: np.ndarray = field(repr=False)
@@ -63,16 +67,16 @@ class Fit:
 
 def train(
     log: SegmentLog,
-    weighting: Weighting,
-    grid: GridCommittor,
+    options: AnalysisOptions,
     features: Features,
     hidden: Sequence[int],
     steps: int,
     seed: int,
     progress: Callable[[int, int], None] | None = None,
 ) -> Fit:
-    random = np.random.default_rng(seed)
+    random, weighting = np.random.default_rng(seed), weigh(log, options.burn_in)
     first, split = _split(log, weighting.burn_in, features)
+    grid = grid_committor(SegmentLog(log.run, split), replace(options, burn_in=weighting.burn_in)).filled()
     training, held_out = (
         _examples(log, Stretch(log, *span), weighting, grid, features, random)
         for span in ((first, split), (split, log.iterations))
@@ -172,7 +176,10 @@ def _optimise(
 
 def _descend(optimiser: Any, layers: Layers, state: Any, columns: Any, outcomes: Any, batches: Any) -> Any:
     def loss(layers: Layers, batch: Any) -> Any:
-        return optax.sigmoid_binary_cross_entropy(forward(layers, columns[batch]), outcomes[batch]).mean()
+        first, *later = (weights**2 for weights, _ in layers)
+        size = jnp.sqrt(first.sum(axis=1) + 1e-8).sum() + sum(squares.sum() for squares in later) / 2
+        misfit = optax.sigmoid_binary_cross_entropy(forward(layers, columns[batch]), outcomes[batch])
+        return misfit.mean() + _PENALTY * size
 
     def step(carry: Any, batch: Any) -> Any:
         layers, state = carry

@@ -5,10 +5,8 @@ from os import PathLike
 from pathlib import Path
 
 from neus_jax.analysis.features import choose_features
-from neus_jax.analysis.grid_lookup import grid_committor
 from neus_jax.analysis.neural import COMMITTOR_FILE
 from neus_jax.analysis.neural_training import ROUNDS, Fit, train
-from neus_jax.analysis.weighting import weigh
 from neus_jax.api.arguments import output_folder, require_count
 from neus_jax.config.analysis import stored_options
 from neus_jax.config.molecule import kept_molecule
@@ -44,8 +42,7 @@ def fit(
     names = inputs.split(",") if isinstance(inputs, str) else inputs or [axis.name for axis in log.info.axes]
     features = choose_features(names, log.info, kept_molecule(log.run))
     options, folder = stored_options(log.run), output_folder(log.run, out)
-    grid = grid_committor(log, options)
-    result = train(log, weigh(log, options.burn_in), grid, features, widths, steps, seed, progress)
+    result = train(log, options, features, widths, steps, seed, progress)
     with disk_errors(folder):
         result.committor.save(folder / COMMITTOR_FILE)
         add_check(fit_figure(result.content()), result.content(), folder)

@@ -83,7 +83,7 @@ def _paths(results: Results, view: View) -> Drawing:
         if len(columns) == 1:
             _against_time(panel, results, view, paths, title)
         else:
-            _on_map(panel, view, [path.cvs[:, columns] for path in paths], COLORS[way])
+            _on_map(panel, view, [view.points(path.cvs[:, columns]) for path in paths], COLORS[way])
             maps.frame(panel, view, title)
     return Drawing(f"paths-{view.fields.name}", "Whole reactive paths, drawn by their weight.", figure)
 
@@ -106,7 +106,7 @@ def _against_time(panel: Axes, results: Results, view: View, paths: list[Reactiv
     (axis,), step = view.fields.axes, results.info.frame_time
     for number, path in enumerate(paths):
         points = np.column_stack(
-            [step * np.arange(len(path.cvs)), path.cvs[:, results.info.axes.index(axis)]]
+            [step * np.arange(len(path.cvs)), view.points(path.cvs[:, [results.info.axes.index(axis)]])]
         )
         pieces = _pieces(points, (None, axis.period))
         panel.add_collection(LineCollection(pieces, colors=f"C{number % 10}", linewidths=0.8))

@@ -43,6 +43,12 @@ class View:
     def __getitem__(self, name: str) -> np.ndarray:
         return self.fields[name] if self.layer is None else self.fields[name][:, :, self.layer]
 
+    def points(self, values: np.ndarray) -> np.ndarray:
+        """The images of [points, CVs] that lie nearest to the middle of the view."""
+        middles = [edges[[0, -1]].mean() for edges in self.fields.edges]
+        columns = zip(self.fields.axes, values.T, middles, strict=True)
+        return np.column_stack([middle + axis.wrap(column - middle) for axis, column, middle in columns])
+
     @property
     def place(self) -> str:
         if self.layer is None:
@@ -52,12 +58,30 @@ class View:
 
 def views(fields: Fields, basins: Mapping[str, Any]) -> list[View]:
     """A grid of three CVs is cut at the middles of the thirds of its reactive density."""
+    for dimension in range(len(fields.axes)):
+        fields = _without_gap(fields, dimension)
     if len(fields.axes) < 3:
         return [View(fields, basins)]
     mass = np.nansum(fields["reactive_ab"], axis=(0, 1))
     total = np.cumsum(mass if mass.any() else np.nansum(fields["probability"], axis=(0, 1)))
     layers = np.searchsorted(total, total[-1] * np.array([1, 3, 5]) / 6)
     return [View(fields, basins, int(layer)) for layer in np.unique(layers)]
+
+
+def _without_gap(fields: Fields, dimension: int) -> Fields:
+    """If half of a periodic CV is empty, cut it there instead of at the seam, as a peptide's ω needs."""
+    edges, period = fields.edges[dimension], fields.axes[dimension].period
+    occupied = np.unique(np.nonzero(np.isfinite(fields["probability"]))[dimension])
+    if period is None or not np.isclose(np.ptp(edges), period) or not len(occupied):
+        return fields
+    bins = len(edges) - 1
+    gaps = np.diff(occupied, append=occupied[0] + bins)
+    if gaps.max() <= max(bins / 2, 2):
+        return fields
+    kept = occupied[(gaps.argmax() + 1) % len(gaps)] + np.arange(-1, bins - gaps.max() + 2)
+    shown = edges[0] + np.append(kept, kept[-1] + 1) * period / bins
+    arrays = {name: array.take(kept, dimension, mode="wrap") for name, array in fields.arrays.items()}
+    return Fields(fields.axes, (*fields.edges[:dimension], shown, *fields.edges[dimension + 1 :]), arrays)
 
 
 def draw(panel: Axes, view: View, quantity: Quantity) -> None:

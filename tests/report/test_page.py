@@ -6,8 +6,11 @@ import pytest
 from matplotlib.patches import Ellipse
 from playwright.sync_api import sync_playwright
 
+from neus_jax.analysis.results import Fields
 from neus_jax.api.imports import import_segments
+from neus_jax.regions.axis import Axis
 from neus_jax.report.field_figures import field_figures
+from neus_jax.report.maps import views
 from neus_jax.report.page import write_report
 
 MARKUP = "<script>document.title='ran'</script><b>$x^{ & \"é\" <!--/checks-->"
@@ -45,7 +48,7 @@ def reported(tmp_path_factory):
             walk(20_000), {**CONFIG, "analysis": {**CONFIG["analysis"], "grids": grids}}, run
         )
     shown = {cvs: results.fields[cvs] for cvs in [("phi", "r"), ("z",)]}
-    write_report(replace(results, warnings=(MARKUP,), fields=shown), run, run)
+    write_report(replace(results, warnings=(MARKUP,), notes=(MARKUP,), fields=shown), run, run)
     return run, results
 
 
@@ -89,7 +92,7 @@ def test_the_headline_has_values_intervals_and_units(reported, page):
 
 
 def test_users_text_stays_text(reported, page):
-    assert page.inner_text("#warnings li") == MARKUP
+    assert page.inner_text("#warnings li") == page.inner_text("#notes li") == MARKUP
     assert page.locator("#channels td").first.inner_text() == MARKUP
     assert page.text_content("#config") == (reported[0] / "config.toml").read_text("utf-8")
     assert page.title() == "<i>run: neus-jax report"
@@ -125,6 +128,15 @@ def test_paths_are_broken_at_the_seam(reported):
     results = replace(reported[1], paths=(replace(reported[1].paths[0], cvs=cvs),))
     lines = first_panel(results, ("phi", "r"), "paths").collections[1].get_segments()
     assert [line[:, 0].tolist() for line in lines] == [[160, 175], [-170, -90, -10]]
+
+
+def test_an_angle_that_stays_near_the_seam_is_drawn_in_one_piece():
+    edges, probability = np.linspace(-180, 180, 13), np.full(12, np.nan)
+    probability[[10, 11, 0]] = 0.1, 0.5, 0.4
+    (view,) = views(Fields((Axis("omega", 360.0, "deg"),), (edges,), {"probability": probability}), {})
+    assert view.fields.edges[0].tolist() == [90, 120, 150, 180, 210, 240]
+    assert np.nan_to_num(view["probability"]).tolist() == [0, 0.1, 0.5, 0.4, 0]
+    assert view.points(np.array([[170.0], [-170.0]])).ravel().tolist() == [170, 190]
 
 
 def test_a_grid_of_three_cvs_is_drawn_in_slices(reported):
