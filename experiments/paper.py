@@ -239,8 +239,9 @@ def rates_figure(series: dict[str, list[Analysis]], direct: dict[str, float]) ->
             [each.crossings for each in stages],
             np.array([each.families() for each in stages]).T,
         )
-        currents.plot(crossings, middle + sides, "o-", color=color, label=TITLES[form])
-        currents.plot(crossings, middle, ":", color=color, label="its part through the middle")
+        currents.plot(
+            crossings, np.where(sides, middle + sides, np.nan), "o-", color=color, label=TITLES[form]
+        )
     for panel, title in ((flux, "flux B→A (1/ps)"), (currents, "current B→A through both families (1/ps)")):
         panel.axhline(REFERENCE_FLUX, color="black", linewidth=0.8, label="independent value")
         panel.axhline(PAPER_FLUX, color="black", linewidth=0.8, linestyle="--", label="the paper, direct")
@@ -255,7 +256,7 @@ def rates_figure(series: dict[str, list[Analysis]], direct: dict[str, float]) ->
     constant.set_title("rate constant B→A (1/ps)", fontsize=10)
     for panel in (flux, currents, constant):
         panel.set(xscale="log", yscale="log", xlabel="crossings each way")
-        panel.legend(fontsize=7, loc="lower right")
+        panel.legend(fontsize=7, loc="upper right")
     return figure
 
 

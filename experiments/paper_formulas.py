@@ -72,26 +72,22 @@ def committor_error(q: np.ndarray, lattice: Lattice) -> float:
     return float(np.sqrt(np.nansum(weight * (q - exact.q_forward) ** 2) / weight.sum()))
 
 
-def measure(folder: Path, seed: int) -> dict[str, float]:
+def compare(rings: SegmentLog, growing: SegmentLog, uncapped: SegmentLog) -> None:
     lattice, options = Lattice(**LATTICE), on_sites(LATTICE["size"], estimator="traceback")
-    exact = lattice.exact
-    rings, growing = (
-        lattice_log(folder / f"{ring}-{seed}", seed=seed, ring=ring) for ring in (RING, GROWING)
-    )
-    uncapped = lattice_log(folder / f"uncapped-{seed}", seed=seed, iterations=150, cap=200)
+    exact, flux = lattice.exact, rate_estimates(weigh(uncapped))["flux_ab"]
+    print(f"flux: exact {exact.flux:.3g}, the paper's formula {papers_rate(uncapped):.3g}, ours {flux}")
     ours, grown = (analyze_log(log, options).fields["x", "y"] for log in (rings, growing))
-    return {
-        "flux / exact, the paper's formula": papers_rate(uncapped) / exact.flux,
-        "flux / exact, ours": rate_estimates(weigh(uncapped))["flux_ab"].value / exact.flux,
-        "RMS error of q+, each piece its own z": committor_error(
-            papers_committor(rings, lattice.size), lattice
-        ),
-        "RMS error of q+, traceback": committor_error(ours["q_forward"], lattice),
-        "RMS error of q+, closed traceback": committor_error(ours["q_forward_closed"], lattice),
-        "traced density B→A / exact, growing lists": np.nansum(grown["reactive_ba"])
-        / exact.reactive_ba.sum(),
-        "traced density B→A / exact, rings": np.nansum(ours["reactive_ba"]) / exact.reactive_ba.sum(),
+    committors = {
+        "each piece its own z": papers_committor(rings, lattice.size),
+        "traceback": ours["q_forward"],
+        "closed traceback": ours["q_forward_closed"],
     }
+    for name, q in committors.items():
+        print(f"RMS error of q+, {name}: {committor_error(q, lattice):.3f}")
+    for name, fields in (("growing lists", grown), ("rings", ours)):
+        print(
+            f"traced density B→A over exact, {name}: {np.nansum(fields['reactive_ba']) / exact.reactive_ba.sum():.2f}"
+        )
 
 
 if __name__ == "__main__":
@@ -99,9 +95,11 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("out", type=Path)
-    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    rows = [measure(arguments.out, seed) for seed in range(1, arguments.seeds + 1)]
-    for name in rows[0]:
-        values = [row[name] for row in rows]
-        print(f"{name:45} {np.mean(values):.3f} ± {np.std(values, ddof=1) / len(values) ** 0.5:.3f}")
+    out, seed = arguments.out / str(arguments.seed), arguments.seed
+    compare(
+        lattice_log(out / "rings", seed=seed),
+        lattice_log(out / "growing", seed=seed, ring=GROWING),
+        lattice_log(out / "uncapped", seed=seed, iterations=150, cap=200),
+    )

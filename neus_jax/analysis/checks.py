@@ -17,7 +17,7 @@ from neus_jax.analysis.results import DIRECTIONS, Ancestry, SurfaceFlux
 from neus_jax.analysis.weighting import Weighting
 from neus_jax.storage.info import RunInfo
 
-CURRENT_FACTOR = 1.5
+CURRENT_FACTOR = 1.25
 COMMITTOR_GAP = 0.1
 MAX_FLUX_RANGE = 10.0
 """The high end of the flux's interval over its low end, beyond which poor ancestry is a warning for all results."""
@@ -81,24 +81,30 @@ def _currents(surfaces: Mapping[str, SurfaceFlux], options: AnalysisOptions, inf
     elif options.estimator == "closed" and not options.current_needs_paths(info.frame_time):
         method = "closed"
         remedy = (
-            f"The committor model is poor there: {_BETTER_MODEL}, or compare with --estimator traceback. The flux "
-            "and rates do not rely on the model."
+            f"The committor model is poor there: {_BETTER_MODEL}, or compare with --estimator traceback. Path times "
+            "and reactive densities share this bias; the flux and rates do not."
         )
     else:
         return
+    for arrow, direction in zip(ARROWS, DIRECTIONS, strict=True):
+        if cause := current_mismatch(surfaces, direction, method):
+            yield f"The {arrow} {cause}. {remedy}"
+            return
+
+
+def current_mismatch(surfaces: Mapping[str, SurfaceFlux], direction: str, method: str) -> str | None:
     for name, each in surfaces.items():
-        for arrow, direction in zip(ARROWS, DIRECTIONS, strict=True):
-            found = each.ratio[direction][method]
-            # Increments are compared with the flux of the very same paths, so they need no interval.
-            low, high = (found.value,) * 2 if method == "increments" else (found.low, found.high)
-            if not each.divides or low is None or high is None:
-                continue
-            if high < 1 / CURRENT_FACTOR or low > CURRENT_FACTOR:
-                yield (
-                    f"The {arrow} current through the surface {name} disagrees with the flux: their ratio is "
-                    f"{found.value:.3g}, and should be 1. {remedy}"
-                )
-                return
+        found = each.ratio[direction][method]
+        # Increments are compared with the flux of the very same paths, so they need no interval.
+        low, high = (found.value,) * 2 if method == "increments" else (found.low, found.high)
+        if not each.divides or low is None or high is None:
+            continue
+        if high < 1 / CURRENT_FACTOR or low > CURRENT_FACTOR:
+            return (
+                f"current through the surface {name} disagrees with the flux: their ratio is {found.value:.3g}, "
+                "and should be 1"
+            )
+    return None
 
 
 def _committors(toward: np.ndarray, info: RunInfo) -> tuple[list[str], bool]:

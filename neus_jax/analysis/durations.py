@@ -39,7 +39,10 @@ class DurationSums:
         traced = np.where(self._forest.makeup > 0, traced * self._forest.makeup, np.nan)
         return ratio(np.stack([closed, traced]), self._weighting.totals[CROSS_AB:])
 
-    def estimate(self, estimator: str, direction: int, ancestry: Ancestry | None) -> Estimate:
+    def estimate(
+        self, estimator: str, direction: int, ancestry: Ancestry | None, mismatch: str | None
+    ) -> Estimate:
+        """`mismatch` is evidence that the committor model is biased, which closed path times would inherit."""
         values, reason = (
             self._means()[ESTIMATORS.index(estimator), direction],
             doubt(self._weighting, direction),
@@ -54,6 +57,8 @@ class DurationSums:
             reason = (
                 reason or self._forest.crossings[direction].doubt or self.shallowness(direction, ancestry)
             )
+        elif mismatch:
+            reason = reason or f"the {mismatch}"
         return positive_estimate(values, reason)
 
     def shallowness(self, direction: int, ancestry: Ancestry | None) -> str | None:

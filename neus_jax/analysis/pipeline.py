@@ -1,6 +1,6 @@
 """From a segment log to its results, in four passes that each hold one block of frames at a time."""
 
-from neus_jax.analysis.checks import check_traceback
+from neus_jax.analysis.checks import check_traceback, current_mismatch
 from neus_jax.analysis.durations import DurationSums
 from neus_jax.analysis.fields import FieldSums
 from neus_jax.analysis.forest import survey
@@ -45,10 +45,16 @@ def analyze_log(
     lineage = {name: ancestry(log, forest, d, int(weighting.crossings[d])) for name, d in crossed.items()}
     currents, toward = surfaces.surfaces(), next(iter(fields.values())).toward()
     warnings, notes = check_traceback(weighting, options, lineage, durations, currents, toward)
+    time_ab, time_ba = (
+        durations.estimate(
+            options.estimator, d, lineage.get(name), current_mismatch(currents, name, "closed")
+        )
+        for d, name in enumerate(DIRECTIONS)
+    )
     return Results(
         **rate_estimates(weighting),
-        path_time_ab=durations.estimate(options.estimator, 0, lineage.get("ab")),
-        path_time_ba=durations.estimate(options.estimator, 1, lineage.get("ba")),
+        path_time_ab=time_ab,
+        path_time_ba=time_ba,
         warnings=(*sampling_warnings(weighting), *warnings),
         notes=tuple(notes),
         steps=log.frames * info.steps_per_frame,

@@ -118,9 +118,12 @@ class SurfaceSums:
         estimate = self._estimate(values, direction, traced)
         if estimate.low is None:
             return estimate
-        if np.allclose(values, whole := round(values[0]), rtol=0, atol=1e-9):
-            return Estimate(float(whole), reason="the sampled paths all take this channel, or none does")
-        return share_estimate(values, 1 - values) if ((values > 0) & (values < 1 - 1e-9)).all() else estimate
+        if ((values > 1e-9) & (values < 1 - 1e-9)).all():
+            return share_estimate(values, 1 - values)
+        # A way that the run has hardly found would get a narrow interval around nothing.
+        return Estimate(
+            round(float(values[0]), 9) + 0.0, reason="too few paths take this channel, or avoid it"
+        )
 
     def _axis(self, name: str) -> tuple[Axis, int]:
         return self._extent.axes[name], list(self._extent.axes).index(name)

@@ -118,7 +118,9 @@ def test_a_poor_model_spoils_the_current_and_parts_the_estimators(healthy_log):
     def too_eager(cvs, rows):
         return np.where(cvs[:, 0] < 5, 0.4, 0.0)
 
-    warnings = analyze_log(healthy_log, on_sites(LATTICE["size"]), too_eager).warnings
+    results = analyze_log(healthy_log, on_sites(LATTICE["size"]), too_eager)
+    warnings = results.warnings
+    assert results.path_time_ab.low is None and "disagrees with the flux" in results.path_time_ab.reason
     assert says(warnings, "current through the surface x disagrees with the flux")
     assert says(warnings, "two committor estimators disagree")
 
