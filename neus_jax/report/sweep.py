@@ -48,14 +48,14 @@ def sweep_figure(settings: Sequence[Setting], best: Setting | None, estimate: st
         canvas.label(panel, title, ", ".join(settings[0].varied), "")
     panels[0].vlines(places, column("low"), column("high"), color=canvas.COLORS["ab"])
     for panel in panels:
+        panel.yaxis.set_major_formatter("{x:.3g}")
         panel.autoscale_view()
         panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
     if best is not None and best.inefficiency is not None:
         place = places[[setting is best for setting in settings].index(True)]
-        panels[3].plot(
-            place, best.inefficiency / 1e6, "*", markersize=15, color=canvas.COLORS["ba"], label="least"
-        )
-        panels[3].legend(frameon=False)
+        point = place, best.inefficiency / 1e6
+        panels[3].plot(*point, "*", markersize=15, color=canvas.COLORS["ba"])
+        panels[3].annotate("least", point, (0, 12), textcoords="offset points")
     return canvas.Drawing("sweep", "Estimate, error and cost of each setting.", figure)
 
 
