@@ -34,12 +34,15 @@ def analyze_log(
         DurationSums(log, weighting, forest),
     )
     for traced in trace(log, weighting, forest, fit_model(log, weighting, extent), committor):
-        for sums in (*fields.values(), surfaces, durations):
+        surfaces.add_block(traced)
+        durations.add_block(traced)
+        for sums in fields.values():
             sums.add_block(traced)
     tracer = Tracer(log, forest)
     for paths in tracer.all_paths():
-        for each in (*fields.values(), surfaces):
-            each.add_paths(paths)
+        surfaces.add_paths(paths)
+        for sums in fields.values():
+            sums.add_paths(paths)
 
     crossed = {name: d for d, name in enumerate(DIRECTIONS) if not missing(weighting, d)}
     lineage = {name: ancestry(log, forest, d, int(weighting.crossings[d])) for name, d in crossed.items()}

@@ -46,7 +46,7 @@ def missing(weighting: Weighting, direction: int) -> str | None:
     if direction == 1 and weighting.tally.info.weights == "recycled":
         return RECYCLED
     if not weighting.totals[CROSS_AB + direction, 0] > 0:
-        origin, target = DIRECTIONS[direction].upper()
+        origin, target = ("A", "B") if direction == 0 else ("B", "A")
         return f"no crossings from {origin} to {target}" + (" after the burn-in" if weighting.burn_in else "")
     return None
 
@@ -82,7 +82,7 @@ def rate_estimates(weighting: Weighting) -> dict[str, Estimate]:
     estimates["p_last_a"] = (
         Estimate(reason=unknown)
         if unknown
-        else share_estimate(*time_last, doubt(weighting, 0) or doubt(weighting, 1))
+        else share_estimate(time_last[0], time_last[1], doubt(weighting, 0) or doubt(weighting, 1))
     )
     return estimates
 

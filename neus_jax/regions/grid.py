@@ -107,7 +107,7 @@ class Grid:
         return images + np.where(rising, above, below)
 
     def _cells_at(self, positions: list[np.ndarray]) -> np.ndarray:
-        cell, inside = 0, True
+        cell, inside = np.zeros(()), np.ones((), bool)
         for position, bins in zip(positions, self.shape, strict=True):
             inside = inside & (position >= 0) & (position <= bins)
             cell = cell * bins + np.minimum(np.floor(position), bins - 1)
