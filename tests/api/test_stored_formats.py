@@ -1,0 +1,44 @@
+"""Runs that earlier releases stored. Never remake one: add a folder for each new format."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import neus_jax
+from neus_jax.storage.info import FORMAT
+from neus_jax.storage.log import SegmentLog
+from neus_jax.storage.positions import StoredPositions
+from tests.runs import log_bytes
+
+STORED = sorted((Path(__file__).parents[1] / "fixtures").glob("format-*"))
+
+
+@pytest.fixture(params=STORED, ids=lambda path: path.name)
+def run(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "run")
+
+
+def test_there_is_a_stored_run_of_each_format():
+    assert [path.name for path in STORED] == [f"format-{number + 1}" for number in range(FORMAT)]
+
+
+def test_a_stored_run_opens_whole_and_gives_its_results(run, tmp_path):
+    stored = json.loads((run / "results.json").read_text())
+    assert neus_jax.status(run).steps == stored["steps"]
+    results = neus_jax.analyze(run, out=tmp_path / "again", report=False)
+    for name in ("flux_ab", "rate_ab", "rate_ba", "p_last_a"):
+        assert results.estimates[name].value == pytest.approx(stored[name]["value"], rel=1e-9)
+    with np.load(run / "fields-phi.npz") as fields:
+        np.testing.assert_allclose(results.fields["phi",]["probability"], fields["probability"], rtol=1e-9)
+    assert StoredPositions(run).at(SegmentLog(run).frames - 1 - np.arange(50))[1].all()
+
+
+def test_a_stored_run_resumes_from_its_newest_checkpoint(run):
+    before, done = log_bytes(run), SegmentLog(run).iterations
+    neus_jax.run(run / "config.toml", run, overrides={"stop.iterations": done + 3}, report=False)
+    assert all(new.startswith(old) for new, old in zip(log_bytes(run), before, strict=True))
+    assert sorted(int(path.name) for path in (run / "checkpoints").iterdir()) == [done, done + 3]
+    assert np.all(SegmentLog(run).read(done, done + 3).segments["parent"] >= 0)
