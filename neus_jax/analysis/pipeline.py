@@ -1,6 +1,7 @@
 """From a segment log to its results, in four passes that each hold one block of frames at a time."""
 
 from neus_jax.analysis.checks import check_traceback, current_mismatch
+from neus_jax.analysis.cliffs import cliff_notes
 from neus_jax.analysis.durations import DurationSums
 from neus_jax.analysis.fields import FieldSums
 from neus_jax.analysis.forest import survey
@@ -54,19 +55,20 @@ def analyze_log(
         )
         for d, name in enumerate(DIRECTIONS)
     )
+    maps = {names: sums.fields(forest.makeup) for names, sums in fields.items()}
     return Results(
         **rate_estimates(weighting),
         path_time_ab=time_ab,
         path_time_ba=time_ba,
         warnings=(*sampling_warnings(weighting), *warnings),
-        notes=tuple(notes),
+        notes=(*cliff_notes(maps.values()), *notes),
         steps=log.frames * info.steps_per_frame,
         iterations=log.iterations,
         burn_in=weighting.burn_in,
         crossings=dict(zip(DIRECTIONS, weighting.tally.crossings.sum(axis=0).tolist(), strict=True)),
         info=info,
         options=options,
-        fields={names: sums.fields(forest.makeup) for names, sums in fields.items()},
+        fields=maps,
         convergence=convergence(weighting.tally, options.burn_in),
         surfaces=currents,
         channels=surfaces.channels(),

@@ -137,7 +137,7 @@ class Results:
     path_time_ba: Estimate
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
-    """Faults that touch only what pure traceback gives, when the main results come from closed traceback."""
+    """Faults that spare the rates: those of pure traceback when it is not relied on, and cliffs in a map."""
     steps: int
     iterations: int
     burn_in: int
