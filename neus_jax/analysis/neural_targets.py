@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from neus_jax.analysis.frames import Frames
-from neus_jax.analysis.grid_lookup import GridCommittor
 from neus_jax.regions.axis import IN_B, OUTSIDE
 from neus_jax.storage.log import SegmentLog
 
@@ -14,7 +13,6 @@ TRUST = 0.7
 
 Following them further lowers the bias from what the inputs miss, and raises the noise.
 """
-_COMMITTOR_BINS = 10
 
 
 class Stretch:
@@ -33,11 +31,16 @@ class Stretch:
         self.open_ends = frames.end[frames.label[frames.end] == OUTSIDE]
         """The frames at which `outcomes` asks the model."""
 
-    def usable(self) -> np.ndarray:
-        """The frames outside the basins that a logged step leaves from."""
-        usable = self.frames.label == OUTSIDE
-        usable[self.frames.end[~self._has_children]] = False
-        return np.flatnonzero(usable)
+    def departures(self, weight: np.ndarray) -> np.ndarray:
+        """Given each segment's weight, that of the logged steps that leave each frame outside the basins.
+
+        A segment's last frame is left by its children. Its own weight would over-count the exits that are
+        drawn most often, and with them one direction of the velocity.
+        """
+        frames = self.frames
+        leaving = weight[frames.segment]
+        leaving[frames.end] = np.bincount(self._parent, weight * (self._share > 0), len(weight))
+        return leaving * (frames.label == OUTSIDE)
 
     def outcomes(self, rows: np.ndarray, model: np.ndarray, trust: float = TRUST) -> np.ndarray:
         """Closed traceback: estimates of q+ at `rows` that are unbiased if `model`, at `open_ends`, is exact."""
@@ -55,32 +58,41 @@ class Stretch:
         return np.where(ahead != OUTSIDE, ahead == IN_B, later).astype(np.float32)
 
 
-def emphasis(log: SegmentLog, grid: GridCommittor, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The chance of training on each frame: its weight, times a factor that depends only on its grid cell.
-
-    Half goes to the cells as they were sampled, and half evenly to each tenth of the grid committor's range,
-    which favours the transition states that carry the flux. Weights alone would leave only the wells.
-    """
-    cell = grid.cells(log, values) + 1
-    tenth = np.minimum(np.nan_to_num(grid.on_log(log, cell, values)) * _COMMITTOR_BINS, _COMMITTOR_BINS - 1)
-    tenth = tenth.astype(int)
-    as_sampled = weight / np.bincount(cell, weight)[cell] * np.bincount(cell)[cell]
-    by_committor = weight / np.bincount(tenth, weight)[tenth]
-    return (as_sampled / as_sampled.sum() + by_committor / by_committor.sum()) / 2
-
-
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Frames of a stretch, drawn by `emphasis`, and its open ends: as network inputs and by the grid."""
+    """The frames of a stretch that steps leave from, and its open ends: as network inputs and by the grid."""
 
     stretch: Stretch
     rows: np.ndarray
+    weight: np.ndarray
+    cell: np.ndarray
     columns: np.ndarray
     grid: np.ndarray
     end_columns: np.ndarray
     """NaN where positions are no longer stored."""
     end_grid: np.ndarray
 
-    def yardstick(self) -> np.ndarray:
+    def draw(self, count: int, random: np.random.Generator, *committors: np.ndarray) -> np.ndarray:
+        """Examples by their weight, times a factor that depends only on their cell and predicted committors.
+
+        One part goes to the cells as they were sampled, since weights alone would leave only the wells. One goes
+        evenly to each tenth of the range of the grid committor, and of each of `committors`. For a network, that
+        finds the rare frames in a well that it mistakes for transition states, and that outweigh the true ones.
+        """
+        cell, weight = self.cell, self.weight
+        parts = [weight / np.bincount(cell, weight)[cell] * np.bincount(cell)[cell]]
+        for q in (self.grid, *committors):
+            tenth = tenths(q)
+            parts.append(weight / np.bincount(tenth, weight)[tenth])
+        chance = np.mean([part / part.sum() for part in parts], axis=0)
+        return random.permutation(
+            np.repeat(np.arange(len(chance), dtype=np.int32), random.multinomial(count, chance))
+        )
+
+    def yardstick(self, drawn: np.ndarray) -> np.ndarray:
         """Outcomes to judge by: traced as far as they go and closed by the grid, so the same for every network."""
-        return self.stretch.outcomes(self.rows, self.end_grid, trust=1.0)
+        return self.stretch.outcomes(self.rows[drawn], self.end_grid, trust=1.0)
+
+
+def tenths(q: np.ndarray) -> np.ndarray:
+    return np.minimum(10 * q, 9).astype(int)

@@ -18,19 +18,20 @@ import optax
 from neus_jax.analysis.features import Features
 from neus_jax.analysis.grid_lookup import GridCommittor, grid_committor
 from neus_jax.analysis.neural import Layers, NeuralCommittor, forward, over_frames
-from neus_jax.analysis.neural_targets import Examples, Stretch, emphasis
+from neus_jax.analysis.neural_targets import Examples, Stretch, tenths
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.weighting import Weighting, weigh
 from neus_jax.errors import InputError
+from neus_jax.regions.grid import OFF_GRID
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.positions import StoredPositions
 
-ROUNDS, HELD_OUT = 10, 0.2
+ROUNDS, HELD_OUT, _JUDGED = 10, 0.2, 50_000
 _BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 512, 5e-3, 0.1
 _PENALTY = 1e-3
 """On each input's weights as a group, so that idle inputs drop out. Frames share few ancestors, and without it
 a network on many inputs learns to recognise those."""
-_MAX_FRAMES, _MAX_NUMBERS = 2_000_000, 200_000_000
+_MAX_FRAMES, _MAX_NUMBERS = 2_000_000, 150_000_000
 """Only the latest frames are used: this many, and fewer if they would make more numbers than this."""
 
 
@@ -78,18 +79,19 @@ def train(
     first, split = _split(log, weighting.burn_in, features)
     grid = grid_committor(SegmentLog(log.run, split), replace(options, burn_in=weighting.burn_in)).filled()
     training, held_out = (
-        _examples(log, Stretch(log, *span), weighting, grid, features, random)
+        _examples(log, Stretch(log, *span), weighting, grid, features)
         for span in ((first, split), (split, log.iterations))
     )
+    seen, unseen = (each.draw(_JUDGED, random) for each in (training, held_out))
     layers = _optimise(training, hidden, steps, random, progress)
-    held_q, outcomes = _predict(layers, held_out.columns), held_out.yardstick()
-    tenth = np.minimum(10 * held_q, 9).astype(int)
+    held_q, outcomes = _predict(layers, held_out.columns[unseen]), held_out.yardstick(unseen)
+    tenth = tenths(held_q)
     return Fit(
         NeuralCommittor(features, layers),
-        training_error=_rms(_predict(layers, training.columns) - training.yardstick()),
+        training_error=_rms(_predict(layers, training.columns[seen]) - training.yardstick(seen)),
         held_out_error=_rms(held_q - outcomes),
-        grid_error=_rms(held_out.grid - outcomes),
-        importance=_importance(layers, features, held_out.columns, outcomes, random),
+        grid_error=_rms(held_out.grid[unseen] - outcomes),
+        importance=_importance(layers, features, held_out.columns[unseen], outcomes),
         calibration=np.array(
             [(held_q[tenth == n].mean(), outcomes[tenth == n].mean()) for n in np.unique(tenth)]
         ),
@@ -119,7 +121,6 @@ def _examples(
     weighting: Weighting,
     grid: GridCommittor,
     features: Features,
-    random: np.random.Generator,
 ) -> Examples:
     frames, encode = stretch.frames, jax.jit(features.encode)
 
@@ -127,17 +128,16 @@ def _examples(
         place = log, frames.block.first_frame + rows, frames.cvs[rows]
         return over_frames(encode, features, *place), np.nan_to_num(grid.on_log(*place), nan=0.5)
 
-    rows = stretch.usable()
-    weight = weighting.of(frames.segments)[frames.segment[rows]]
-    rows, weight = rows[weight > 0], weight[weight > 0]
-    if len(rows):
-        count = min(len(rows), max(len(rows) // 4, 20_000))
-        rows = np.sort(random.choice(rows, count, p=emphasis(log, grid, frames.cvs[rows], weight)))
+    weight = stretch.departures(weighting.of(frames.segments))
+    rows = np.flatnonzero(weight)
     columns, by_grid = inputs(rows)
     stored = np.isfinite(columns[:, 0])
     if not stored.any():
         raise InputError(f"{log.run} has too few frames between the basins to learn from; run it for longer.")
-    return Examples(stretch, rows[stored], columns[stored], by_grid[stored], *inputs(stretch.open_ends))
+    if not stored.all():
+        rows, columns, by_grid = rows[stored], columns[stored], by_grid[stored]
+    cell = grid.cells(log, frames.cvs[rows]) - OFF_GRID
+    return Examples(stretch, rows, weight[rows], cell, columns, by_grid, *inputs(stretch.open_ends))
 
 
 def _optimise(
@@ -147,7 +147,8 @@ def _optimise(
     random: np.random.Generator,
     progress: Callable[[int, int], None] | None,
 ) -> Layers:
-    mean, spread = (statistic(examples.columns, axis=0, dtype=float) for statistic in (np.mean, np.std))
+    typical = examples.columns[examples.draw(_JUDGED, random)].astype(float)
+    mean, spread = typical.mean(axis=0), typical.std(axis=0)
     spread = np.where(spread > 1e-4 * np.abs(mean), spread, np.inf)  # a constant input is ignored
     columns = jnp.asarray((examples.columns - mean.astype("f4")) / spread.astype("f4"))
     layers = [
@@ -157,9 +158,9 @@ def _optimise(
     schedule = optax.cosine_decay_schedule(_LEARNING_RATE, steps, alpha=0.01)
     optimiser = optax.adamw(schedule, weight_decay=_WEIGHT_DECAY, mask=[(True, False)] * len(layers))
     descend, state = jax.jit(partial(_descend, optimiser)), optimiser.init(layers)
-    model = examples.end_grid
+    model, guess = examples.end_grid, examples.grid
     for finished in range(1, ROUNDS + 1):
-        batches = random.integers(len(columns), size=(-(-steps // ROUNDS), _BATCH), dtype=np.int32)
+        batches = examples.draw(-(-steps // ROUNDS) * _BATCH, random, guess).reshape(-1, _BATCH)
         layers, state = descend(
             layers, state, columns, examples.stretch.outcomes(examples.rows, model), batches
         )
@@ -168,7 +169,7 @@ def _optimise(
             ((weights / spread[:, None]).astype("f4"), (biases - mean / spread @ weights).astype("f4")),
             *rest,
         ]
-        model = _at_ends(unscaled, examples)
+        model, guess = _at_ends(unscaled, examples), np.asarray(_chance(layers, columns))
         if progress:
             progress(steps * finished // ROUNDS, steps)
     return unscaled
@@ -208,10 +209,10 @@ def _rms(differences: np.ndarray) -> float:
 
 
 def _importance(
-    layers: Layers, features: Features, columns: np.ndarray, outcomes: np.ndarray, random: np.random.Generator
+    layers: Layers, features: Features, columns: np.ndarray, outcomes: np.ndarray
 ) -> dict[str, float]:
-    some = random.permutation(len(columns))[:10_000]
-    columns, outcomes, rises = columns[some], outcomes[some], {}
+    """The examples come in random order, so moving an input down one row shuffles it."""
+    columns, outcomes, rises = columns[:10_000], outcomes[:10_000], {}
     shuffled, intact = np.roll(columns, 1, axis=0), _rms(_predict(layers, columns) - outcomes)
     for number, name in enumerate(features.names):
         mixed = np.where(features.owners == number, shuffled, columns)
