@@ -17,7 +17,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("run", type=Path)
     parser.add_argument("--out", type=Path, help="for the network and the figures; by default the run")
-    parser.add_argument("--states", type=int, default=200)
+    parser.add_argument("--states", type=int, default=150)
     parser.add_argument("--shots", type=int, default=20)
     given = parser.parse_args()
     out = given.out or given.run
