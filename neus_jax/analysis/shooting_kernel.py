@@ -63,7 +63,7 @@ def first_basins(
     # Dealt out like cards, so that the slow shots of one state are shared. Padding repeats the first shots.
     number = (np.arange(each * devices.count, dtype=np.int32).reshape(each, -1).T % total).ravel()
     rows = jax.tree.map(lambda array: np.asarray(array)[number], lanes_first(states))
-    shots = devices.spread(_Shots(rows, number, _run_keys(seed, len(number))))
+    shots = devices.spread(_Shots(rows, jnp.asarray(number), _run_keys(seed, len(number))))
 
     def on_each_device(function: Callable[..., _Lanes]) -> Callable[..., _Lanes]:
         spec = PartitionSpec(AXIS)

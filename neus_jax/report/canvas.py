@@ -30,7 +30,8 @@ class Drawing(NamedTuple):
 def panels(columns: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure and its panels, row by row."""
     width, height = _LEFT + _SIDE + _RIGHT, _BELOW + _SIDE + _ABOVE
-    figure = Figure((columns * width, rows * height), dpi=_DPI, layout="none")
+    figure = Figure((columns * width, rows * height), dpi=_DPI)
+    figure.set_layout_engine("none")
     for row in reversed(range(rows)):
         for column in range(columns):
             corner = (column + _LEFT / width) / columns, (row + _BELOW / height) / rows

@@ -127,7 +127,7 @@ def _curve(panel: Axes, view: View, quantity: Quantity) -> None:
     canvas.degree_ticks(panel.xaxis, axis)
     for name in mark_basins(panel, (axis, None), view.basins):
         if (inside := _mostly_in(view, name)).any():
-            tag(panel, name, *_likeliest(view, inside), float(np.mean(panel.get_ylim())))
+            tag(panel, name, _likeliest(view, inside)[0], float(np.mean(panel.get_ylim())))
 
 
 def _map(panel: Axes, view: View, quantity: Quantity) -> None:

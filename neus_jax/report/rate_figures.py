@@ -39,7 +39,8 @@ def convergence_figure(results: Results) -> Iterator[Drawing]:
 
 
 def _history(panel: Axes, results: Results, kind: str, ways: Sequence[str]) -> None:
-    steps, values = np.array([prefix.steps for prefix in results.convergence]) / 1e6, []
+    steps = np.array([prefix.steps for prefix in results.convergence]) / 1e6
+    values: list[np.ndarray] = []
     for way in ways:
         columns = _columns([prefix.estimates[f"{kind}_{way}"] for prefix in results.convergence])
         value, low, high = np.where(columns > 0, columns, np.nan)

@@ -16,7 +16,8 @@ def write_trajectories(results: Results, molecule: Molecule, run: Path, out: Pat
     """Write the paths whose positions are all still stored, and return their number."""
     from openmm.app import DCDFile, PDBFile  # slow to import, and of no use to a model
 
-    folder, stored, rows = out / FOLDER, StoredPositions(run), []
+    folder, stored = out / FOLDER, StoredPositions(run)
+    rows: list[tuple[str, str, float, int]] = []
     for stale in (*folder.glob("ab-*.dcd"), *folder.glob("ba-*.dcd")):
         stale.unlink()
     folder.mkdir(exist_ok=True)
