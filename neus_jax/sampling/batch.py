@@ -83,13 +83,13 @@ class Batch:
         cap: np.ndarray | None = None,
     ) -> tuple[Entries, Outcome]:
         """Run the walkers in `rows` of `starts`. Their exits stay on the device, in the same rows."""
-        queue = Queue(
+        queue = (
             self.padded(rows, stratum, fill=-1),
             self.padded(rows, first_segment + np.arange(len(rows))),
             np.tile(key, (self.size, 1)),
             self.padded(rows, self.max_frames if cap is None else np.minimum(cap, self.max_frames)),
         )
-        exits, segments = self.kernel(*self.devices.spread((starts, queue)))
+        exits, segments = self.kernel(*self.devices.spread((starts, Queue._make(queue))))
         segments = self.devices.to_host(segments)
         length = segments.length[rows].astype(np.int64)
         self._check_health(segments.status[rows], stratum, length, first_segment)

@@ -24,10 +24,10 @@ def prepare_devices() -> None:
     XLA does not spread operations as small as ours over cores. The count is fixed once JAX has computed.
     """
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if not chosen and jax.config.jax_num_cpu_devices < 0:
+    if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", allowed_cores())
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError, RuntimeError):  # no home folder, or a read-only one
             folder = _cache_folder()
             folder.mkdir(parents=True, exist_ok=True)

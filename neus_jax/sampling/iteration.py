@@ -152,10 +152,10 @@ class Iteration:
             state.z[replica] = stationary(counts, np.flatnonzero(state.home[replica]))
             if self.settings.allotment == "sensitivity":
                 state.need[replica] = need_for_walkers(counts, frames, state.z[replica])
-        segments, frames = (np.bincount(lists.source, values, state.z.size) for values in sums)
-        segments = np.where(segments > 0, segments, np.inf)
+        total, time = (np.bincount(lists.source, values, state.z.size) for values in sums)
+        segments = np.where(total > 0, total, np.inf)
         state.flux = (state.z.ravel() / segments)[lists.source] * sums[0]
-        state.duration = (frames / segments).reshape(self._shape)
+        state.duration = (time / segments).reshape(self._shape)
         if tally.crossings_ab and tally.crossings_ba:
             larger = np.maximum(before, state.z)
             change = (state.z - before)[larger > 0] / larger[larger > 0]

@@ -92,8 +92,8 @@ def propagate(
     def for_each_frame(array: Array) -> Array:
         return jnp.zeros((size, max_frames, *array.shape[1:]), array.dtype)
 
-    frames = map(for_each_frame, (starts.cvs, starts.label, starts.state["position"]))
-    segments = Segments(zeros, zeros, zeros, *frames, ticks=jnp.zeros(1, jnp.int32))
+    cvs, label, position = map(for_each_frame, (starts.cvs, starts.label, starts.state["position"]))
+    segments = Segments(zeros, zeros, zeros, cvs, label, position, ticks=jnp.zeros(1, jnp.int32))
     walker = jnp.arange(lanes, dtype=jnp.int32)
     first = _Lanes(_take(starts.state, walker), walker, jnp.zeros(lanes, jnp.int32), jnp.int32(lanes))
     _, ends, segments = jax.lax.while_loop(

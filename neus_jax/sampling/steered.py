@@ -146,4 +146,5 @@ def _pieces(explorer: Explorer, tips: Seeds, frames: int) -> tuple[Seeds, np.nda
         ends.append(select((tips, piece), done))
         tips, piece = select((tips, piece), ~done)
     finished, order = joined(ends)
-    return select(finished, np.argsort(order)), met, *joined(changes)
+    exits, piece_of_exit = joined(changes)
+    return select(finished, np.argsort(order)), met, exits, piece_of_exit
