@@ -37,9 +37,12 @@ def kill_once(config: Path, run: Path, steps: float, rng: random.Random, early: 
     """Returns what the run was doing, as far as its folder shows."""
     before = log_stamp(run)
     with start(config, run, steps) as process:
-        while not early and log_stamp(run) == before and process.poll() is None:
+        seen = {before}
+        # Resuming first cuts the log back, and then compiles: the second change is a new iteration.
+        while not early and len(seen) < 3 and process.poll() is None:
             time.sleep(0.01)
-        time.sleep(rng.uniform(0, 3.0 if early else 1.5))
+            seen.add(log_stamp(run))
+        time.sleep(rng.uniform(0, 4.0 if early else 0.8))
         process.kill()
     if process.returncode >= 0:
         sys.exit(f"the run ended by itself, with status {process.returncode}; if that is 0, raise --steps.")

@@ -9,10 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from neus_jax.analysis.tally import FRAMES, WEIGHT, Tally, tally_log
+from neus_jax.sampling.settings import RECENT_ITERATIONS
 from neus_jax.sampling.stationary import stationary
 from neus_jax.storage.log import SegmentLog
 
 ITERATION_GROUPS, MIN_GROUPS = 8, 4
+_LONG_ENOUGH = 3 * RECENT_ITERATIONS
+"""Iterations. Shorter groups draw from each other's flux-list entries so much that they look too alike."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +78,10 @@ def _groups(tally: Tally, used: np.ndarray) -> np.ndarray:
     if tally.parts.replica_groups > 1:
         return np.where(used, tally.parts.replica_group, -1)
     blocks = max(int(used.sum()), 1)
-    return np.where(used, (np.cumsum(used) - 1) * min(ITERATION_GROUPS, blocks) // blocks, -1)
+    groups = ITERATION_GROUPS
+    if tally.info.weights == "stratified":
+        groups = min(groups, max(np.diff(tally.parts.edges)[used].sum() // _LONG_ENOUGH, MIN_GROUPS))
+    return np.where(used, (np.cumsum(used) - 1) * min(groups, blocks) // blocks, -1)
 
 
 def _scale(tally: Tally, chosen: np.ndarray, sums: np.ndarray) -> np.ndarray:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from neus_jax.sampling.propagation import Entries
+from neus_jax.sampling.settings import RECENT_ENTRIES, RECENT_ITERATIONS
 
 _TABLE = ("source", "destination", "written", "seeded", "arrivals")
-RECENT_ITERATIONS, RECENT_ENTRIES = 8, 4
 
 
 @partial(jax.jit, donate_argnums=0)

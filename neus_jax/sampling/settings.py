@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
+RECENT_ITERATIONS, RECENT_ENTRIES = 8, 4
+"""By default, draws take a flux list's entries of the latest so many iterations, but at least so many."""
+
 
 @dataclass(frozen=True)
 class SamplingSettings:

@@ -31,5 +31,5 @@ def test_intervals_hold_the_exact_rates_and_are_not_too_wide(tmp_path, replicas)
         found = coverage([each[name] for each in estimates], true)
         assert found.held >= binom.ppf(0.001, SEEDS, 0.95)
         # Student's t with three degrees of freedom is 1.5 × as wide, and the scatter is known to 1/√(2 × seeds).
-        assert found.width < (1.5 if replicas == 4 else 1.2) / (1 - 3 / (2 * SEEDS) ** 0.5)
+        assert found.width < 1.5 / (1 - 3 / (2 * SEEDS) ** 0.5)
         assert abs(found.bias) < 4 * found.scatter / SEEDS**0.5
