@@ -146,4 +146,4 @@ def test_few_ancestors_are_a_note_where_no_main_result_relies_on_them(tmp_path, 
     results = analyze_log(log, AnalysisOptions(estimator=estimator))
     assert says(results.notes, "ew independent ancestors") == noted
     assert says(results.warnings, "Few independent ancestors") != noted
-    assert (results.path_time_ab.low is None) != noted
+    assert ("ancestor" in results.path_time_ab.reason) != noted
