@@ -8,13 +8,13 @@ from bisect import bisect_left
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from neus_jax.analysis.intervals import logarithm, ratio, standard_error
+from neus_jax.analysis.intervals import logarithm, standard_error
 from neus_jax.analysis.rates import MIN_CROSSINGS, fluxes, missing, rate_constants
 from neus_jax.analysis.tally import WEIGHT, Tally
 from neus_jax.analysis.weighting import Weighting, weigh_window
+from neus_jax.sampling.stationary import Moves
 from neus_jax.storage.info import RunInfo
 
 DRIFT, GROSS_DRIFT, DRIFT_SIGMAS = 1.25, 10.0, 3.5
@@ -86,9 +86,8 @@ def _coarse_strata(weighting: Weighting) -> Iterator[str]:
             f"have reached no new stratum since iteration {stalled}. {remedy}"
         )
     counts = tally.counts(weighting.chosen[0])
-    chance = np.nan_to_num(ratio(counts, counts.sum(axis=1, keepdims=True)))
-    z = (weighting.scale[0] * counts.sum(axis=1)).reshape(2, -1)
-    climbs = [_hardest_move(chance, d * z.shape[1] + int(z[d].argmax())) for d in (0, 1) if z[d].any()]
+    z = (weighting.scale[0] * counts.totals).reshape(2, -1)
+    climbs = [_hardest_move(counts, d * z.shape[1] + int(z[d].argmax())) for d in (0, 1) if z[d].any()]
     least, stratum = min(filter(None, climbs), default=(1.0, 0))
     if -math.log(least) > MAX_CLIMB:
         yield (
@@ -108,18 +107,18 @@ def _stalled_since(tally: Tally) -> int | None:
     return since if since < tally.iterations / 2 and waited > 10 * math.exp(MAX_CLIMB) else None
 
 
-def _hardest_move(chance: np.ndarray, start: int) -> tuple[float, int] | None:
+def _hardest_move(counts: Moves, start: int) -> tuple[float, int] | None:
     """On the route to the other half of the strata whose least likely move is likeliest: that move."""
-    other = (np.arange(len(chance)) < len(chance) // 2) != (start < len(chance) // 2)
-    moves = csr_array(chance).tocoo()
+    chance, half = counts.chance, counts.size // 2
+    other = (np.arange(counts.size) < half) != (start < half)
 
     def connects(least: float) -> bool:
-        kept = moves.data >= least
-        graph = csr_array((moves.data[kept], (moves.row[kept], moves.col[kept])), shape=chance.shape)
+        kept = chance >= least
+        graph = Moves(counts.source[kept], counts.destination[kept], chance[kept], counts.size).graph()
         return bool(other[breadth_first_order(graph, start, return_predecessors=False)].any())
 
-    levels = np.unique(moves.data)
+    levels = np.unique(chance)
     connected = bisect_left(levels, True, key=lambda level: not connects(level))
     if connected == 0:
         return None
-    return float(levels[connected - 1]), int(moves.row[np.argmax(moves.data == levels[connected - 1])])
+    return float(levels[connected - 1]), int(counts.source[np.argmax(chance == levels[connected - 1])])

@@ -20,7 +20,7 @@ RECYCLED = "a recycled run holds only paths from A to B"
 _ONLY_LEAK = LEAK * 1e20
 """Crossings this rare for each frame come from strata, such as seeded ones, that nothing has yet led to."""
 _FEW_STRATA, _MANY_STRATA = 64, 300
-"""Solving for `z` costs K³. Past the first K there are fewer prefixes, and past the second they get no interval."""
+"""Solving for `z` is slow past the first K, so there are fewer prefixes; past the second they get no interval."""
 
 
 def fluxes(weighting: Weighting) -> np.ndarray:

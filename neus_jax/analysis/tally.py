@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from neus_jax.analysis.frames import Frames, stream
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_A, IN_B
+from neus_jax.sampling.stationary import Moves
 from neus_jax.storage.info import RunInfo
 from neus_jax.storage.log import NO_PARENT, SegmentLog
 
@@ -52,8 +53,10 @@ class Tally:
     burn_in: int
     home: np.ndarray
     """The strata in which the run began."""
+    pairs: np.ndarray
+    """i × 2K + j, for each move from stratum i to j that occurs."""
     transitions: csr_array
-    """Logged weight that went from stratum i to j, in column i × 2K + j."""
+    """[parts, pairs]: the logged weight of each move."""
     sums: np.ndarray
     """[parts, 6, 2K]"""
     crossings: np.ndarray
@@ -64,10 +67,10 @@ class Tally:
     def iterations(self) -> int:
         return int(self.parts.edges[-1])
 
-    def counts(self, chosen: np.ndarray) -> np.ndarray:
-        """The dense table of weighted transitions in the chosen parts."""
-        size = self.sums.shape[-1]
-        return (self.transitions.T @ chosen.astype(float)).reshape(size, size)
+    def counts(self, chosen: np.ndarray) -> Moves:
+        """The weighted transitions in the chosen parts."""
+        size, weight = self.sums.shape[-1], chosen.astype(float) @ self.transitions
+        return Moves(*np.divmod(self.pairs[weight > 0], size), weight[weight > 0], size)
 
 
 def burn_in_iterations(info: RunInfo, iterations: int, burn_in: float | None) -> int:
@@ -105,7 +108,9 @@ def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
         transitions += csr_array((np.array(weight), (part, pair)), shape=transitions.shape)
     assert home is not None
     by_part = np.ascontiguousarray(sums.reshape(6, rows, size).swapaxes(0, 1))
-    return Tally(log.info, parts, first, home, transitions, by_part, crossings, lengths)
+    pairs, columns = np.unique(transitions.indices, return_inverse=True)
+    transitions = csr_array((transitions.data, columns, transitions.indptr), shape=(rows, len(pairs)))
+    return Tally(log.info, parts, first, home, pairs, transitions, by_part, crossings, lengths)
 
 
 def _cut(log: SegmentLog, burn_in: int) -> Parts:

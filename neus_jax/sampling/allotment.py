@@ -1,9 +1,11 @@
 """Giving walkers to the strata whose transitions the rates depend on most."""
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 
-from neus_jax.sampling.stationary import LEAK
+from neus_jax.sampling.blas import one_thread
+from neus_jax.sampling.stationary import LEAK, Moves
 
 EVEN_SHARE = 0.25
 """Walkers spread evenly whatever the estimate says: they map the rest, and find channels not seen yet."""
@@ -17,60 +19,72 @@ _LEAKED = LEAK**0.75
 """A smaller flux comes from the leak that stands in for missing links, and not from data."""
 
 
-def need_for_walkers(counts: np.ndarray, frames: np.ndarray, z: np.ndarray) -> np.ndarray:
+def need_for_walkers(counts: Moves, length: np.ndarray, z: np.ndarray) -> np.ndarray:
     """What the spare walkers of the 2K strata are in proportion to: z_i σ_i / √t_i, hedged.
 
     Unhedged, that minimises var(ln k_AB) + var(ln k_BA) for its cost, with t_i the mean length of a segment. But
     much of the variance comes from a few walkers that fly over a stratum uphill, keeping the weight of the one that
     they left, and most such jumps have not been seen yet. So a stratum inherits the variance of lighter neighbours.
+    `length` is the mean number of frames for each pair in `counts`.
     """
-    totals = np.maximum(counts.sum(axis=1), np.finfo(float).tiny)
-    matrix, variance = counts / totals[:, None], sensitivity(counts, frames, z) ** 2
-    i, j = np.nonzero((matrix > 0) & (z[:, None] > z) & (variance > 0))
-    share = np.minimum(z[i] * matrix[i, j] / z[j], 1)  # of j's inflow: no ratio of weights is squared
-    variance += SKIP * np.bincount(i, share**2 / matrix[i, j] * variance[j], len(z))
-    return (variance / np.maximum(frames.sum(axis=1) / totals, 1)) ** (TEMPER / 2)
+    chance, variance = counts.chance, sensitivity(counts, length, z) ** 2
+    duration = np.bincount(counts.source, chance * length, len(z))
+    uphill = (z[counts.source] > z[counts.destination]) & (variance[counts.destination] > 0)
+    i, j, chance = counts.source[uphill], counts.destination[uphill], chance[uphill]
+    share = np.minimum(z[i] * chance / z[j], 1)  # of j's inflow: no ratio of weights is squared
+    variance += SKIP * np.bincount(i, share**2 / chance * variance[j], len(z))
+    return (variance / np.maximum(duration, 1)) ** (TEMPER / 2)
 
 
-def sensitivity(counts: np.ndarray, frames: np.ndarray, z: np.ndarray) -> np.ndarray:
+def sensitivity(counts: Moves, length: np.ndarray, z: np.ndarray) -> np.ndarray:
     """z_i σ_i, where σ_i is the spread, over a segment's outcomes, of its effect on the logarithm of the rate.
 
     All zero until both rates are known.
     """
-    half, totals = len(z) // 2, counts.sum(axis=1)
-    matrix = counts / np.where(totals > 0, totals, 1)[:, None]
-    length = frames / np.where(counts > 0, counts, 1)
-    spread = np.zeros(len(z))
-    for side in (np.arange(len(z)) < half, np.arange(len(z)) >= half):
-        own = np.flatnonzero(side & (z > 0) & (totals > 0))
-        if (z[own] @ matrix[own][:, ~side]).sum() <= _LEAKED * z[own].sum():
+    last_b, chance, spread = np.arange(len(z)) >= len(z) // 2, counts.chance, np.zeros(len(z))
+    for side in (~last_b, last_b):
+        own = side & (z > 0) & (counts.totals > 0)
+        rows = own[counts.source]
+        matrix = Moves(counts.source[rows], counts.destination[rows], chance[rows], len(z))
+        if z[matrix.source] @ (matrix.weight * ~side[matrix.destination]) <= _LEAKED * z[own].sum():
             return np.zeros(len(z))
-        spread[own] = _one_side(matrix[own], length[own], z[own], own, ~side)
+        spread += _one_side(matrix, length[rows], z * own, ~side)
     return spread
 
 
-def _one_side(
-    matrix: np.ndarray, length: np.ndarray, z: np.ndarray, own: np.ndarray, other: np.ndarray
-) -> np.ndarray:
-    """z_i σ_i for the strata `own` of one side, whose rows are given.
+def _one_side(matrix: Moves, length: np.ndarray, z: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """z_i σ_i from the rows of `G` of one side's strata; `z` is 0 for all the rest.
 
     Cut the process into cycles that start in the heaviest stratum and end on returning there or on crossing.
     The rate is crossings over time, so a stratum is worth (its chance to cross)/crossings − (its time left)/time.
     """
+    i, j, chance, size = matrix
     z = z / z.max()
-    crossing, duration = matrix[:, other].sum(axis=1), (matrix * length).sum(axis=1)
-    onward = matrix[:, own].copy()
-    onward[:, z.argmax()] = 0
-    # The diagonal's small excess keeps the system regular when some strata have no way back yet.
-    factors = lu_factor((1 + 1e-12) * np.eye(len(own)) - onward, check_finite=False)
-    chance, time_left = lu_solve(factors, np.column_stack([crossing, duration]), check_finite=False).T
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(i, chance * values, size)
+
+    crossing, duration = mean(other[j]), mean(length)
+    goes_on = (z > 0) & (np.arange(size) != z.argmax())
+    onward = Moves(i[goes_on[j]], j[goes_on[j]], chance[goes_on[j]], size)
+    to_cross, time_left = _accumulated(onward, np.column_stack([crossing, duration])).T
     crossings, time = z @ crossing, z @ duration
-    worth = other / crossings
-    worth[own] = chance / crossings - time_left / time
-    worth[own[z.argmax()]] = 0
-    effect = z[:, None] * (worth - length / time)
-    effect -= (matrix * effect).sum(axis=1, keepdims=True)
-    return np.sqrt((matrix * np.where(matrix > 0, effect, 0) ** 2).sum(axis=1))
+    worth = np.where(goes_on, to_cross / crossings - time_left / time, other / crossings)
+    effect = z[i] * (worth[j] - length / time)
+    return np.sqrt(mean((effect - mean(effect)[i]) ** 2))
+
+
+def _accumulated(onward: Moves, gains: np.ndarray) -> np.ndarray:
+    """What a walker gains from each stratum on, until it takes a move that is not in `onward`."""
+    strata = np.arange(onward.size)
+    # The diagonal's small excess keeps the system regular when some strata have no way back yet.
+    values = np.append(np.full(onward.size, 1 + 1e-12), -onward.weight)
+    system = csc_array((values, (np.append(strata, onward.source), np.append(strata, onward.destination))))
+    # Pivots on the diagonal keep the signs of an M-matrix, and with them the digits of tiny chances.
+    with one_thread():
+        return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve(
+            gains
+        )
 
 
 def allot(need: np.ndarray, awake: np.ndarray, walkers: int) -> np.ndarray:

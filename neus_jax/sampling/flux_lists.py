@@ -1,6 +1,7 @@
-"""Flux lists: for each pair of strata that occurs, a ring of the latest states that crossed between them.
+"""Flux lists: for each pair of strata that occurs, the latest states that crossed between them.
 
-The states and their parents' ids stay on the device. The host holds only the table that says where they are.
+The states and their parents' ids stay on the device, in one pool of places that all lists share, because most
+pairs are rare. The host holds only the table that says where they are.
 """
 
 from functools import partial
@@ -12,8 +13,9 @@ import numpy as np
 
 from neus_jax.sampling.propagation import Entries
 from neus_jax.sampling.settings import RECENT_ENTRIES, RECENT_ITERATIONS
+from neus_jax.sampling.sizes import Room
 
-_TABLE = ("source", "destination", "written", "seeded", "arrivals")
+_TABLE = ("source", "destination", "seeded", "arrivals")
 
 
 @partial(jax.jit, donate_argnums=0)
@@ -29,53 +31,40 @@ def gather(stored: Entries, places: jax.Array) -> Entries:
     return jax.tree.map(lambda array: array[places], stored)
 
 
-def ranks(groups: np.ndarray) -> np.ndarray:
-    """For each item, how many earlier ones are in its group."""
-    order = np.argsort(groups, kind="stable")
-    ranked = np.empty(len(groups), np.int64)
-    ranked[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
-    return ranked
+def _numbered(counts: np.ndarray) -> np.ndarray:
+    """0 to `count − 1` for each count in turn."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 class FluxLists:
-    """Pairs get slots as they first occur. A slot's ring begins at place `slot × ring`.
+    """Pairs get slots as they first occur.
 
     Strata are numbered `replica × 2K + J` here, so replicas never share a list.
     """
 
-    def __init__(self, like: Entries, ring: int, slots: int, device: Any) -> None:
-        self.ring, self._device = ring, device
+    def __init__(self, like: Entries, room: Room, device: Any) -> None:
+        self._room, self._device = room, device
         self.source, self.destination = np.zeros(0, np.int64), np.zeros(0, np.int64)
-        self.written = np.zeros(0, np.int64)
-        """Entries ever written to each slot: the next goes to `written mod ring`, over the oldest."""
+        self.fill = np.zeros(0, np.int64)
+        """The number of entries in each slot."""
         self.seeded = np.zeros(0, bool)
         """Slots that hold only entries without a parent."""
         self.arrivals = np.zeros((0, RECENT_ITERATIONS), np.int32)
         """Entries written to each slot in each of the latest iterations."""
-        self._order = np.zeros(0, np.int64)
-        self.stored = jax.tree.map(lambda array: self._zeros(array, slots * ring), like)
-
-    @property
-    def fill(self) -> np.ndarray:
-        return np.minimum(self.written, self.ring)
-
-    @property
-    def recent(self) -> np.ndarray:
-        """How many of each slot's entries arrived in the latest iterations, but at least the latest few.
-
-        A lineage grows by one segment in the time that an entry waits. The ring of a rare pair would hold entries
-        for most of a run, so that the start is never forgotten and paths never grow to their full length.
-        """
-        return np.minimum(np.maximum(self.arrivals.sum(axis=1), RECENT_ENTRIES), self.fill)
+        self._places = np.zeros(0, np.int32)
+        """Where the entries lie in `stored`: slot after slot, each from its oldest to its newest."""
+        self._order, self._pairs = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        """The slots in the order of their pairs, and those pairs."""
+        self.stored = jax.tree.map(lambda array: self._zeros(array, room.pool), like)
 
     def places(self, slot: np.ndarray, entry: np.ndarray) -> np.ndarray:
         """Where entries lie, counted back from the newest."""
-        return slot * self.ring + (self.written[slot] - 1 - entry) % self.ring
+        return self._places[np.cumsum(self.fill)[slot] - 1 - entry]
 
     def slots(self, source: np.ndarray, destination: np.ndarray) -> np.ndarray:
-        """The slot of each pair. New pairs get one, and the table doubles rather than lose an exit."""
+        """The slot of each pair. New pairs get one."""
         pairs, inverse = np.unique(_pair(source, destination), return_inverse=True)
-        known = np.append(_pair(self.source, self.destination)[self._order], np.iinfo(np.int64).max)
+        known = np.append(self._pairs, np.iinfo(np.int64).max)
         found = np.searchsorted(known, pairs)
         slots = np.append(self._order, 0)[found]
         new = known[found] != pairs
@@ -87,58 +76,90 @@ class FluxLists:
     def add(
         self, exits: Entries, rows: np.ndarray, slots: np.ndarray, rng: np.random.Generator, *, seeds: bool
     ) -> None:
-        """Store `rows` of `exits`. Where a ring gets more than it holds, a random subset is kept.
+        """Store `rows` of `exits`. Where a list gets more than it holds, a random subset is kept.
 
-        Seeds were not sampled from the steady state, so the first real exit into a ring evicts them.
+        Seeds were not sampled from the steady state, so the first real exit into a list evicts them.
         """
+        usable = self.fill.copy()
         if not seeds:
-            self.written[slots[self.seeded[slots]]] = 0
+            usable[slots[self.seeded[slots]]] = 0
         self.seeded[slots] = seeds
         shuffled = rng.permutation(len(rows))
-        rows, slots = rows[shuffled], slots[shuffled]
-        rank = ranks(slots)
-        rows, slots, rank = (array[rank < self.ring] for array in (rows, slots, rank))
-        places = len(self.stored.parent) + np.arange(len(exits.parent), dtype=np.int32)
-        places[rows] = slots * self.ring + (self.written[slots] + rank) % self.ring
-        arrived = np.bincount(slots, minlength=len(self.written))
-        self.written += arrived
+        shuffled = shuffled[np.argsort(slots[shuffled], kind="stable")]
+        offered = np.bincount(slots, minlength=len(usable))
+        shuffled = shuffled[_numbered(offered) < self._room.ring]
+        arrived = np.minimum(offered, self._room.ring)
         self.arrivals = np.column_stack([self.arrivals[:, 1:], arrived.astype(np.int32)])
+        self._keep_newest(np.minimum(usable, self._limits() - arrived))
+
+        free = self._free_places(len(shuffled))
+        self._places = np.insert(self._places, np.cumsum(self.fill)[slots[shuffled]], free)
+        self.fill += arrived
+        places = len(self.stored.parent) + np.arange(len(exits.parent), dtype=np.int32)
+        places[rows[shuffled]] = free
         self.stored = scatter(self.stored, places, exits)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The table and the entries in use, for a checkpoint."""
-        arrays = {name: getattr(self, name) for name in _TABLE}
-        used = self._places_in_use()
-        entries = jax.tree.map(lambda array: np.asarray(array)[used], self.stored)._asdict()
+        arrays = {name: getattr(self, name) for name in _TABLE} | {"written": self.fill}
+        entries = jax.tree.map(lambda array: np.asarray(array)[self._places], self.stored)._asdict()
         return arrays | {f"state_{name}": array for name, array in entries.pop("state").items()} | entries
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray], ring: int, slots: int, device: Any) -> Self:
+    def from_arrays(cls, arrays: dict[str, np.ndarray], room: Room, device: Any) -> Self:
+        """A saved list is a ring: of the `written` entries, number n is its row n mod `room.ring`."""
         state = {name[6:]: array for name, array in arrays.items() if name.startswith("state_")}
         entries = Entries(state, arrays["cvs"], arrays["label"], arrays["parent"])  # type: ignore[arg-type]
-        lists = cls(entries, ring, slots, device)
+        lists = cls(entries, room, device)
         lists._extend(arrays["source"], arrays["destination"])
         for name in _TABLE:
             setattr(lists, name, arrays[name].copy())
-        lists.stored = scatter(lists.stored, lists._places_in_use().astype(np.int32), entries)
+        saved = np.minimum(arrays["written"], room.ring)
+        fill = np.minimum(saved, lists._limits())
+        number = np.repeat(arrays["written"] - fill, fill) + _numbered(fill)
+        rows = np.repeat(np.cumsum(saved) - saved, fill) + number % room.ring
+        lists.fill, lists._places = fill, lists._free_places(len(rows))
+        lists.stored = scatter(lists.stored, lists._places, jax.tree.map(lambda array: array[rows], entries))
         return lists
 
-    def _places_in_use(self) -> np.ndarray:
-        return np.flatnonzero(np.arange(self.ring) < self.fill[:, None])
+    def _limits(self) -> np.ndarray:
+        """The most entries that each slot keeps: by default the recent arrivals, but at least the latest few.
+
+        A lineage grows by one segment in the time that an entry waits. A rare pair would hold its entries for most
+        of a run, so that the start is never forgotten and paths never grow to their full length.
+        """
+        if not self._room.recent_only:
+            return np.full(len(self.fill), self._room.ring)
+        return np.minimum(np.maximum(self.arrivals.sum(axis=1), RECENT_ENTRIES), self._room.ring)
+
+    def _keep_newest(self, counts: np.ndarray) -> None:
+        dropped = self.fill - counts
+        oldest = np.repeat(np.cumsum(self.fill) - self.fill, dropped) + _numbered(dropped)
+        self.fill, self._places = counts, np.delete(self._places, oldest)
+
+    def _free_places(self, count: int) -> np.ndarray:
+        """The pool grows rather than lose an exit."""
+        size, needed = len(self.stored.parent), len(self._places) + count
+        if needed > size:
+            more = needed + needed // 2 - size
+            self.stored = jax.tree.map(
+                lambda old: jnp.concatenate([old, self._zeros(old, more)]), self.stored
+            )
+        free = np.ones(len(self.stored.parent), bool)
+        free[self._places] = False
+        return np.flatnonzero(free)[:count].astype(np.int32)
 
     def _extend(self, source: np.ndarray, destination: np.ndarray) -> None:
-        self.source, self.destination = (
-            np.append(self.source, source),
-            np.append(self.destination, destination),
-        )
-        self.written = np.append(self.written, np.zeros(len(source), np.int64))
+        pairs = _pair(source, destination)
+        order = np.argsort(pairs)
+        before = np.searchsorted(self._pairs, pairs[order])
+        self._order = np.insert(self._order, before, len(self.source) + order)
+        self._pairs = np.insert(self._pairs, before, pairs[order])
+        self.source = np.append(self.source, source)
+        self.destination = np.append(self.destination, destination)
+        self.fill = np.append(self.fill, np.zeros(len(source), np.int64))
         self.seeded = np.append(self.seeded, np.zeros(len(source), bool))
         self.arrivals = np.pad(self.arrivals, ((0, len(source)), (0, 0)))
-        self._order = np.argsort(_pair(self.source, self.destination))
-        while len(self.source) * self.ring > len(self.stored.parent):
-            self.stored = jax.tree.map(
-                lambda old: jnp.concatenate([old, self._zeros(old, len(old))]), self.stored
-            )
 
     def _zeros(self, like: Any, rows: int) -> jax.Array:
         return jax.device_put(np.zeros((rows, *like.shape[1:]), like.dtype), self._device)

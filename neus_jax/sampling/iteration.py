@@ -18,9 +18,9 @@ from neus_jax.sampling.propagation import Entries
 from neus_jax.sampling.randomness import Stream, device_key, host_generator
 from neus_jax.sampling.seeding import Explorer, Seeds, joined, select, starting_seeds
 from neus_jax.sampling.settings import SamplingSettings
-from neus_jax.sampling.sizes import MOST_SEGMENTS, ring_capacity, table_slots
+from neus_jax.sampling.sizes import MOST_SEGMENTS, list_room
 from neus_jax.sampling.state import SamplerState, Tally
-from neus_jax.sampling.stationary import stationary
+from neus_jax.sampling.stationary import Moves, stationary
 from neus_jax.sampling.steered import steered_seeds
 from neus_jax.storage.log import frame_dtype, segment_dtype
 
@@ -39,10 +39,7 @@ class Iteration:
     def __init__(self, problem: Problem, settings: SamplingSettings, replicas: int, devices: Devices) -> None:
         self.problem, self.settings, self.devices = problem, settings, devices
         self._shape = replicas, 2 * problem.strata.count
-        self._table = (
-            ring_capacity(settings),
-            table_slots(problem.strata.count, len(problem.strata.names), replicas),
-        )
+        self._room = list_room(settings, problem.strata.count, len(problem.strata.names), replicas)
         self.batch = Batch(
             problem, replicas * self._shape[1] * settings.walkers, settings.max_frames, devices
         )
@@ -55,7 +52,7 @@ class Iteration:
             seeds = joined([starts, steered_seeds(explorer, starts, self.settings.steps_frames, seed)])
         home = np.zeros(self._shape, bool)
         home[starts.replica, starts.destination] = True
-        lists = FluxLists(seeds.entries, *self._table, self.devices.home)
+        lists = FluxLists(seeds.entries, self._room, self.devices.home)
         z, need, duration = np.zeros((3, *self._shape))
         state = SamplerState(lists, Counts(), Tally(), home, z, np.zeros(0), need, duration)
         self._plant(state, seeds, seed)
@@ -63,7 +60,7 @@ class Iteration:
         return state
 
     def restored(self, arrays: dict[str, np.ndarray]) -> SamplerState:
-        return SamplerState.from_arrays(arrays, *self._table, self.devices.home)
+        return SamplerState.from_arrays(arrays, self._room, self.devices.home)
 
     def advance(self, state: SamplerState, seed: int) -> Records:
         """One iteration, in place. If a walker fails, `state` is as it was."""
@@ -75,8 +72,7 @@ class Iteration:
         rng = host_generator(seed, Stream.DRAWS, tally.iterations)
         walkers = allot(state.need, self.awake(state), self.settings.walkers).ravel()
         flux = np.pad(state.flux, (0, len(lists.source) - len(state.flux)))
-        offered = lists.recent if self.settings.ring is None else lists.fill
-        slot, entry = draw(lists.destination, flux, offered, walkers, rng)
+        slot, entry = draw(lists.destination, flux, lists.fill, walkers, rng)
         source = lists.destination[slot]
         replica, stratum = np.divmod(source, width)
 
@@ -145,13 +141,15 @@ class Iteration:
         state.counts.forget_before(window_start(tally.iterations, self.settings.burn_in))
         sums = state.counts.table(len(lists.source)).sum(axis=0)
         before = state.z.copy()
-        for replica in range(self._shape[0]):
-            own = np.flatnonzero(lists.source // width == replica)
-            counts, frames = dense = np.zeros((2, width, width))
-            dense[:, lists.source[own] % width, lists.destination[own] % width] = sums[:, own]
+        used = np.flatnonzero(sums[0] > 0)
+        used = used[np.argsort(lists.source[used], kind="stable")]
+        bounds = np.searchsorted(lists.source[used], width * np.arange(1, self._shape[0]))
+        for replica, own in enumerate(np.split(used, bounds)):
+            weight, frames = sums[:, own]
+            counts = Moves(lists.source[own] % width, lists.destination[own] % width, weight, width)
             state.z[replica] = stationary(counts, np.flatnonzero(state.home[replica]))
             if self.settings.allotment == "sensitivity":
-                state.need[replica] = need_for_walkers(counts, frames, state.z[replica])
+                state.need[replica] = need_for_walkers(counts, frames / weight, state.z[replica])
         total, time = (np.bincount(lists.source, values, state.z.size) for values in sums)
         segments = np.where(total > 0, total, np.inf)
         state.flux = (state.z.ravel() / segments)[lists.source] * sums[0]

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from neus_jax.sampling.settings import SamplingSettings, StopRule
+from neus_jax.sampling.settings import RECENT_ENTRIES, RECENT_ITERATIONS, SamplingSettings, StopRule
 from neus_jax.storage.log import frame_dtype, segment_dtype
 
 MOST_SEGMENTS = 2**31 - 1
@@ -22,13 +22,24 @@ class Sizes(NamedTuple):
     log: int | None
 
 
-def ring_capacity(settings: SamplingSettings) -> int:
-    return settings.ring or 8 * settings.walkers
+class Room(NamedTuple):
+    """How many entries the flux lists keep."""
+
+    ring: int
+    """The most in one list."""
+    recent_only: bool
+    pool: int
+    """The places that all lists share at first."""
 
 
-def table_slots(strata: int, dimensions: int, replicas: int) -> int:
-    """Room for each of the 2K strata to reach twice its nearest neighbours, so that the table seldom grows."""
-    return replicas * 2 * strata * min(2 * strata, 2 * 3 ** min(dimensions, 3))
+def list_room(settings: SamplingSettings, strata: int, dimensions: int, replicas: int) -> Room:
+    """Enough for each of the 2K strata to reach twice its nearest neighbours, so that the pool seldom grows."""
+    sources = replicas * 2 * strata
+    pairs = sources * min(2 * strata, 2 * 3 ** min(dimensions, 3))
+    if settings.ring is not None:
+        return Room(settings.ring, False, pairs * settings.ring)
+    ring = RECENT_ITERATIONS * settings.walkers
+    return Room(ring, True, sources * ring + pairs * RECENT_ENTRIES)
 
 
 def default_replicas(
@@ -58,17 +69,16 @@ def estimate_sizes(
     replicas = settings.replicas or 1
     walkers = replicas * 2 * strata * settings.walkers
     entry = 4 * (2 * coordinates + cvs + 2)
-    lists = table_slots(strata, dimensions, replicas) * ring_capacity(settings) * entry
+    lists = list_room(settings, strata, dimensions, replicas).pool * entry
     batch = walkers * (4 * entry + 2 * settings.max_frames * 4 * (coordinates + cvs + 1))
-    solve = 6 * 8 * (2 * strata) ** 2
     limits = []
     if stop.steps is not None:
         limits.append(stop.steps // steps_per_frame)
     if stop.iterations is not None:
         limits.append(stop.iterations * walkers * settings.max_frames)
     if not limits:
-        return Sizes(2 * lists + batch + solve, 3 * lists, settings.keep_positions, None)
+        return Sizes(2 * lists + batch, 3 * lists, settings.keep_positions, None)
     frames = max(limits) if stop.require == "all" else min(limits)
     positions = min(settings.keep_positions, frames * (4 * coordinates + 12))
     log = frames * (frame_dtype(cvs).itemsize + segment_dtype(cvs).itemsize)
-    return Sizes(2 * lists + batch + solve, 3 * lists, positions, log)
+    return Sizes(2 * lists + batch, 3 * lists, positions, log)

@@ -8,6 +8,7 @@ import numpy as np
 
 from neus_jax.sampling.counts import Counts
 from neus_jax.sampling.flux_lists import FluxLists
+from neus_jax.sampling.sizes import Room
 
 _ARRAYS = ("home", "z", "flux", "need", "duration")
 
@@ -59,12 +60,12 @@ class SamplerState:
         }
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray], ring: int, slots: int, device: Any) -> Self:
+    def from_arrays(cls, arrays: dict[str, np.ndarray], room: Room, device: Any) -> Self:
         lists = {
             name.removeprefix("lists_"): array for name, array in arrays.items() if name.startswith("lists_")
         }
         return cls(
-            FluxLists.from_arrays(lists, ring, slots, device),
+            FluxLists.from_arrays(lists, room, device),
             Counts(arrays["epoch_starts"].tolist(), list(arrays["epochs"])),
             Tally(**json.loads(arrays["tally"].tobytes())),
             *(arrays[name].copy() for name in _ARRAYS),

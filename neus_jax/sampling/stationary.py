@@ -1,61 +1,122 @@
 """Stratum weights: the solution of `zG = z`, accurate in every component however small."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.linalg.blas import dtrsm
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
+
+from neus_jax.sampling.blas import one_thread
 
 LEAK = 1e-200
 """The chance of a jump home that stands in for returns not yet seen."""
 _BLOCK = 32
 
 
-def transition_matrix(counts: np.ndarray, home: np.ndarray) -> np.ndarray:
-    """`G`: counts over row totals, with empty rows and a negligible leak sent to the strata in `home`."""
-    totals = counts.sum(axis=1, keepdims=True)
-    matrix = counts / np.where(totals > 0, totals, 1)
-    matrix[:, home] += np.where(totals > 0, LEAK, 1.0) / len(home)
-    return matrix
+class Moves(NamedTuple):
+    """A sparse table over `size` strata. Each pair is listed once at most, with a weight above 0."""
+
+    source: np.ndarray
+    destination: np.ndarray
+    weight: np.ndarray
+    size: int
+
+    @property
+    def totals(self) -> np.ndarray:
+        """The weight that leaves each stratum."""
+        return np.bincount(self.source, self.weight, self.size)
+
+    @property
+    def chance(self) -> np.ndarray:
+        """`G_ij` for each pair."""
+        return self.weight / self.totals[self.source]
+
+    def graph(self) -> csr_array:
+        return csr_array((self.weight, (self.source, self.destination)), shape=(self.size, self.size))
 
 
-def stationary(counts: np.ndarray, home: np.ndarray) -> np.ndarray:
-    """`z`, summing to 1, for a dense table of weighted transition counts that need not be connected.
+def stationary(counts: Moves, home: np.ndarray) -> np.ndarray:
+    """`z`, summing to 1, for weighted transition counts that need not be connected.
 
-    Strata that `home` does not lead to get 0. The rest form one class, because each leaks to `home`.
+    Strata without counts, and a negligible leak from all others, lead to the strata in `home`. Those that `home`
+    does not lead to get 0, and the rest form one class.
     """
-    matrix = transition_matrix(counts, home)
-    reached = breadth_first_order(csr_array(matrix), int(home[0]), return_predecessors=False)
-    z = np.zeros(len(matrix))
-    z[reached] = _gth(matrix[np.ix_(reached, reached)])
+    size, graph = counts.size, counts.graph()
+    reached = np.zeros(size, bool)
+    for start in home:
+        if not reached[start]:
+            reached[breadth_first_order(graph, start, return_predecessors=False)] = True
+    order = reverse_cuthill_mckee(graph)[::-1]  # keeps the front narrow
+    order = order[reached[order]]
+    # State 0 is a hub between the leaks and home, so that no stratum's column is full.
+    state = np.zeros(size, np.int64)
+    state[order] = listed = np.arange(1, len(order) + 1)
+    kept = reached[counts.source]
+    links = (
+        (counts.chance[kept], state[counts.source[kept]], state[counts.destination[kept]]),
+        (np.where(counts.totals[order] > 0, LEAK, 1.0), listed, np.zeros_like(listed)),
+        (np.full(len(home), 1 / len(home)), np.zeros(len(home), np.int64), state[home]),
+    )
+    chance, row, column = (np.concatenate(each) for each in zip(*links, strict=True))
+    z = np.zeros(size)
+    with one_thread():
+        z[order] = _gth(coo_array((chance, (row, column)), shape=(len(order) + 1,) * 2))[1:]
+    return z / z.sum()
+
+
+def _gth(matrix: coo_array) -> np.ndarray:
+    """Grassmann–Taksar–Heyman elimination from the last state to the first; the largest weight is 1.
+
+    Only the *front* is dense: the states that are left and have a link with one that has gone or is about to.
+    """
+    size = matrix.shape[0]
+    later = np.maximum(matrix.row, matrix.col)
+    order = np.argsort(later, kind="stable")
+    row, column, chance, later = matrix.row[order], matrix.col[order], matrix.data[order], later[order]
+    states, front, eliminated = np.zeros(1, np.int64), np.zeros((1, 1)), []
+    for stop in range(size, 1, -_BLOCK):
+        first = max(stop - _BLOCK, 1)
+        new = slice(*np.searchsorted(later, [first, stop]))
+        member = np.zeros(stop, bool)
+        member[states] = member[row[new]] = member[column[new]] = True
+        place = np.cumsum(member) - 1
+        grown = np.zeros((place[-1] + 1,) * 2)
+        grown[np.ix_(place[states], place[states])] = front
+        grown[place[row[new]], place[column[new]]] += chance[new]
+        states = np.flatnonzero(member[:first])
+        front, inflow = _eliminate(grown, len(states))
+        eliminated.append((first, states, inflow))
+
+    z = np.ones(size)
+    for first, states, inflow in reversed(eliminated):
+        known = np.concatenate([z[states], np.empty(len(inflow))])
+        for k, into in enumerate(inflow, len(states)):
+            known[k] = weight = known[:k] @ into[:k]
+            if weight > 1:
+                known[: k + 1] /= weight
+                z[:first] /= weight
+        z[first : first + len(inflow)] = known[len(states) :]
     return z
 
 
-def _gth(matrix: np.ndarray) -> np.ndarray:
-    """Grassmann–Taksar–Heyman elimination from the last state to the first, in place.
+def _eliminate(matrix: np.ndarray, kept: int) -> tuple[np.ndarray, np.ndarray]:
+    """The chain among the first `kept` states, and for each later one its weight in terms of those before it.
 
     A pivot is the sum of a row's other entries, never one minus the diagonal, so nothing is subtracted.
-    States go in blocks, so that most of the work is one product of non-negative matrices.
     """
-    size = len(matrix)
-    for stop in range(size, 1, -_BLOCK):
-        first = max(stop - _BLOCK, 1)
-        # Within a block only the total rate to the states before it matters: column 0 carries that.
-        inner = np.column_stack([matrix[first:stop, :first].sum(axis=1), matrix[first:stop, first:stop]])
-        pivots = np.empty(stop - first)
-        for k in range(stop - first - 1, -1, -1):
-            pivots[k] = inner[k, : k + 1].sum()
-            inner[:k, k + 1] /= pivots[k]
-            inner[:k, : k + 1] += inner[:k, k + 1, None] * inner[k, : k + 1]
-        block = inner[:, 1:]
-        # Both triangles are negated off the diagonal, so that each solve only adds.
-        rows = solve_triangular(-block, matrix[first:stop, :first], unit_diagonal=True, check_finite=False)
-        lower = np.diag(pivots) - np.tril(block, -1)
-        columns = solve_triangular(lower.T, matrix[:first, first:stop].T, check_finite=False).T
-        matrix[first:stop, first:stop], matrix[:first, first:stop] = block, columns
-        matrix[:first, :first] += columns @ rows
-    z = np.ones(size)
-    for k in range(1, size):
-        z[k] = z[:k] @ matrix[:k, k]
-        if z[k] > 1:
-            z[: k + 1] /= z[k]
-    return z / z.sum()
+    # Within the block only the total rate to the states before it matters: column 0 carries that.
+    inner = np.column_stack([matrix[kept:, :kept].sum(axis=1), matrix[kept:, kept:]])
+    pivots = np.empty(len(inner))
+    for k in range(len(inner) - 1, -1, -1):
+        leaving, entering = inner[k, : k + 1], inner[:k, k + 1]
+        pivots[k] = pivot = leaving.sum()
+        entering /= pivot
+        inner[:k, : k + 1] += entering[:, None] * leaving
+    block = inner[:, 1:]
+    # Both triangles are negated off the diagonal, so that each solve only adds.
+    triangles = np.asfortranarray(-block)
+    np.fill_diagonal(triangles, pivots)
+    rows = dtrsm(1.0, triangles, matrix[kept:, :kept], lower=False, diag=True)
+    columns = dtrsm(1.0, triangles, matrix[:kept, kept:], side=1, lower=True)
+    return matrix[:kept, :kept] + columns @ rows, np.concatenate([columns, block]).T.copy()

@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from neus_jax.sampling.allotment import allot, need_for_walkers, sensitivity
 from neus_jax.sampling.stationary import stationary
+from tests.sampling.moves import moves
 
 HOME = np.array([0])
 
@@ -30,12 +31,13 @@ def test_sensitivity_matches_finite_differences_of_the_rates():
             ((log_rates(nudged, length) - log_rates(matrix, length)) / 1e-6) ** 2
         )
     expected = np.sqrt(variance)
-    np.testing.assert_allclose(sensitivity(matrix, matrix * length, stationary(matrix, HOME)), expected, 2e-3)
+    found = sensitivity(moves(matrix), length[matrix > 0], stationary(moves(matrix), HOME))
+    np.testing.assert_allclose(found, expected, 2e-3)
 
 
 def test_walkers_are_even_until_both_rates_are_known():
     counts = np.array([[1, 1, 0, 0], [1, 0, 1, 0], [0, 0, 1, 1], [0, 0, 1, 0]], float)
-    need = need_for_walkers(counts, counts, stationary(counts, HOME))
+    need = need_for_walkers(moves(counts), np.ones(np.count_nonzero(counts)), stationary(moves(counts), HOME))
     assert allot(need[None], np.ones((1, 4), bool), 8).tolist() == [[8, 8, 8, 8]]
 
 
@@ -53,6 +55,6 @@ def test_walkers_go_to_the_climb_and_not_to_the_descent():
     side = np.array([[990, 10, 0, 0], [99, 0, 1, 0], [0, 1, 0, 99]], float)
     counts = np.zeros((6, 6))
     counts[:3, :4], counts[3:, [3, 4, 5, 0]] = side, side
-    need = need_for_walkers(counts, counts, stationary(counts, HOME))
+    need = need_for_walkers(moves(counts), np.ones(np.count_nonzero(counts)), stationary(moves(counts), HOME))
     well, steep, top = allot(need[None], np.ones((1, 6), bool), 100)[0, :3]
     assert min(well, steep) > 2 * top
