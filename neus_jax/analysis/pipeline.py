@@ -1,4 +1,4 @@
-"""From a segment log to its results, in four passes that each hold one block of frames at a time."""
+"""From a segment log to its results, in four passes that each hold a block or two of frames at a time."""
 
 from neus_jax.analysis.checks import check_traceback, current_mismatch
 from neus_jax.analysis.cliffs import cliff_notes
@@ -8,6 +8,7 @@ from neus_jax.analysis.forest import survey
 from neus_jax.analysis.health import sampling_warnings
 from neus_jax.analysis.model import fit_model
 from neus_jax.analysis.options import AnalysisOptions
+from neus_jax.analysis.overlap import feed
 from neus_jax.analysis.paths import Tracer, ancestry, path_times
 from neus_jax.analysis.rates import convergence, missing, rate_estimates
 from neus_jax.analysis.results import DIRECTIONS, Results
@@ -34,16 +35,10 @@ def analyze_log(
         SurfaceSums(extent, weighting, forest, options),
         DurationSums(log, weighting, forest),
     )
-    for traced in trace(log, weighting, forest, fit_model(log, weighting, extent), committor):
-        surfaces.add_block(traced)
-        durations.add_block(traced)
-        for sums in fields.values():
-            sums.add_block(traced)
+    blocks = trace(log, weighting, forest, fit_model(log, weighting, extent), committor)
+    feed(blocks, [sums.add_block for sums in (*fields.values(), surfaces, durations)])
     tracer = Tracer(log, forest)
-    for paths in tracer.all_paths():
-        surfaces.add_paths(paths)
-        for sums in fields.values():
-            sums.add_paths(paths)
+    feed(tracer.all_paths(), [sums.add_paths for sums in (*fields.values(), surfaces)])
 
     crossed = {name: d for d, name in enumerate(DIRECTIONS) if not missing(weighting, d)}
     lineage = {name: ancestry(log, forest, d, int(weighting.crossings[d])) for name, d in crossed.items()}
