@@ -10,6 +10,7 @@ from jax.sharding import PartitionSpec
 from neus_jax.dynamics.base import CONSTRAINTS_BROKEN, HEALTHY, NOT_FINITE
 from neus_jax.errors import RunError
 from neus_jax.sampling.devices import AXIS, Devices
+from neus_jax.sampling.flux_lists import numbered
 from neus_jax.sampling.problem import Problem
 from neus_jax.sampling.propagation import CV_NOT_FINITE, Entries, Queue, propagate
 
@@ -90,17 +91,15 @@ class Batch:
             self.padded(rows, self.max_frames if cap is None else np.minimum(cap, self.max_frames)),
         )
         exits, segments = self.kernel(*self.devices.spread((starts, Queue._make(queue))))
-        segments = self.devices.to_host(segments)
-        length = segments.length[rows].astype(np.int64)
-        self._check_health(segments.status[rows], stratum, length, first_segment)
-        frames = np.repeat(rows * self.max_frames - (np.cumsum(length) - length), length)
-        frames += np.arange(len(frames))
-        cvs, label, position = (
-            array.reshape(-1, *array.shape[2:]).take(frames, axis=0)
-            for array in (segments.cvs, segments.label, segments.position)
+        destination, length, status, ticks = self.devices.to_host(
+            (segments.destination, segments.length, segments.status, segments.ticks)
         )
-        lane_frames = int(segments.ticks.sum()) * self.lanes
-        outcome = Outcome(segments.destination[rows], length, cvs, label, position, lane_frames)
+        length = length[rows].astype(np.int64)
+        self._check_health(status[rows], stratum, length, first_segment)
+        cvs, label, position = self.devices.take(
+            [segments.cvs, segments.label, segments.position], np.repeat(rows, length), numbered(length)
+        )
+        outcome = Outcome(destination[rows], length, cvs, label, position, int(ticks.sum()) * self.lanes)
         return self.devices.to_home(exits), outcome
 
     def _check_health(self, status: np.ndarray, stratum: np.ndarray, length: np.ndarray, first: int) -> None:

@@ -110,7 +110,7 @@ class Devices:
     def spread(self, tree: Any) -> Any:
         """Split arrays that every process holds along their first axis."""
         if jax.process_count() == 1:
-            return jax.device_put(tree, self._sharding)
+            return jax.device_put(self._cheap_to_move(tree), self._sharding)
         return jax.tree.map(
             lambda whole: jax.make_array_from_callback(whole.shape, self._sharding, whole.__getitem__),
             jax.device_get(tree),
@@ -124,4 +124,43 @@ class Devices:
 
     def to_home(self, tree: Any) -> Any:
         """Whole copies of spread arrays on the device that holds the flux lists."""
-        return jax.device_put(tree if jax.process_count() == 1 else self.to_host(tree), self.home)
+        return jax.device_put(
+            self._cheap_to_move(tree) if jax.process_count() == 1 else self.to_host(tree), self.home
+        )
+
+    def take(self, arrays: list[jax.Array], rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+        """`array[rows, columns]` for each spread array, in every process. Nothing else passes between hosts."""
+        each = len(arrays[0]) // self.count
+        device, rows = np.divmod(rows, each)
+        order = np.argsort(device, kind="stable")
+        places = np.split(
+            (rows * arrays[0].shape[1] + columns)[order], np.cumsum(np.bincount(device, minlength=self.count))
+        )
+
+        def local(array: jax.Array) -> np.ndarray:
+            shards = sorted(
+                ((shard.index[0].start or 0) // each, shard.data) for shard in array.addressable_shards
+            )
+            return np.concatenate(
+                [np.asarray(data).reshape(-1, *array.shape[2:]).take(places[i], axis=0) for i, data in shards]
+            )
+
+        taken = [local(array) for array in arrays]
+        if jax.process_count() > 1:
+            process = np.array([device.process_index for device in self.mesh.devices])[device]
+            order = order[np.argsort(process[order], kind="stable")]
+            taken = _from_all_hosts(taken, np.bincount(process, minlength=jax.process_count()))
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return [array.take(back, axis=0) for array in taken]
+
+    def _cheap_to_move(self, tree: Any) -> Any:
+        """NumPy sees a CPU's arrays without a copy, and splits them much faster than JAX does."""
+        return jax.tree.map(np.asarray, tree) if self.on_cpu else tree
+
+
+def _from_all_hosts(arrays: list[np.ndarray], lengths: np.ndarray) -> list[np.ndarray]:
+    """Each process's arrays, of its entry in `lengths`, end to end."""
+    size = 1 << int(lengths.max() - 1).bit_length()  # each new size compiles a program
+    padded = [np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)) for array in arrays]
+    return [whole[np.arange(size) < lengths[:, None]] for whole in multihost_utils.process_allgather(padded)]

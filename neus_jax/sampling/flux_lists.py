@@ -31,7 +31,7 @@ def gather(stored: Entries, places: jax.Array) -> Entries:
     return jax.tree.map(lambda array: array[places], stored)
 
 
-def _numbered(counts: np.ndarray) -> np.ndarray:
+def numbered(counts: np.ndarray) -> np.ndarray:
     """0 to `count − 1` for each count in turn."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
@@ -87,7 +87,7 @@ class FluxLists:
         shuffled = rng.permutation(len(rows))
         shuffled = shuffled[np.argsort(slots[shuffled], kind="stable")]
         offered = np.bincount(slots, minlength=len(usable))
-        shuffled = shuffled[_numbered(offered) < self._room.ring]
+        shuffled = shuffled[numbered(offered) < self._room.ring]
         arrived = np.minimum(offered, self._room.ring)
         self.arrivals = np.column_stack([self.arrivals[:, 1:], arrived.astype(np.int32)])
         self._keep_newest(np.minimum(usable, self._limits() - arrived))
@@ -116,7 +116,7 @@ class FluxLists:
             setattr(lists, name, arrays[name].copy())
         saved = np.minimum(arrays["written"], room.ring)
         fill = np.minimum(saved, lists._limits())
-        number = np.repeat(arrays["written"] - fill, fill) + _numbered(fill)
+        number = np.repeat(arrays["written"] - fill, fill) + numbered(fill)
         rows = np.repeat(np.cumsum(saved) - saved, fill) + number % room.ring
         lists.fill, lists._places = fill, lists._free_places(len(rows))
         lists.stored = scatter(lists.stored, lists._places, jax.tree.map(lambda array: array[rows], entries))
@@ -134,7 +134,7 @@ class FluxLists:
 
     def _keep_newest(self, counts: np.ndarray) -> None:
         dropped = self.fill - counts
-        oldest = np.repeat(np.cumsum(self.fill) - self.fill, dropped) + _numbered(dropped)
+        oldest = np.repeat(np.cumsum(self.fill) - self.fill, dropped) + numbered(dropped)
         self.fill, self._places = counts, np.delete(self._places, oldest)
 
     def _free_places(self, count: int) -> np.ndarray:
