@@ -36,9 +36,9 @@ def analyze_log(
         DurationSums(log, weighting, forest),
     )
     blocks = trace(log, weighting, forest, fit_model(log, weighting, extent), committor)
-    feed(blocks, [sums.add_block for sums in (*fields.values(), surfaces, durations)])
+    feed(blocks, [*(sums.add_block for sums in fields.values()), surfaces.add_block, durations.add_block])
     tracer = Tracer(log, forest)
-    feed(tracer.all_paths(), [sums.add_paths for sums in (*fields.values(), surfaces)])
+    feed(tracer.all_paths(), [*(sums.add_paths for sums in fields.values()), surfaces.add_paths])
 
     crossed = {name: d for d, name in enumerate(DIRECTIONS) if not missing(weighting, d)}
     lineage = {name: ancestry(log, forest, d, int(weighting.crossings[d])) for name, d in crossed.items()}

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
 from jaxtyping import Array, Int8, Int32, UInt32
 
 from neus_jax.dynamics.base import HEALTHY, Keys, State
 from neus_jax.errors import RunError
 from neus_jax.regions.axis import OUTSIDE
-from neus_jax.sampling.devices import AXIS, Devices
+from neus_jax.sampling.batch import whole_vectors
+from neus_jax.sampling.devices import Devices
 from neus_jax.sampling.problem import Problem
-from neus_jax.sampling.propagation import frame_keys, lanes_first, lanes_last
+from neus_jax.sampling.propagation import frame_keys, lanes_first, lanes_last, refill, take_lanes
 
 _BROKEN = -1
 _STEPS_BETWEEN_REPORTS = 5000
@@ -59,19 +59,14 @@ def first_basins(
     """The label of the basin that each state reaches first. However long a shot takes, it is waited for."""
     devices, total = Devices(), states["position"].shape[-1]
     each = -(-total // devices.count)
-    width = min(each, problem.dynamics.cpu_lanes) if devices.on_cpu else each
+    width = min(whole_vectors(each), problem.dynamics.cpu_lanes) if devices.on_cpu else each
     # Dealt out like cards, so that the slow shots of one state are shared. Padding repeats the first shots.
     number = (np.arange(each * devices.count, dtype=np.int32).reshape(each, -1).T % total).ravel()
     rows = jax.tree.map(lambda array: np.asarray(array)[number], lanes_first(states))
     shots = devices.spread(_Shots(rows, jnp.asarray(number), _run_keys(seed, len(number))))
 
-    def on_each_device(function: Callable[..., _Lanes]) -> Callable[..., _Lanes]:
-        spec = PartitionSpec(AXIS)
-        sharded = jax.shard_map(function, mesh=devices.mesh, in_specs=spec, out_specs=spec, check_vma=False)
-        return jax.jit(sharded, compiler_options=problem.dynamics.cpu_compiler_options)
-
-    lanes = on_each_device(partial(_first_lanes, width))(shots)
-    advance = on_each_device(partial(_advance, problem))
+    lanes = devices.on_each(partial(_first_lanes, width), problem.dynamics)(shots)
+    advance = devices.on_each(partial(_advance, problem), problem.dynamics)
     outcomes = np.full(total, OUTSIDE, np.int8)
     while (outcomes == OUTSIDE).any():
         lanes = advance(shots, lanes)
@@ -83,14 +78,11 @@ def first_basins(
     return outcomes
 
 
-def _take(state: State, rows: Array) -> State:
-    return jax.tree.map(lambda array: array.at[rows].get(mode="clip"), state)
-
-
 def _first_lanes(width: int, shots: _Shots) -> _Lanes:
     shot = jnp.arange(width, dtype=jnp.int32)
     outcome = jnp.full(len(shots.number), OUTSIDE, jnp.int8)
-    return _Lanes(_take(shots.state, shot), shot, jnp.ones_like(shot), jnp.full(1, width, jnp.int32), outcome)
+    state = lanes_first(take_lanes(shots.state, shot))
+    return _Lanes(state, shot, jnp.ones_like(shot), jnp.full(1, width, jnp.int32), outcome)
 
 
 def _advance(problem: Problem, shots: _Shots, lanes: _Lanes) -> _Lanes:
@@ -112,8 +104,6 @@ def _tick(problem: Problem, shots: _Shots, lanes: _Lanes) -> _Lanes:
     done = (label != OUTSIDE) & (lanes.shot < len(shots.number))
     outcome = lanes.outcome.at[jnp.where(done, lanes.shot, len(shots.number))].set(label, mode="drop")
 
-    rank = jnp.cumsum(done, dtype=jnp.int32)
-    shot = jnp.where(done, lanes.waiting + rank - 1, lanes.shot)
-    state = jax.tree.map(partial(jnp.where, done), lanes_last(_take(shots.state, shot)), state)
-    age = jnp.where(done, 1, lanes.age + 1)
-    return _Lanes(lanes_first(state), shot, age, lanes.waiting + rank[-1], outcome)
+    shot, waiting = refill(done, lanes.shot, lanes.waiting)
+    state = jax.tree.map(partial(jnp.where, done), take_lanes(shots.state, shot), state)
+    return _Lanes(lanes_first(state), shot, jnp.where(done, 1, lanes.age + 1), waiting, outcome)

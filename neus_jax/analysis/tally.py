@@ -70,7 +70,8 @@ class Tally:
     def counts(self, chosen: np.ndarray) -> Moves:
         """The weighted transitions in the chosen parts."""
         size, weight = self.sums.shape[-1], chosen.astype(float) @ self.transitions
-        return Moves(*np.divmod(self.pairs[weight > 0], size), weight[weight > 0], size)
+        source, destination = np.divmod(self.pairs[weight > 0], size)
+        return Moves(source, destination, weight[weight > 0], size)
 
 
 def burn_in_iterations(info: RunInfo, iterations: int, burn_in: float | None) -> int:

@@ -18,11 +18,12 @@ from neus_jax.config import build, snapshot
 from neus_jax.config.analysis import stored_options
 from neus_jax.config.load import Config, load_config
 from neus_jax.errors import RunError
-from neus_jax.sampling.devices import is_primary, join_hosts, on_any_host, prepare_devices
+from neus_jax.sampling.devices import prepare_devices
+from neus_jax.sampling.hosts import is_primary, join_hosts, on_any_host
 from neus_jax.sampling.problem import Problem
 from neus_jax.sampling.sampler import Hooks, sample
 from neus_jax.sampling.sizes import default_replicas
-from neus_jax.storage.directory import is_claimed, require_ours, writing
+from neus_jax.storage.directory import has_started, is_claimed, require_ours, writing
 from neus_jax.storage.info import write_info
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.progress import Progress
@@ -87,7 +88,7 @@ def _prepare(config: Config, folder: Path, stack: ExitStack) -> Problem:
             if not resuming:
                 stack.enter_context(writing(folder))
             snapshot.store(config, folder)
-            if not snapshot.has_started(folder):
+            if not has_started(folder):
                 write_info(folder, build.run_info(config, problem, _replicas(config, problem)))
         ready = True
     finally:

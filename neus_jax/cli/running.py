@@ -61,7 +61,7 @@ def run(
     distributed
         Share one run among the processes that Slurm or MPI started.
     coordinator
-        HOST:PORT of process 0, to share a run among processes started by hand.
+        HOST:PORT of process 0, to share a run among processes started by hand or by any mpirun.
     processes
         How many processes share the run, with --coordinator.
     rank
@@ -71,7 +71,7 @@ def run(
     with display.progress_bar("sampling") as show:
         api, is_primary = (
             import_patiently("neus_jax.api.run"),
-            import_patiently("neus_jax.sampling.devices").is_primary,
+            import_patiently("neus_jax.sampling.hosts").is_primary,
         )
         results = api.run(
             config,

@@ -26,13 +26,8 @@ from neus_jax.config.manifest import (
 from neus_jax.config.molecule import keep_molecule, molecule_of
 from neus_jax.config.table import show
 from neus_jax.errors import InputError
+from neus_jax.storage.directory import has_started
 from neus_jax.storage.files import replacing
-
-
-def has_started(run: Path) -> bool:
-    """Whether the run holds anything that a different config would contradict."""
-    index = run / "log" / "index.bin"
-    return (index.is_file() and index.stat().st_size > 0) or any(run.glob("checkpoints/[0-9]*"))
 
 
 def require_unchanged(config: Config, run: Path) -> None:

@@ -1,6 +1,8 @@
 """XLA options that make small batched steps fast on a CPU."""
 
+import os
 from functools import cache
+from importlib.metadata import entry_points
 from typing import Any
 
 import jax
@@ -17,6 +19,22 @@ _WANTED: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
 }
+_LLVM_FLAGS = "--xla_backend_extra_options"
+_NEWEST_TRIED = (0, 12)
+"""LLVM ends the process on an option that it does not know, so it cannot be probed like XLA's."""
+
+
+def interleave_loops() -> None:
+    """Have LLVM work on several vectors at once in long loops too. The noise otherwise waits on its own latency.
+
+    XLA takes LLVM's options only from the environment, once, before JAX first computes.
+    """
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    names_a_file = bool(flags) and not flags.startswith("--")
+    if _LLVM_FLAGS in flags or names_a_file or jax.__version_info__[:2] > _NEWEST_TRIED:
+        return
+    if jax.config.values["jax_platforms"] == "cpu" or not entry_points(group="jax_plugins"):
+        os.environ["XLA_FLAGS"] = f"{flags} {_LLVM_FLAGS}=-small-loop-cost=2000".strip()
 
 
 def cpu_options() -> dict[str, Any]:

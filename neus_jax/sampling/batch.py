@@ -3,13 +3,11 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax.sharding import PartitionSpec
 
 from neus_jax.dynamics.base import CONSTRAINTS_BROKEN, HEALTHY, NOT_FINITE
 from neus_jax.errors import RunError
-from neus_jax.sampling.devices import AXIS, Devices
+from neus_jax.sampling.devices import Devices
 from neus_jax.sampling.flux_lists import numbered
 from neus_jax.sampling.problem import Problem
 from neus_jax.sampling.propagation import CV_NOT_FINITE, Entries, Queue, propagate
@@ -18,6 +16,10 @@ _VECTOR = 16
 """Float32 lanes in the widest CPU register. A step on one register takes as long as a step on two."""
 _WALKERS_TO_A_LANE = 6
 """With fewer, lanes spend much of an iteration waiting for the last long segments."""
+_GPU_PARTS = (2, 4, 8)
+"""A GPU starts all its walkers at once, and goes on with these parts of its lanes as segments end."""
+_GPU_NARROWEST = 1024
+"""With so few lanes, launching a GPU's kernels should take longer than running them."""
 _FAULTS = {
     NOT_FINITE: (
         "turned NaN or infinite",
@@ -42,6 +44,19 @@ class Outcome(NamedTuple):
     lane_frames: int
 
 
+def whole_vectors(lanes: int) -> int:
+    """Rounded up, unless they are less than one vector: lanes that are left over run one by one."""
+    return lanes if lanes < _VECTOR else -(-lanes // _VECTOR) * _VECTOR
+
+
+def _widths(walkers: int, on_cpu: bool, cpu_lanes: int) -> tuple[int, ...]:
+    """The numbers of lanes with which one device runs its `walkers`. Each is compiled."""
+    if not on_cpu:
+        return walkers, *(walkers // part for part in _GPU_PARTS if walkers // part >= _GPU_NARROWEST)
+    narrow = walkers // (_WALKERS_TO_A_LANE * _VECTOR) * _VECTOR
+    return (min(whole_vectors(walkers), cpu_lanes, max(narrow, 2 * _VECTOR)),)
+
+
 class Batch:
     """The compiled kernel for up to `walkers` walkers on the given devices."""
 
@@ -49,16 +64,8 @@ class Batch:
         self.problem, self.max_frames, self.devices = problem, max_frames, devices
         self._queue = -(-walkers // devices.count)
         self.size = self._queue * devices.count
-        self.lanes = self._queue
-        if devices.on_cpu:
-            narrow = self._queue // (_WALKERS_TO_A_LANE * _VECTOR) * _VECTOR
-            self.lanes = min(self._queue, problem.dynamics.cpu_lanes, max(narrow, 2 * _VECTOR))
-        spec = PartitionSpec(AXIS)
-        on_device = partial(propagate, problem, self.lanes, max_frames)
-        # Devices share nothing within a batch, so there is no replication for JAX to check.
-        sharded = jax.shard_map(on_device, mesh=devices.mesh, in_specs=spec, out_specs=spec, check_vma=False)
-        options = problem.dynamics.cpu_compiler_options if devices.on_cpu else {}
-        self.kernel = jax.jit(sharded, compiler_options=options)
+        self.widths = _widths(self._queue, devices.on_cpu, problem.dynamics.cpu_lanes)
+        self.kernel = devices.on_each(partial(propagate, problem, self.widths, max_frames), problem.dynamics)
 
     def deal(self, expected_length: np.ndarray) -> np.ndarray:
         """A row for each walker: round the devices, longest first, so that the batch ends on short segments."""
@@ -91,15 +98,15 @@ class Batch:
             self.padded(rows, self.max_frames if cap is None else np.minimum(cap, self.max_frames)),
         )
         exits, segments = self.kernel(*self.devices.spread((starts, Queue._make(queue))))
-        destination, length, status, ticks = self.devices.to_host(
-            (segments.destination, segments.length, segments.status, segments.ticks)
+        destination, length, status, lane_frames = self.devices.to_host(
+            (segments.destination, segments.length, segments.status, segments.lane_frames)
         )
         length = length[rows].astype(np.int64)
         self._check_health(status[rows], stratum, length, first_segment)
         cvs, label, position = self.devices.take(
             [segments.cvs, segments.label, segments.position], np.repeat(rows, length), numbered(length)
         )
-        outcome = Outcome(destination[rows], length, cvs, label, position, int(ticks.sum()) * self.lanes)
+        outcome = Outcome(destination[rows], length, cvs, label, position, int(lane_frames.sum()))
         return self.devices.to_home(exits), outcome
 
     def _check_health(self, status: np.ndarray, stratum: np.ndarray, length: np.ndarray, first: int) -> None:

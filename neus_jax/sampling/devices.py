@@ -1,9 +1,10 @@
-"""The devices and hosts that a run uses, and moving arrays between them."""
+"""The devices that a run uses, and moving arrays between them."""
 
 import contextlib
 import os
 import platform
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from neus_jax.errors import InputError
+from neus_jax.dynamics.base import Dynamics
+from neus_jax.dynamics.compiler import interleave_loops
+from neus_jax.sampling.hosts import from_all_hosts
 
-AXIS = "walkers"
+_AXIS = "walkers"
 
 
 def prepare_devices() -> None:
@@ -33,6 +36,7 @@ def prepare_devices() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    interleave_loops()
     _quiet_cache_loader()
 
 
@@ -43,19 +47,6 @@ def _quiet_cache_loader() -> None:
     """
     if jax.__version_info__ < (0, 11) and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":  # JAX's own default
         jaxlib.utils.absl_set_min_log_level(3)
-
-
-def join_hosts(coordinator: str | None, processes: int | None, rank: int | None) -> None:
-    """Connect to the other processes of a run. What is not given, JAX reads from Slurm or Open MPI."""
-    if jax.distributed.is_initialized():
-        return
-    try:
-        jax.distributed.initialize(coordinator, processes, rank)
-    except ValueError as error:
-        raise InputError(
-            f"cannot join the other processes: {error} Start under Slurm or Open MPI, "
-            "or give the coordinator's host:port, the number of processes and this one's rank."
-        ) from error
 
 
 def allowed_cores() -> int:
@@ -76,26 +67,6 @@ def _cache_folder() -> Path:
     return home / "neus-jax" / f"{zlib.crc32(kind.encode()):08x}"
 
 
-def is_primary() -> bool:
-    """Whether this process is the one that writes the run directory."""
-    return jax.process_index() == 0
-
-
-def on_any_host(flags: list[bool]) -> list[bool]:
-    """Each flag, or-ed over all processes. Every process must call this at the same point."""
-    if jax.process_count() == 1:
-        return flags
-    return multihost_utils.process_allgather(np.array(flags)).any(axis=0).tolist()
-
-
-def from_primary(value: float | None) -> float | None:
-    """The primary process's value, in all of them, rounded to float32 however many there are; None unless finite."""
-    shared = np.float32(np.nan if value is None else value)
-    if jax.process_count() > 1:
-        shared = multihost_utils.broadcast_one_to_all(shared)
-    return float(shared) if np.isfinite(shared) else None
-
-
 class Devices:
     """A one-dimensional mesh. Each process also keeps a whole copy of the flux lists on its first device."""
 
@@ -103,9 +74,16 @@ class Devices:
         devices = devices or jax.devices()
         self.count = len(devices)
         self.on_cpu = devices[0].platform == "cpu"
-        self.mesh = Mesh(np.array(devices), (AXIS,))
+        self.mesh = Mesh(np.array(devices), (_AXIS,))
         self.home = next(device for device in devices if device.process_index == jax.process_index())
-        self._sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
+        self._sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
+
+    def on_each(self, function: Callable[..., Any], dynamics: Dynamics) -> Any:
+        """Compile `function`, which steps `dynamics`, to run on each device's part of spread arrays."""
+        spec = self._sharding.spec
+        # Devices share nothing within a batch, so there is no replication for JAX to check.
+        sharded = jax.shard_map(function, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        return jax.jit(sharded, compiler_options=dynamics.cpu_compiler_options if self.on_cpu else {})
 
     def spread(self, tree: Any) -> Any:
         """Split arrays that every process holds along their first axis."""
@@ -149,7 +127,7 @@ class Devices:
         if jax.process_count() > 1:
             process = np.array([device.process_index for device in self.mesh.devices])[device]
             order = order[np.argsort(process[order], kind="stable")]
-            taken = _from_all_hosts(taken, np.bincount(process, minlength=jax.process_count()))
+            taken = from_all_hosts(taken, np.bincount(process, minlength=jax.process_count()))
         back = np.empty_like(order)
         back[order] = np.arange(len(order))
         return [array.take(back, axis=0) for array in taken]
@@ -157,10 +135,3 @@ class Devices:
     def _cheap_to_move(self, tree: Any) -> Any:
         """NumPy sees a CPU's arrays without a copy, and splits them much faster than JAX does."""
         return jax.tree.map(np.asarray, tree) if self.on_cpu else tree
-
-
-def _from_all_hosts(arrays: list[np.ndarray], lengths: np.ndarray) -> list[np.ndarray]:
-    """Each process's arrays, of its entry in `lengths`, end to end."""
-    size = 1 << int(lengths.max() - 1).bit_length()  # each new size compiles a program
-    padded = [np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)) for array in arrays]
-    return [whole[np.arange(size) < lengths[:, None]] for whole in multihost_utils.process_allgather(padded)]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend.random import threefry2x32_p
-from jaxtyping import Array, Float32, Int8, Int32, UInt32
+from jaxtyping import Array, Bool, Float32, Int8, Int32, UInt32
 
 from neus_jax.dynamics.base import HEALTHY, Keys, State
 from neus_jax.regions.axis import IN_A, IN_B
@@ -46,8 +46,8 @@ class Segments(NamedTuple):
     cvs: Float32[Array, "walkers frames cvs"]
     label: Int8[Array, "walkers frames"]
     position: Array
-    ticks: Int32[Array, " 1"]
-    """The frames that every lane computed, busy or not."""
+    lane_frames: Int32[Array, " 1"]
+    """The frames that were computed, by busy and idle lanes together."""
 
 
 class _Lanes(NamedTuple):
@@ -82,9 +82,12 @@ def next_index(problem: Problem, index: Array, cvs: Array, label: Array) -> Arra
 
 
 def propagate(
-    problem: Problem, lanes: int, max_frames: int, starts: Entries, queue: Queue
+    problem: Problem, widths: tuple[int, ...], max_frames: int, starts: Entries, queue: Queue
 ) -> tuple[Entries, Segments]:
-    """Run every walker until it changes index or reaches its cap, which is at most `max_frames`."""
+    """Run every walker until it changes index or reaches its cap, which is at most `max_frames`.
+
+    The batch has `widths[0]` lanes, and narrows to each later width as soon as the walkers that are left fit it.
+    """
     size = len(queue.stratum)
     count = jnp.sum(queue.stratum >= 0, dtype=jnp.int32)
     zeros = jnp.zeros(size, jnp.int32)
@@ -93,20 +96,38 @@ def propagate(
         return jnp.zeros((size, max_frames, *array.shape[1:]), array.dtype)
 
     cvs, label, position = map(for_each_frame, (starts.cvs, starts.label, starts.state["position"]))
-    segments = Segments(zeros, zeros, zeros, cvs, label, position, ticks=jnp.zeros(1, jnp.int32))
-    walker = jnp.arange(lanes, dtype=jnp.int32)
-    first = _Lanes(_take(starts.state, walker), walker, jnp.zeros(lanes, jnp.int32), jnp.int32(lanes))
-    _, ends, segments = jax.lax.while_loop(
-        lambda carry: jnp.any(carry[0].walker < count),
-        partial(_tick, problem, starts.state, queue, count),
-        (first, starts.state, segments),
-    )
+    segments = Segments(zeros, zeros, zeros, cvs, label, position, lane_frames=jnp.zeros(1, jnp.int32))
+    walker = jnp.arange(widths[0], dtype=jnp.int32)
+    lanes = _Lanes(take_lanes(starts.state, walker), walker, jnp.zeros_like(walker), jnp.int32(widths[0]))
+    ends = starts.state
+    for narrower in (*widths[1:], 0):
+        # While any walker waits, every lane is busy.
+        lanes, ends, segments = jax.lax.while_loop(
+            lambda carry, narrower=narrower: jnp.sum(carry[0].walker < count) > narrower,  # type: ignore[misc]
+            partial(_tick, problem, starts.state, queue, count),
+            (lanes, ends, segments),
+        )
+        if narrower:
+            lanes = _narrowed(lanes, narrower)
     last = jnp.arange(size), jnp.maximum(segments.length - 1, 0)
     return Entries(ends, segments.cvs[last], segments.label[last], queue.segment), segments
 
 
-def _take(state: State, rows: Array) -> State:
+def take_lanes(state: State, rows: Array) -> State:
+    """Stored rows as lanes. A row past the end, as of an idle lane, gives the last."""
     return lanes_last(jax.tree.map(lambda array: array.at[rows].get(mode="clip"), state))
+
+
+def refill(done: Bool[Array, " lanes"], row: Array, waiting: Array) -> tuple[Array, Array]:
+    """Each lane's row of the queue once those that are `done` have taken the next, and the first left waiting."""
+    rank = jnp.cumsum(done, dtype=jnp.int32)
+    return jnp.where(done, waiting + rank - 1, row), waiting + rank[-1]
+
+
+def _narrowed(lanes: _Lanes, width: int) -> _Lanes:
+    kept = jnp.argsort(lanes.walker)[:width]  # idle lanes have the highest rows
+    state, walker, age = jax.tree.map(lambda array: array[..., kept], lanes[:3])
+    return _Lanes(state, walker, age, lanes.waiting)
 
 
 def _tick(
@@ -143,10 +164,9 @@ def _tick(
         put(out.cvs, frame, cvs),
         put(out.label, frame, label),
         put(out.position, frame, rows["position"]),
-        out.ticks + 1,
+        out.lane_frames + len(busy),
     )
 
-    rank = jnp.cumsum(done, dtype=jnp.int32)
-    walker = jnp.where(done, lanes.waiting + rank - 1, lanes.walker)
-    state = jax.tree.map(partial(jnp.where, done), _take(starts, walker), state)
-    return _Lanes(state, walker, jnp.where(done, 0, lanes.age + 1), lanes.waiting + rank[-1]), ends, out
+    walker, waiting = refill(done, lanes.walker, lanes.waiting)
+    state = jax.tree.map(partial(jnp.where, done), take_lanes(starts, walker), state)
+    return _Lanes(state, walker, jnp.where(done, 0, lanes.age + 1), waiting), ends, out

@@ -4,12 +4,13 @@ from pathlib import Path
 
 from neus_jax.errors import RunError
 from neus_jax.storage import checkpoint
+from neus_jax.storage.directory import saved_iterations
 from neus_jax.storage.log import DamagedLog, SegmentLog
 
 
 def last_good_state(run: Path) -> tuple[checkpoint.Arrays | None, list[str]]:
     """The checkpoint's arrays, or None for a run that has not begun, and a notice for each one passed over."""
-    saved, faults = checkpoint.saved_iterations(run), []
+    saved, faults = saved_iterations(run), []
     for iteration in saved:
         try:
             arrays = checkpoint.load(run, iteration)

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from neus_jax.errors import RunError
-from neus_jax.sampling.devices import Devices, from_primary, is_primary, on_any_host
+from neus_jax.sampling.devices import Devices
+from neus_jax.sampling.hosts import from_primary, is_primary, on_any_host
 from neus_jax.sampling.iteration import Iteration, Records
 from neus_jax.sampling.problem import Problem
 from neus_jax.sampling.resuming import last_good_state

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
+from neus_jax.storage.directory import saved_iterations
+
 Arrays = dict[str, np.ndarray]
 _KEPT = 2
 _SHAPE = ".shape"
@@ -17,13 +19,6 @@ _SHAPE = ".shape"
 
 class DamagedCheckpoint(Exception):
     """A checkpoint cannot be read, or does not hold what was saved."""
-
-
-def saved_iterations(run: Path) -> list[int]:
-    """Newest first. Orbax renames a folder into place when it is whole, so unfinished ones are not listed."""
-    folder = run / "checkpoints"
-    names = [path.name for path in folder.iterdir()] if folder.is_dir() else []
-    return sorted((int(name) for name in names if name.isdecimal()), reverse=True)
 
 
 def save(run: Path, iteration: int, arrays: Arrays) -> None:

@@ -25,6 +25,19 @@ def is_claimed(run: Path) -> bool:
     return (run / _CLAIM).is_file() or (is_run(run) and (run / "log").is_dir())
 
 
+def saved_iterations(run: Path) -> list[int]:
+    """Newest first. Orbax renames a folder into place when it is whole, so unfinished ones are not listed."""
+    folder = run / "checkpoints"
+    names = [path.name for path in folder.iterdir()] if folder.is_dir() else []
+    return sorted((int(name) for name in names if name.isdecimal()), reverse=True)
+
+
+def has_started(run: Path) -> bool:
+    """Whether the run holds anything that a different config would contradict."""
+    index = run / "log" / "index.bin"
+    return (index.is_file() and index.stat().st_size > 0) or bool(saved_iterations(run))
+
+
 def require_ours(run: Path) -> None:
     """Refuse a path that holds anything but a run."""
     if not run.exists():

@@ -38,8 +38,8 @@ def inputs(folder):
     return folder / "config.toml"
 
 
-def command(config, out, *more, devices=4):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+def command(config, out, *more, devices=4, **variables):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)} | variables
     arguments = [NEUS, "run", config, "--out", out, *more]
     return subprocess.Popen(
         arguments, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
@@ -144,9 +144,13 @@ def test_a_damaged_log_is_never_analysed(whole, tmp_path):
 def test_two_processes_on_loopback_make_the_run_that_one_makes(config, whole, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    out, shared = tmp_path / "run", ["--coordinator", address, "--processes", "2"]
+    out, shared = tmp_path / "run", ["--coordinator", address]
     neus_jax.run(config, out, overrides={"stop.iterations": 260})
-    processes = [command(config, out, *shared, "--rank", str(rank), devices=2) for rank in range(2)]
+    as_by_mpich = {"PMI_SIZE": "2", "PMI_RANK": "1", "MPI_LOCALRANKID": "0"}
+    processes = [
+        command(config, out, *shared, "--processes", "2", "--rank", "0", devices=2),
+        command(config, out, *shared, devices=2, **as_by_mpich),
+    ]
     try:
         errors = [process.communicate(timeout=600)[1] for process in processes]
     finally:
@@ -155,3 +159,8 @@ def test_two_processes_on_loopback_make_the_run_that_one_makes(config, whole, tm
     assert [process.returncode for process in processes] == [0, 0], errors
     assert json.loads((out / "progress.json").read_text())["devices"] == 4
     assert_same_run(out, whole)
+
+
+def test_a_rank_beyond_the_processes_is_refused_without_waiting_for_them(config, tmp_path):
+    with pytest.raises(neus_jax.InputError, match="rank: 2 is not one of 2 processes"):
+        neus_jax.run(config, tmp_path / "run", coordinator="127.0.0.1:1", processes=2, rank=2)

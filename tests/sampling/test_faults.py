@@ -12,7 +12,7 @@ from neus_jax.dynamics.base import CONSTRAINTS_BROKEN
 from neus_jax.dynamics.markov import markov
 from neus_jax.errors import RunError
 from neus_jax.storage import checkpoint, log
-from neus_jax.storage.directory import writing
+from neus_jax.storage.directory import saved_iterations, writing
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.progress import read_progress
 from tests.runs import log_bytes, sampled, small_problem
@@ -130,7 +130,7 @@ def test_no_checkpoint_is_saved_ahead_of_a_log_that_did_not_reach_the_disk(run, 
     monkeypatch.setattr(log.LogWriter, "sync", full)
     with pytest.raises(RunError, match="disk is full"), writing(run):
         run_to(run, 30)
-    assert checkpoint.saved_iterations(run) == [20, 10]
+    assert saved_iterations(run) == [20, 10]
 
 
 def drifting(step):
@@ -158,6 +158,6 @@ def test_a_failed_walker_stops_the_run_and_the_last_good_state_stays(tmp_path, p
     with pytest.raises(RunError, match=rf"stratum \d+ \(.*x.*\) {fault}.* by step \d+ .*timestep"):
         sampled(problem(), tmp_path, iterations=50)
     kept = SegmentLog(tmp_path)
-    assert 0 < kept.iterations == checkpoint.saved_iterations(tmp_path)[0]
+    assert 0 < kept.iterations == saved_iterations(tmp_path)[0]
     assert kept.read(0, kept.iterations).frames["cvs"][:, 1].max() <= 9
     assert read_progress(tmp_path).state == "failed"

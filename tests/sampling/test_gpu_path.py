@@ -15,7 +15,7 @@ from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.sizes import default_replicas
 from tests.runs import compiled, small_problem
 
-REPLICAS = 32
+REPLICAS = 64
 
 
 def as_on_gpus(problem, replicas):
@@ -29,12 +29,19 @@ def test_thousands_of_lanes_advancing_at_once_make_the_segments_that_a_few_make(
         as_on_gpus(small_problem(), REPLICAS),
         compiled(small_problem(), SamplingSettings(replicas=REPLICAS)),
     )
-    assert 2 * wide.batch.lanes == REPLICAS * 24 * 8 > 10 * narrow.batch.lanes
+    assert (wide.batch.widths, narrow.batch.widths) == ((6144, 3072, 1536), (64,))
     states = wide.seeded(1), narrow.seeded(1)
     for _ in range(15):
+        before = states[0].tally.lane_frames
         ours, theirs = wide.advance(states[0], 1), narrow.advance(states[1], 1)
         assert [part.tobytes() for part in ours] == [part.tobytes() for part in theirs]
-    assert len(ours.segments) > 3000
+    assert len(ours.segments) > 6144
+    # Each frame takes the narrowest width that holds the walkers that are left, which two devices share.
+    left = (ours.segments["length"] > np.arange(ours.segments["length"].max())[:, None]).sum(axis=1) / 2
+    least, most = (
+        sum(min(w for w in (6144, 3072, 1536) if w >= min(n + d, 6144)) for n in left) for d in (-100, 100)
+    )
+    assert 2 * least <= states[0].tally.lane_frames - before <= 2 * most < 2 * 6144 * len(left)
 
 
 def test_defaults_fill_a_gpu_unless_that_starves_the_replicas_of_iterations():
@@ -53,7 +60,8 @@ def test_the_kernels_lower_for_cuda_with_no_transfer_callback_or_loose_product(s
         if system == "lattice"
         else build_problem(load_config(neus_jax.init("alanine-dipeptide", tmp_path)))
     )
-    batch = as_on_gpus(problem, 1).batch
+    batch = as_on_gpus(problem, 22 if system == "lattice" else 1).batch
+    assert len(batch.widths) == (2 if system == "lattice" else 1)
     position = jax.ShapeDtypeStruct(
         (batch.size, *problem.starts.shape[1:]), jax.numpy.asarray(problem.starts).dtype
     )

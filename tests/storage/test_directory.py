@@ -3,7 +3,7 @@ import pytest
 
 from neus_jax.errors import InputError
 from neus_jax.storage import checkpoint
-from neus_jax.storage.directory import has_writer, writing
+from neus_jax.storage.directory import has_started, has_writer, saved_iterations, writing
 
 
 @pytest.mark.parametrize("name", ["thesis.tex", "run.json", "config.toml"])
@@ -27,8 +27,16 @@ def test_a_checkpoint_keeps_types_and_empty_arrays_and_only_the_newest_two_stay(
     arrays = {"z": np.array([1e-100, 1.0]), "ids": np.array([2**40]), "none": np.zeros((0, 3), np.int8)}
     for iteration in (9, 10, 100):
         checkpoint.save(tmp_path, iteration, arrays)
-    assert checkpoint.saved_iterations(tmp_path) == [100, 10]
+    assert saved_iterations(tmp_path) == [100, 10]
     loaded = checkpoint.load(tmp_path, 100)
     assert loaded.keys() == arrays.keys()
     for name, array in arrays.items():
         np.testing.assert_array_equal(loaded[name], array, strict=True)
+
+
+def test_a_run_killed_inside_its_first_checkpoint_has_not_started(tmp_path):
+    unfinished = tmp_path / "checkpoints" / "0.orbax-checkpoint-tmp"
+    unfinished.mkdir(parents=True)
+    assert not has_started(tmp_path)
+    unfinished.rename(unfinished.with_name("0"))
+    assert has_started(tmp_path)

@@ -1,0 +1,77 @@
+"""Joining the processes of one run, and sharing small facts between them."""
+
+import os
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from neus_jax.errors import InputError
+
+_MPI_VARIABLES = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_RANK"),
+    ("PMI_SIZE", "PMI_RANK", "MPI_LOCALRANKID"),
+)
+"""The count, rank and rank on the node, as Open MPI and as MPICH's launcher set them."""
+
+
+def join_hosts(coordinator: str | None, processes: int | None, rank: int | None) -> None:
+    """Connect to the other processes of a run. What is not given comes from the launcher's environment."""
+    if jax.distributed.is_initialized():
+        return
+    gpu = None
+    if (processes, rank) == (None, None) and (placed := _mpi_place()):
+        processes, rank, gpu = placed
+    if processes is not None and rank is not None and not 0 <= rank < processes:
+        raise InputError(f"rank: {rank} is not one of {processes} processes, which count from 0.")
+    try:
+        jax.distributed.initialize(
+            coordinator, processes, rank, None if "JAX_LOCAL_DEVICE_IDS" in os.environ else gpu
+        )
+    except ValueError as error:
+        raise InputError(
+            f"cannot join the other processes: {error} Start under Slurm or Open MPI 4. Under another MPI, give "
+            "the coordinator's host:port; with no launcher, also the number of processes and this one's rank."
+        ) from error
+    counts = np.bincount([device.process_index for device in jax.devices()])
+    if np.ptp(counts):
+        raise InputError(
+            f"the processes have from {counts.min()} to {counts.max()} devices, and all need the same number; "
+            "set it with JAX_NUM_CPU_DEVICES or CUDA_VISIBLE_DEVICES."
+        )
+
+
+def _mpi_place() -> tuple[int, int, int] | None:
+    """JAX itself knows only Open MPI 4."""
+    for names in _MPI_VARIABLES:
+        if all(name in os.environ for name in names):
+            count, rank, local = (int(os.environ[name]) for name in names)
+            return count, rank, local
+    return None
+
+
+def is_primary() -> bool:
+    """Whether this process is the one that writes the run directory."""
+    return jax.process_index() == 0
+
+
+def on_any_host(flags: list[bool]) -> list[bool]:
+    """Each flag, or-ed over all processes. Every process must call this at the same point."""
+    if jax.process_count() == 1:
+        return flags
+    return multihost_utils.process_allgather(np.array(flags)).any(axis=0).tolist()
+
+
+def from_primary(value: float | None) -> float | None:
+    """The primary process's value, in all of them, rounded to float32 however many there are; None unless finite."""
+    shared = np.float32(np.nan if value is None else value)
+    if jax.process_count() > 1:
+        shared = multihost_utils.broadcast_one_to_all(shared)
+    return float(shared) if np.isfinite(shared) else None
+
+
+def from_all_hosts(arrays: list[np.ndarray], lengths: np.ndarray) -> list[np.ndarray]:
+    """Each process's arrays, of its entry in `lengths`, end to end."""
+    size = 1 << int(lengths.max() - 1).bit_length()  # each new size compiles a program
+    padded = [np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)) for array in arrays]
+    return [whole[np.arange(size) < lengths[:, None]] for whole in multihost_utils.process_allgather(padded)]
