@@ -17,11 +17,11 @@ SECTIONS = {
     "peptide": sections.peptide,
     "commands": sections.commands,
     "westpa": sections.westpa,
+    "width": sections.width,
     "gpu": sections.gpu,
     "sizes": sections.sizes,
-    "long": sections.long_run,
 }
-ON_REQUEST = ("sizes", "long")
+ON_REQUEST = ("sizes",)
 
 
 def processor() -> str:
@@ -35,7 +35,7 @@ def processor() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all but {ON_REQUEST}"
+        "sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all but {', '.join(ON_REQUEST)}"
     )
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every run's length")
     parser.add_argument(

@@ -6,9 +6,11 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
+
+from benchmarks.turns import IN_TURNS, alternate, await_turn
 
 
 class Skipped(Exception):
@@ -25,17 +27,57 @@ class Bench:
 
     def measure(self, name: str, job: str, *, cores: int | None = 1, **arguments: Any) -> dict[str, Any]:
         """The result of a function in `jobs`, made once for each name. `cores=None` allows every device."""
-        result = self.folder / f"{name}.json"
-        if not result.exists():
-            self.output("benchmarks.jobs", job, json.dumps(arguments, default=str), str(result), cores=cores)
-        return json.loads(result.read_text())
+        if not self._result(name).exists():
+            self.output(*self._job(name, job, arguments), cores=cores)
+        return json.loads(self._result(name).read_text())
 
-    def output(self, module: str, *arguments: str, cores: int | None = 1) -> str:
-        """What a module of this checkout prints."""
-        with tempfile.TemporaryDirectory() as cache, pinned(cores):
-            settings = {"JAX_COMPILATION_CACHE_DIR": cache} | ({"JAX_PLATFORMS": "cpu"} if cores else {})
-            command, checkout = [sys.executable, "-m", module, *arguments], Path(__file__).parent.parent
-            return subprocess.check_output(command, cwd=checkout, env=os.environ | settings, text=True)
+    def measure_in_turns(self, job: str, named: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
+        """`measure` for each name and its arguments, `cores` among them. One process works at a time."""
+        if not all(self._result(name).exists() for name in named):
+            with ExitStack() as stack:
+                done, cores = {}, {}
+                for name, arguments in named.items():
+                    own = {key: value for key, value in arguments.items() if key != "cores"}
+                    command = self._job(name, job, own)
+                    process = stack.enter_context(_started(command, arguments["cores"], {IN_TURNS: "1"}))
+                    done[process], cores[process] = await_turn(process), arguments["cores"]
+                alternate(done, cores, sorted(os.sched_getaffinity(0))[: max(cores.values())])
+        return [json.loads(self._result(name).read_text()) for name in named]
+
+    def output(self, *command: str, cores: int | None = 1) -> str:
+        """What a module of this checkout prints, given its name and arguments."""
+        with _started(command, cores, {}) as process:
+            printed = process.communicate()[0]
+        if process.returncode:
+            raise subprocess.CalledProcessError(process.returncode, process.args)
+        return printed
+
+    def _result(self, name: str) -> Path:
+        return self.folder / f"{name}.json"
+
+    def _job(self, name: str, job: str, arguments: dict[str, Any]) -> tuple[str, ...]:
+        return "benchmarks.jobs", job, json.dumps(arguments, default=str), str(self._result(name))
+
+
+@contextmanager
+def _started(
+    command: tuple[str, ...], cores: int | None, settings: dict[str, str]
+) -> Iterator[subprocess.Popen]:
+    with tempfile.TemporaryDirectory() as cache:
+        settings = (
+            settings | {"JAX_COMPILATION_CACHE_DIR": cache} | ({"JAX_PLATFORMS": "cpu"} if cores else {})
+        )
+        with pinned(cores):
+            process = subprocess.Popen(
+                [sys.executable, "-m", *command],
+                cwd=Path(__file__).parent.parent,
+                env=os.environ | settings,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+            )
+        with process:
+            yield process
 
 
 @contextmanager

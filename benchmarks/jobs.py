@@ -1,22 +1,21 @@
 """The measurements of neus-jax. Each needs a process of its own, for its start-up time and peak memory."""
 
-import contextlib
 import json
 import shutil
+import statistics
 import sys
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import neus_jax
+from benchmarks.sampling import sample_only
+from benchmarks.turns import take_turn
 
 STARTED = time.perf_counter()
-
-
-class _Sampled(Exception):
-    """Leaves `neus_jax.run` before its analysis, which is measured apart."""
 
 
 def _peak_gigabytes() -> float:
@@ -37,34 +36,69 @@ def _compile_clock() -> Counter:
     return spent
 
 
-def sample(config: dict[str, Any], out: str) -> dict[str, Any]:
-    """A whole run. Start-up is everything outside the timed iterations: imports, reading, compiling."""
-    spent, history = _compile_clock(), []
+def _kernel_clock(spent: Counter) -> None:
+    """Time the devices' part of each batch after the first, which compiles. The rest of a run is the host's."""
+    import jax
+
+    from neus_jax.sampling.devices import Devices
+
+    on_each = Devices.on_each
+
+    def timed_on_each(*arguments: Any) -> Any:
+        kernel = on_each(*arguments)
+
+        def timed(*inputs: Any) -> Any:
+            began = time.perf_counter()
+            outputs = jax.block_until_ready(kernel(*inputs))
+            spent["kernel"] += (time.perf_counter() - began) * bool(spent["batches"])
+            spent["batches"] += 1
+            return outputs
+
+        return timed
+
+    Devices.on_each = timed_on_each
+
+
+def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, Any]:
+    """A whole run. Start-up is everything outside the timed iterations: imports, reading, compiling.
+
+    `as_gpu` gives the CPU the batches that a GPU would get.
+    """
+    from neus_jax.sampling import batch
+    from neus_jax.storage.log import SegmentLog
+
+    spent = _compile_clock()
+    _kernel_clock(spent)
+    if as_gpu:
+        widths = batch._widths
+        batch._widths = lambda walkers, _, cpu_lanes: widths(walkers, False, cpu_lanes)
 
     def watch(progress: neus_jax.Progress) -> None:
-        history.append(progress)
-        if progress.state == "finished":
-            raise _Sampled
+        if progress.iterations > 1 and progress.state == "running":
+            spent["uncounted"] = take_turn(progress.steps)
+            spent["waited"] += spent["uncounted"]
+            spent["waited at"] = progress.iterations
 
     shutil.rmtree(out, ignore_errors=True)
-    with contextlib.suppress(_Sampled):
-        neus_jax.run(config, out, progress=watch)
-    last = history[-1]
+    last = sample_only(config, Path(out), watch)
+    # A wait falls within the next iteration's time, so one after the last iteration is in none.
+    seconds = last.seconds - spent["waited"] + spent["uncounted"] * (spent["waited at"] == last.iterations)
     return {
         "steps": last.steps,
         "devices": last.devices,
-        "rate": last.timed_steps / last.seconds,
-        "history": [(progress.timed_steps, progress.seconds) for progress in history],
+        "rate": last.timed_steps / seconds,
         "useful": last.steps / last.lane_steps,
-        "startup": time.perf_counter() - STARTED - last.seconds,
+        "host": 1 - spent["kernel"] / seconds,
+        "segments": SegmentLog(Path(out)).segments,
+        "startup": time.perf_counter() - STARTED - spent["waited"] - seconds,
         "compile": spent["compile"],
         "memory": _peak_gigabytes(),
     }
 
 
 def analyze(run: str) -> dict[str, float]:
-    """The analysis without its figures, imports and compiling included."""
-    neus_jax.analyze(run, report=False)
+    """All that `neus analyze` does, with its imports, compiling, figures and report."""
+    neus_jax.analyze(run)
     return {"seconds": time.perf_counter() - STARTED, "memory": _peak_gigabytes()}
 
 
@@ -74,14 +108,15 @@ def step(system: dict[str, Any], seconds: float) -> dict[str, float]:
     from neus_jax.systems.reader import read_molecule
 
     molecule = read_molecule(**system)
-    return {
-        "atoms": len(molecule.masses),
-        **_time_step(molecule_mechanics(molecule), molecule.positions, seconds),
-    }
+    began = time.perf_counter()
+    frame = _frame_timer(molecule_mechanics(molecule), molecule.positions)
+    compiled = time.perf_counter()
+    (cost,) = _median_costs([frame], seconds)
+    return {"atoms": len(molecule.masses), "rate": 1 / cost, "compile": compiled - began}
 
 
 def profile(system: dict[str, Any], seconds: float) -> dict[str, float]:
-    """The step's rate as its parts are added one by one. A profiler's own cost would exceed most kernels'."""
+    """Seconds a step as its parts are added one by one. A profiler's own cost would exceed most kernels'."""
     from neus_jax.systems.forces import molecule_mechanics
     from neus_jax.systems.reader import read_molecule
 
@@ -98,36 +133,47 @@ def profile(system: dict[str, Any], seconds: float) -> dict[str, float]:
         "constraints": whole,
     }
     # Only the whole step keeps the molecule together. No part's cost depends on the numbers that it works on.
-    return {
-        name: _time_step(stage, molecule.positions, seconds, restart=stage is not whole)["rate"]
-        for name, stage in stages.items()
-    }
+    frames = [
+        _frame_timer(stage, molecule.positions, restart=stage is not whole) for stage in stages.values()
+    ]
+    return dict(zip(stages, _median_costs(frames, seconds), strict=True))
 
 
-def _time_step(mechanics: Any, position: Any, seconds: float, *, restart: bool = False) -> dict[str, float]:
+def _median_costs(frames: list[Callable[[], float]], seconds: float) -> list[float]:
+    """They take turns, so that all meet the same changes in the machine's speed."""
+    began, costs = time.perf_counter(), []
+    while not costs or time.perf_counter() - began < seconds:
+        costs.append([frame() for frame in frames])
+    return [statistics.median(column) for column in zip(*costs, strict=True)]
+
+
+def _frame_timer(mechanics: Any, position: Any, *, restart: bool = False) -> Callable[[], float]:
+    """A function that advances one core's batch by a frame, and returns the seconds for each walker-step."""
     import jax
     import numpy as np
 
+    from neus_jax.dynamics.compiler import interleave_loops
     from neus_jax.dynamics.integrators import langevin
     from neus_jax.systems.molecule import BOLTZMANN
 
+    interleave_loops()
     dynamics = langevin(mechanics, kT=300 * BOLTZMANN, timestep=0.001, friction=10, steps_per_frame=100)
     keys = np.arange(2 * dynamics.cpu_lanes, dtype=np.uint32).reshape(2, -1)
     state = first = jax.jit(dynamics.start)(keys, np.repeat(position[..., None], dynamics.cpu_lanes, axis=-1))
-    began = time.perf_counter()
     advance = (
         jax.jit(dynamics.advance, compiler_options=dynamics.cpu_compiler_options).lower(keys, state).compile()
     )
-    compiled, frames = time.perf_counter(), 0
-    while not frames or time.perf_counter() - compiled < seconds:
-        frames += 1
-        state = jax.block_until_ready(
-            advance(keys + np.uint32(frames * keys.size), first if restart else state)
-        )
-    rate = frames * dynamics.steps_per_frame * dynamics.cpu_lanes / (time.perf_counter() - compiled)
-    if not restart and dynamics.health(state).any():
-        raise RuntimeError("a walker blew up, so the timing means nothing")
-    return {"rate": rate, "compile": compiled - began}
+
+    def frame() -> float:
+        nonlocal keys, state
+        keys, began = keys + np.uint32(keys.size), time.perf_counter()
+        state = jax.block_until_ready(advance(keys, first if restart else state))
+        seconds = time.perf_counter() - began
+        if not restart and not np.isfinite(state["position"]).all():
+            raise RuntimeError("a walker blew up, so the timing means nothing")
+        return seconds / (dynamics.steps_per_frame * dynamics.cpu_lanes)
+
+    return frame
 
 
 def backend() -> dict[str, str]:

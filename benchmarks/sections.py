@@ -16,10 +16,9 @@ import neus_jax
 from benchmarks import engines
 from benchmarks.bench import Bench, Skipped
 from benchmarks.peptide import FORCEFIELD, write_peptide
-from benchmarks.tiling import tile
 
 _EXAMPLE = Path(neus_jax.__file__).parent / "examples/alanine-dipeptide"
-_STEPS, _SHORT_STEPS = 140e6, 40e6
+_STEPS = 140e6
 _SPEED = ("engine", "steps/s a core", "µs a step", "× GROMACS")
 
 
@@ -41,8 +40,8 @@ def _charmm_system(bench: Bench) -> Path:
     return path
 
 
-def _run(bench: Bench, name: str, steps: float, cores: int | None = 2, **tables: Any) -> dict[str, Any]:
-    """The dipeptide example, with whole tables replaced."""
+def _arguments(bench: Bench, name: str, steps: float, **tables: Any) -> dict[str, Any]:
+    """Those of `jobs.sample` for the dipeptide example, with whole tables replaced."""
     config = tomllib.loads((_EXAMPLE / "config.toml").read_text(encoding="utf-8"))
     config["system"]["structure"] = str(_EXAMPLE / "C7eq.pdb")
     config["basins"]["B"]["start"] = str(_EXAMPLE / "C7ax.pdb")
@@ -50,7 +49,18 @@ def _run(bench: Bench, name: str, steps: float, cores: int | None = 2, **tables:
         config["system"] = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
     # The first iteration counts as start-up, so even a shortened run needs a second.
     config |= tables | {"stop": {"steps": bench.steps(steps), "iterations": 2, "require": "all"}}
-    return bench.measure(name, "sample", cores=cores, config=config, out=bench.folder / name)
+    return {"config": config, "out": bench.folder / name}
+
+
+def _run(bench: Bench, name: str, steps: float, cores: int | None = 2, **tables: Any) -> dict[str, Any]:
+    return bench.measure(name, "sample", cores=cores, **_arguments(bench, name, steps, **tables))
+
+
+def _example(bench: Bench) -> list[dict[str, Any]]:
+    """The same run on two cores and on one."""
+    cores = {"example": 2, "one-core": 1}
+    named = {name: _arguments(bench, name, _STEPS) | {"cores": count} for name, count in cores.items()}
+    return bench.measure_in_turns("sample", named)
 
 
 def _beside_peers(bench: Bench, residues: int, steps: float, ours: dict[str, float]) -> Iterator[str]:
@@ -69,7 +79,7 @@ def _beside_peers(bench: Bench, residues: int, steps: float, ours: dict[str, flo
 
 def dipeptide(bench: Bench) -> Iterator[str]:
     """Alanine dipeptide"""
-    two, one = _run(bench, "example", _STEPS), _run(bench, "one-core", _SHORT_STEPS, cores=1)
+    two, one = _example(bench)
     system = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
     bare = bench.measure("step-charmm", "step", system=system, seconds=3 * bench.scale)
     ours = {
@@ -79,30 +89,37 @@ def dipeptide(bench: Bench) -> Iterator[str]:
         / two["devices"],
     }
     yield from _beside_peers(bench, 1, 200_000, ours)
-    steps, seconds = one["history"][-1]
     if two["devices"] == 2:
-        gain = seconds / np.interp(steps, *np.transpose(two["history"]))
-        yield f"\nOver the same first {steps / 1e6:.3g}M steps, two cores give {gain:.2f} × one."
+        yield f"\nTwo cores give {two['rate'] / one['rate']:.2f} × one."
     yield f"\nStart-up, with nothing cached, takes {two['startup']:.0f} s more; {two['compile']:.0f} s of it compiles."
 
 
 def profile(bench: Bench) -> Iterator[str]:
     """Where the dipeptide's microsecond goes"""
     system = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
-    rates = bench.measure("profile", "profile", system=system, seconds=2 * bench.scale)
-    run = _run(bench, "one-core", _SHORT_STEPS, cores=1)
-    rates["idle lanes"] = rates["constraints"] * run["useful"]
-    rates["CVs, exits, draws, solves, log and checkpoints"] = run["rate"]
-    yield _header("part", "µs a useful step", "running total")
-    totals = 1e6 / np.array(list(rates.values()))
-    for name, cost, total in zip(rates, np.diff(totals, prepend=0), totals, strict=True):
-        yield _row(name, f"{cost:.2f}", f"{total:.2f}")
+    totals = bench.measure("profile", "profile", system=system, seconds=10 * bench.scale)
+    runs = _example(bench)[::-1]
+    of_step = np.diff(list(totals.values()), prepend=0) / totals["constraints"]
+    shares = {
+        name: [part * run["useful"] * (1 - run["host"]) for run in runs]
+        for name, part in zip(totals, of_step, strict=True)
+    }
+    shares["idle lanes"] = [(1 - run["useful"]) * (1 - run["host"]) for run in runs]
+    shares["the host: draws, flux lists, solves, log and checkpoints"] = [run["host"] for run in runs]
+    yield _header("part", "µs a useful step on one core", "share on one core", "share on two")
+    for name, (one, two) in shares.items():
+        yield _row(name, f"{1e6 * one / runs[0]['rate']:.2f}", f"{one:.0%}", f"{two:.0%}")
+
+
+def _analysis(bench: Bench, name: str) -> tuple[str, str]:
+    analysis = bench.measure(f"{name}-analysis", "analyze", cores=2, run=bench.folder / name)
+    return f"{analysis['seconds']:.1f}", f"{analysis['memory']:.1f}"
 
 
 def _sampling_row(bench: Bench, label: str, name: str, run: dict[str, Any]) -> str:
-    analysis = bench.measure(f"{name}-analysis", "analyze", cores=2, run=bench.folder / name)
-    speed = f"{run['steps'] / 1e6:.4g}M", 1e6 * run["devices"] / run["rate"], f"{run['useful']:.0%}"
-    return _row(label, *speed, run["compile"], run["memory"], analysis["seconds"], analysis["memory"])
+    speed = f"{run['steps'] / 1e6:.0f}M", f"{1e6 * run['devices'] / run['rate']:.2f}", f"{run['useful']:.0%}"
+    costs = f"{run['host']:.0%}", f"{run['compile']:.0f}", f"{run['memory']:.1f}"
+    return _row(label, *speed, *costs, *_analysis(bench, name))
 
 
 _SCALING = (
@@ -110,6 +127,7 @@ _SCALING = (
     "steps",
     "core-µs a step",
     "useful lanes",
+    "host's share",
     "compile s",
     "sampling GB",
     "analysis s",
@@ -118,26 +136,29 @@ _SCALING = (
 
 
 def scaling(bench: Bench) -> Iterator[str]:
-    """Ten times the walkers, strata and log"""
+    """Ten times the walkers, strata and length"""
     yield _header(*_SCALING)
-    example = _run(bench, "example", _STEPS)
-    yield _sampling_row(bench, "the example", "example", example)
+    yield _sampling_row(bench, "the example", "example", _example(bench)[0])
     yield _sampling_row(
-        bench, "80 walkers", "walkers", _run(bench, "walkers", _SHORT_STEPS, sampling={"walkers": 80})
+        bench, "80 walkers", "walkers", _run(bench, "walkers", _STEPS, sampling={"walkers": 80})
     )
     strata = {"phi": {"count": 38}, "psi": {"count": 38}}
-    yield _sampling_row(bench, "38 × 38 strata", "strata", _run(bench, "strata", _SHORT_STEPS, strata=strata))
-    tile(bench.folder / "example", bench.folder / "tiled", 10)
-    tiled = bench.measure("tiled-analysis", "analyze", cores=2, run=bench.folder / "tiled")
-    yield _row(
-        "its log, repeated", f"{example['steps'] / 1e5:.4g}M", *[""] * 4, tiled["seconds"], tiled["memory"]
+    yield _sampling_row(bench, "38 × 38 strata", "strata", _run(bench, "strata", _STEPS, strata=strata))
+    yield _sampling_row(bench, "ten times as long", "long", _run(bench, "long", 10 * _STEPS))
+
+
+def width(bench: Bench) -> Iterator[str]:
+    """One GPU's batch, run on one core"""
+    arguments = _arguments(bench, "width", 2 * _STEPS, sampling={"replicas": 14})
+    run = bench.measure("width", "sample", cores=1, as_gpu=True, **arguments)
+    host = run["host"] * run["steps"] / run["rate"] / run["segments"]
+    yield _header(
+        "walkers", "steps", "steps a segment", "useful lanes", "host µs a segment", "compile s", "GB"
     )
-
-
-def long_run(bench: Bench) -> Iterator[str]:
-    """A run ten times as long"""
-    yield _header(*_SCALING)
-    yield _sampling_row(bench, "the example", "long", _run(bench, "long", 10 * _STEPS))
+    lengths = f"{run['steps'] / 1e6:.0f}M", f"{run['steps'] / run['segments']:.0f}"
+    yield _row(
+        f"{14 * 288 * 8:,}", *lengths, f"{run['useful']:.0%}", 1e6 * host, run["compile"], run["memory"]
+    )
 
 
 def _peptide_step(bench: Bench, residues: int, solvent: str | None) -> dict[str, Any]:
@@ -181,7 +202,7 @@ def sizes(bench: Bench) -> Iterator[str]:
 
 def commands(bench: Bench) -> Iterator[str]:
     """Commands that must answer at once"""
-    _run(bench, "example", _STEPS)
+    _example(bench)
     yield _header("command", "seconds, median of 5")
     for arguments in (["--help"], ["status", "example"]):
         times = []

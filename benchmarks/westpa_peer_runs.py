@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-import neus_jax
+from benchmarks.sampling import sample_only
 from benchmarks.westpa_peer_exact import RADIUS, A, B, Exact, solve
 
 KT, TIMESTEP = 5.0, 2e-5
@@ -39,10 +39,6 @@ def coordinate(position: Any) -> Any:
 
 def westpa_bin(positions: np.ndarray) -> np.ndarray:
     return np.digitize(coordinate(positions), WESTPA_EDGES)
-
-
-class _Sampled(Exception):
-    """Leaves `neus_jax.run` before it makes fields and figures, which the flux does not need."""
 
 
 def _dynamics(steps_per_frame: int) -> Any:
@@ -73,14 +69,7 @@ def neus(folder: Path, seed: int, steps: int) -> dict[str, float]:
         "stop": {"steps": steps},
     }
 
-    def watch(progress: neus_jax.Progress) -> None:
-        if progress.state == "finished":
-            raise _Sampled(progress)
-
-    try:
-        neus_jax.run(config, folder, progress=watch)
-    except _Sampled as sampled:
-        (progress,), began = sampled.args, time.perf_counter()
+    progress, began = sample_only(config, folder), time.perf_counter()
     flux = rate_estimates(weigh(SegmentLog(folder)))["flux_ab"].value or 0.0
     return {"flux": flux, "steps": progress.steps, "seconds": progress.seconds + time.perf_counter() - began}
 

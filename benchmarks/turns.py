@@ -1,0 +1,49 @@
+"""Processes that work in turns, so that a ratio of their speeds survives a machine whose own speed wanders.
+
+On a shared host, other people's programs slow the vector units by up to several times, for seconds on end.
+"""
+
+import os
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import count
+from subprocess import CalledProcessError, Popen
+
+IN_TURNS = "BENCHMARK_IN_TURNS"
+"""The environment variable that tells a process to take turns."""
+
+
+def take_turn(done: float) -> float:
+    """Say how much is done, and wait to be let on. Returns the seconds waited."""
+    if IN_TURNS not in os.environ:
+        return 0.0
+    began = time.perf_counter()
+    print(done, flush=True)
+    if not sys.stdin.readline():
+        raise SystemExit("the benchmark has ended")
+    return time.perf_counter() - began
+
+
+def await_turn(process: Popen) -> float | None:
+    """How much `process` has done when it next waits, or None once it has ended."""
+    if line := process.stdout.readline():
+        return float(line)
+    if process.wait():
+        raise CalledProcessError(process.returncode, process.args)
+    return None
+
+
+def alternate(done: dict[Popen, float | None], cores: dict[Popen, int], allowed: Sequence[int]) -> None:
+    """Let whichever process is furthest behind work, on so many of the `allowed` cores, which take turns too."""
+    turns = {process: count() for process in done}
+    while waiting := {process: amount for process, amount in done.items() if amount is not None}:
+        process = min(waiting, key=waiting.__getitem__)
+        turn = next(turns[process])
+        chosen = [allowed[(turn + i) % len(allowed)] for i in range(cores[process])]
+        for thread in os.listdir(f"/proc/{process.pid}/task"):
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), chosen)
+        print(file=process.stdin, flush=True)
+        done[process] = await_turn(process)
