@@ -13,9 +13,10 @@ from typing import Any
 
 import neus_jax
 from benchmarks.sampling import sample_only
-from benchmarks.turns import take_turn
+from benchmarks.turns import OwnClock
 
-STARTED = time.perf_counter()
+CLOCK = OwnClock()
+STARTED = CLOCK.monotonic()
 
 
 def _peak_gigabytes() -> float:
@@ -64,33 +65,30 @@ def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, 
 
     `as_gpu` gives the CPU the batches that a GPU would get.
     """
-    from neus_jax.sampling import batch
+    from neus_jax.sampling import batch, sampler
     from neus_jax.storage.log import SegmentLog
 
     spent = _compile_clock()
     _kernel_clock(spent)
+    sampler.time = CLOCK  # so that waiting is not timed, and brings no checkpoint sooner
     if as_gpu:
         widths = batch._widths
         batch._widths = lambda walkers, _, cpu_lanes: widths(walkers, False, cpu_lanes)
 
     def watch(progress: neus_jax.Progress) -> None:
         if progress.iterations > 1 and progress.state == "running":
-            spent["uncounted"] = take_turn(progress.steps)
-            spent["waited"] += spent["uncounted"]
-            spent["waited at"] = progress.iterations
+            CLOCK.take_turn(progress.fraction)
 
     shutil.rmtree(out, ignore_errors=True)
     last = sample_only(config, Path(out), watch)
-    # A wait falls within the next iteration's time, so one after the last iteration is in none.
-    seconds = last.seconds - spent["waited"] + spent["uncounted"] * (spent["waited at"] == last.iterations)
     return {
         "steps": last.steps,
         "devices": last.devices,
-        "rate": last.timed_steps / seconds,
+        "rate": last.timed_steps / last.seconds,
         "useful": last.steps / last.lane_steps,
-        "host": 1 - spent["kernel"] / seconds,
+        "host": 1 - spent["kernel"] / last.seconds,
         "segments": SegmentLog(Path(out)).segments,
-        "startup": time.perf_counter() - STARTED - spent["waited"] - seconds,
+        "startup": CLOCK.monotonic() - STARTED - last.seconds,
         "compile": spent["compile"],
         "memory": _peak_gigabytes(),
     }
@@ -99,7 +97,7 @@ def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, 
 def analyze(run: str) -> dict[str, float]:
     """All that `neus analyze` does, with its imports, compiling, figures and report."""
     neus_jax.analyze(run)
-    return {"seconds": time.perf_counter() - STARTED, "memory": _peak_gigabytes()}
+    return {"seconds": CLOCK.monotonic() - STARTED, "memory": _peak_gigabytes()}
 
 
 def step(system: dict[str, Any], seconds: float) -> dict[str, float]:

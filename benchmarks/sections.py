@@ -80,10 +80,7 @@ def _beside_peers(bench: Bench, residues: int, steps: float, ours: dict[str, flo
 def dipeptide(bench: Bench) -> Iterator[str]:
     """Alanine dipeptide"""
     two, one = _example(bench)
-    system = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
-    bare = bench.measure("step-charmm", "step", system=system, seconds=3 * bench.scale)
     ours = {
-        "neus-jax, bare step, CHARMM36m": bare["rate"],
         f"neus-jax, whole run of {one['steps'] / 1e6:.3g}M steps on 1 core": one["rate"],
         f"neus-jax, whole run of {two['steps'] / 1e6:.3g}M steps on {two['devices']}": two["rate"]
         / two["devices"],
@@ -137,14 +134,19 @@ _SCALING = (
 
 def scaling(bench: Bench) -> Iterator[str]:
     """Ten times the walkers, strata and length"""
+    variants = {
+        "the example": ("base", _STEPS, {}),
+        "80 walkers": ("walkers", _STEPS, {"sampling": {"walkers": 80}}),
+        "38 × 38 strata": ("strata", _STEPS, {"strata": {"phi": {"count": 38}, "psi": {"count": 38}}}),
+        "ten times as long": ("long", 10 * _STEPS, {}),
+    }
+    named = {
+        name: _arguments(bench, name, steps, **tables) | {"cores": 2}
+        for name, steps, tables in variants.values()
+    }
     yield _header(*_SCALING)
-    yield _sampling_row(bench, "the example", "example", _example(bench)[0])
-    yield _sampling_row(
-        bench, "80 walkers", "walkers", _run(bench, "walkers", _STEPS, sampling={"walkers": 80})
-    )
-    strata = {"phi": {"count": 38}, "psi": {"count": 38}}
-    yield _sampling_row(bench, "38 × 38 strata", "strata", _run(bench, "strata", _STEPS, strata=strata))
-    yield _sampling_row(bench, "ten times as long", "long", _run(bench, "long", 10 * _STEPS))
+    for label, name, run in zip(variants, named, bench.measure_in_turns("sample", named), strict=True):
+        yield _sampling_row(bench, label, name, run)
 
 
 def width(bench: Bench) -> Iterator[str]:

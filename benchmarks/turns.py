@@ -15,15 +15,24 @@ IN_TURNS = "BENCHMARK_IN_TURNS"
 """The environment variable that tells a process to take turns."""
 
 
-def take_turn(done: float) -> float:
-    """Say how much is done, and wait to be let on. Returns the seconds waited."""
-    if IN_TURNS not in os.environ:
-        return 0.0
-    began = time.perf_counter()
-    print(done, flush=True)
-    if not sys.stdin.readline():
-        raise SystemExit("the benchmark has ended")
-    return time.perf_counter() - began
+class OwnClock:
+    """A process's time, which stands still while it waits for its turn."""
+
+    def __init__(self) -> None:
+        self._waited = 0.0
+
+    def monotonic(self) -> float:
+        return time.monotonic() - self._waited
+
+    def take_turn(self, done: float) -> None:
+        """Say what share of the work is done, and wait to be let on."""
+        if IN_TURNS not in os.environ:
+            return
+        began = time.monotonic()
+        print(done, flush=True)
+        if not sys.stdin.readline():
+            raise SystemExit("the benchmark has ended")
+        self._waited += time.monotonic() - began
 
 
 def await_turn(process: Popen) -> float | None:
