@@ -49,9 +49,11 @@ def _kernel_clock(spent: Counter) -> None:
         kernel = on_each(*arguments)
 
         def timed(*inputs: Any) -> Any:
-            began = time.perf_counter()
+            began, worked = time.perf_counter(), time.process_time()
             outputs = jax.block_until_ready(kernel(*inputs))
-            spent["kernel"] += (time.perf_counter() - began) * bool(spent["batches"])
+            if spent["batches"]:
+                spent["kernel"] += time.perf_counter() - began
+                spent["working"] += time.process_time() - worked
             spent["batches"] += 1
             return outputs
 
@@ -87,6 +89,7 @@ def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, 
         "rate": last.timed_steps / last.seconds,
         "useful": last.steps / last.lane_steps,
         "host": 1 - spent["kernel"] / last.seconds,
+        "working": spent["working"] / last.devices / last.seconds,
         "segments": SegmentLog(Path(out)).segments,
         "startup": CLOCK.monotonic() - STARTED - last.seconds,
         "compile": spent["compile"],

@@ -98,10 +98,13 @@ def profile(bench: Bench) -> Iterator[str]:
     runs = _example(bench)[::-1]
     of_step = np.diff(list(totals.values()), prepend=0) / totals["constraints"]
     shares = {
-        name: [part * run["useful"] * (1 - run["host"]) for run in runs]
+        name: [part * run["useful"] * run["working"] for run in runs]
         for name, part in zip(totals, of_step, strict=True)
     }
-    shares["idle lanes"] = [(1 - run["useful"]) * (1 - run["host"]) for run in runs]
+    shares["idle lanes"] = [(1 - run["useful"]) * run["working"] for run in runs]
+    shares["waiting for the slower core, or for the machine"] = [
+        1 - run["host"] - run["working"] for run in runs
+    ]
     shares["the host: draws, flux lists, solves, log and checkpoints"] = [run["host"] for run in runs]
     yield _header("part", "µs a useful step on one core", "share on one core", "share on two")
     for name, (one, two) in shares.items():
@@ -151,7 +154,8 @@ def scaling(bench: Bench) -> Iterator[str]:
 
 def width(bench: Bench) -> Iterator[str]:
     """One GPU's batch, run on one core"""
-    arguments = _arguments(bench, "width", 2 * _STEPS, sampling={"replicas": 14})
+    # Checkpoints go by the clock, so they would weigh far more on each segment here than on a GPU.
+    arguments = _arguments(bench, "width", 2 * _STEPS, sampling={"replicas": 14, "checkpoint": "24 h"})
     run = bench.measure("width", "sample", cores=1, as_gpu=True, **arguments)
     host = run["host"] * run["steps"] / run["rate"] / run["segments"]
     yield _header(

@@ -141,23 +141,26 @@ def test_a_damaged_log_is_never_analysed(whole, tmp_path):
     assert neus_jax.analyze(run, iterations=299).iterations == 299
 
 
-def test_two_processes_on_loopback_make_the_run_that_one_makes(config, whole, tmp_path):
+def test_processes_started_by_hand_mpi_and_slurm_make_the_run_that_one_makes(config, whole, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    out, shared = tmp_path / "run", ["--coordinator", address]
+        port = str(free.getsockname()[1])
+    out, shared = tmp_path / "run", ["--coordinator", f"127.0.0.1:{port}"]
     neus_jax.run(config, out, overrides={"stop.iterations": 260})
-    as_by_mpich = {"PMI_SIZE": "2", "PMI_RANK": "1", "MPI_LOCALRANKID": "0"}
+    as_by_mpich = {"PMI_SIZE": "3", "PMI_RANK": "1", "MPI_LOCALRANKID": "0"}
+    slurm = {"JOB_ID": "1", "STEP_NODELIST": "127.0.0.1", "NTASKS": "3", "PROCID": "2", "LOCALID": "0"}
+    as_by_slurm = {f"SLURM_{name}": value for name, value in slurm.items()} | {"JAX_COORDINATOR_PORT": port}
     processes = [
-        command(config, out, *shared, "--processes", "2", "--rank", "0", devices=2),
+        command(config, out, *shared, "--processes", "3", "--rank", "0", devices=2),
         command(config, out, *shared, devices=2, **as_by_mpich),
+        command(config, out, "--distributed", devices=2, **as_by_slurm),
     ]
     try:
         errors = [process.communicate(timeout=600)[1] for process in processes]
     finally:
         for process in processes:
             process.kill()
-    assert [process.returncode for process in processes] == [0, 0], errors
-    assert json.loads((out / "progress.json").read_text())["devices"] == 4
+    assert [process.returncode for process in processes] == [0, 0, 0], errors
+    assert json.loads((out / "progress.json").read_text())["devices"] == 6
     assert_same_run(out, whole)
 
 
