@@ -41,25 +41,20 @@ def _kernel_clock(spent: Counter) -> None:
     """Time the devices' part of each batch after the first, which compiles. The rest of a run is the host's."""
     import jax
 
-    from neus_jax.sampling.devices import Devices
+    from neus_jax.sampling.batch import Batch
 
-    on_each = Devices.on_each
+    propagate = Batch.propagate
 
-    def timed_on_each(*arguments: Any) -> Any:
-        kernel = on_each(*arguments)
+    def timed(*inputs: Any) -> Any:
+        began, worked = time.perf_counter(), time.process_time()
+        outputs = jax.block_until_ready(propagate(*inputs))
+        if spent["batches"]:
+            spent["kernel"] += time.perf_counter() - began
+            spent["working"] += time.process_time() - worked
+        spent["batches"] += 1
+        return outputs
 
-        def timed(*inputs: Any) -> Any:
-            began, worked = time.perf_counter(), time.process_time()
-            outputs = jax.block_until_ready(kernel(*inputs))
-            if spent["batches"]:
-                spent["kernel"] += time.perf_counter() - began
-                spent["working"] += time.process_time() - worked
-            spent["batches"] += 1
-            return outputs
-
-        return timed
-
-    Devices.on_each = timed_on_each
+    Batch.propagate = timed
 
 
 def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, Any]:

@@ -3,19 +3,25 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from neus_jax.dynamics.base import CONSTRAINTS_BROKEN, HEALTHY, NOT_FINITE
 from neus_jax.errors import RunError
+from neus_jax.sampling.crew import Crew
 from neus_jax.sampling.devices import Devices
 from neus_jax.sampling.flux_lists import numbered
 from neus_jax.sampling.problem import Problem
-from neus_jax.sampling.propagation import CV_NOT_FINITE, Entries, Queue, propagate
+from neus_jax.sampling.propagation import CV_NOT_FINITE, Entries, Queue, Segments, propagate
 
 _VECTOR = 16
 """Float32 lanes in the widest CPU register. A step on one register takes as long as a step on two."""
 _WALKERS_TO_A_LANE = 6
 """With fewer, lanes spend much of an iteration waiting for the last long segments."""
+_WALKERS_TO_SHARE = 8
+"""With fewer to a lane, too few are left to hand out once the long segments are under way."""
+_WORK_TO_SHARE = 1_000_000
+"""Coordinate-steps, about 20 ms. Each core needs that much for every core, since all take turns in Python."""
 _GPU_PARTS = (2, 4, 8)
 """A GPU starts all its walkers at once, and goes on with these parts of its lanes as segments end."""
 _GPU_NARROWEST = 1024
@@ -57,6 +63,12 @@ def _widths(walkers: int, on_cpu: bool, cpu_lanes: int) -> tuple[int, ...]:
     return (min(whole_vectors(walkers), cpu_lanes, max(narrow, 2 * _VECTOR)),)
 
 
+def _worth_sharing(problem: Problem, walkers: int, lanes: int, cores: int) -> bool:
+    """For so many `walkers` and `lanes` on each core."""
+    work = walkers * problem.starts[0].size * problem.dynamics.steps_per_frame
+    return cores > 1 and walkers >= _WALKERS_TO_SHARE * lanes and work >= _WORK_TO_SHARE * cores
+
+
 class Batch:
     """The compiled kernel for up to `walkers` walkers on the given devices."""
 
@@ -66,6 +78,13 @@ class Batch:
         self.size = self._queue * devices.count
         self.widths = _widths(self._queue, devices.on_cpu, problem.dynamics.cpu_lanes)
         self.kernel = devices.on_each(partial(propagate, problem, self.widths, max_frames), problem.dynamics)
+        self.shared = (
+            devices.on_cpu
+            and jax.process_count() == 1
+            and _worth_sharing(problem, self._queue, self.widths[0], devices.count)
+        )
+        """Whether a `Crew` runs the walkers, in place of the kernel's fixed shares."""
+        self._crew: Crew | None = None
 
     def deal(self, expected_length: np.ndarray) -> np.ndarray:
         """A row for each walker: round the devices, longest first, so that the batch ends on short segments."""
@@ -97,7 +116,7 @@ class Batch:
             np.tile(key, (self.size, 1)),
             self.padded(rows, self.max_frames if cap is None else np.minimum(cap, self.max_frames)),
         )
-        exits, segments = self.kernel(*self.devices.spread((starts, Queue._make(queue))))
+        exits, segments = self.propagate(starts, Queue._make(queue))
         destination, length, status, lane_frames = self.devices.to_host(
             (segments.destination, segments.length, segments.status, segments.lane_frames)
         )
@@ -108,6 +127,14 @@ class Batch:
         )
         outcome = Outcome(destination[rows], length, cvs, label, position, int(lane_frames.sum()))
         return self.devices.to_home(exits), outcome
+
+    def propagate(self, starts: Entries, queue: Queue) -> tuple[Entries, Segments]:
+        if not self.shared:
+            return self.kernel(*self.devices.spread((starts, queue)))
+        cores = self.devices.count
+        self._crew = self._crew or Crew(self.problem, self.widths[0], self.max_frames, cores, starts, queue)
+        as_dealt = np.arange(self.size).reshape(cores, -1).T.ravel()
+        return self._crew.propagate(starts, queue, as_dealt[queue.stratum[as_dealt] >= 0])
 
     def _check_health(self, status: np.ndarray, stratum: np.ndarray, length: np.ndarray, first: int) -> None:
         failed = np.flatnonzero(status != HEALTHY)

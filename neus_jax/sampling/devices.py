@@ -36,6 +36,9 @@ def prepare_devices() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    # A `Crew`'s threads then compute themselves. Each hand-over to another thread can cost a scheduler's tick.
+    with contextlib.suppress(AttributeError):  # a JAX without this flag
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
     interleave_loops()
     _quiet_cache_loader()
 
@@ -107,7 +110,9 @@ class Devices:
         )
 
     def take(self, arrays: list[jax.Array], rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
-        """`array[rows, columns]` for each spread array, in every process. Nothing else passes between hosts."""
+        """`array[rows, columns]` for each spread or NumPy array, in every process. No more passes between hosts."""
+        if isinstance(arrays[0], np.ndarray):
+            return [array[rows, columns] for array in arrays]
         each = len(arrays[0]) // self.count
         device, rows = np.divmod(rows, each)
         order = np.argsort(device, kind="stable")

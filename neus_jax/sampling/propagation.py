@@ -1,10 +1,12 @@
 """The kernel that runs a queue of walkers to the ends of their segments, on lanes that refill as they finish."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Bool, Float32, Int8, Int32, UInt32
 
@@ -38,7 +40,7 @@ class Queue(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """What the walkers of a queue did. Frames past a segment's length are zero."""
+    """What the walkers of a queue did. Frames past a segment's length mean nothing."""
 
     destination: Int32[Array, " walkers"]
     length: Int32[Array, " walkers"]
@@ -57,6 +59,12 @@ class _Lanes(NamedTuple):
     age: Int32[Array, " lanes"]
     waiting: Int32[Array, ""]
     """The first row that has not started."""
+
+
+Carry = tuple[_Lanes, State, Segments]
+"""The lanes, the last state of each finished walker, and the segments so far."""
+StartOf = Callable[[Array], State]
+"""The first states of some rows of a queue, as lanes."""
 
 
 def lanes_last(tree: Any) -> Any:
@@ -88,29 +96,42 @@ def propagate(
 
     The batch has `widths[0]` lanes, and narrows to each later width as soon as the walkers that are left fit it.
     """
-    size = len(queue.stratum)
     count = jnp.sum(queue.stratum >= 0, dtype=jnp.int32)
+    start_of = partial(take_lanes, starts.state)
+    lanes, ends, segments = first_lanes(widths[0], start_of), starts.state, no_segments(starts, max_frames)
+    for narrower in (*widths[1:], 0):
+        # While any walker waits, every lane is busy.
+        lanes, ends, segments = jax.lax.while_loop(
+            lambda carry, narrower=narrower: jnp.sum(carry[0].walker < count) > narrower,  # type: ignore[misc]
+            partial(tick, problem, start_of, queue, count),
+            (lanes, ends, segments),
+        )
+        if narrower:
+            lanes = _narrowed(lanes, narrower)
+    return exits(ends, segments, queue), segments
+
+
+def first_lanes(width: int, start_of: StartOf) -> _Lanes:
+    walker = jnp.arange(width, dtype=jnp.int32)
+    return _Lanes(start_of(walker), walker, jnp.zeros_like(walker), jnp.int32(width))
+
+
+def no_segments(starts: Entries, max_frames: int) -> Segments:
+    """Room for a segment from each of `starts`."""
+    size = len(starts.label)
     zeros = jnp.zeros(size, jnp.int32)
 
     def for_each_frame(array: Array) -> Array:
         return jnp.zeros((size, max_frames, *array.shape[1:]), array.dtype)
 
     cvs, label, position = map(for_each_frame, (starts.cvs, starts.label, starts.state["position"]))
-    segments = Segments(zeros, zeros, zeros, cvs, label, position, lane_frames=jnp.zeros(1, jnp.int32))
-    walker = jnp.arange(widths[0], dtype=jnp.int32)
-    lanes = _Lanes(take_lanes(starts.state, walker), walker, jnp.zeros_like(walker), jnp.int32(widths[0]))
-    ends = starts.state
-    for narrower in (*widths[1:], 0):
-        # While any walker waits, every lane is busy.
-        lanes, ends, segments = jax.lax.while_loop(
-            lambda carry, narrower=narrower: jnp.sum(carry[0].walker < count) > narrower,  # type: ignore[misc]
-            partial(_tick, problem, starts.state, queue, count),
-            (lanes, ends, segments),
-        )
-        if narrower:
-            lanes = _narrowed(lanes, narrower)
-    last = jnp.arange(size), jnp.maximum(segments.length - 1, 0)
-    return Entries(ends, segments.cvs[last], segments.label[last], queue.segment), segments
+    return Segments(zeros, zeros, zeros, cvs, label, position, lane_frames=jnp.zeros(1, jnp.int32))
+
+
+def exits(ends: State, segments: Segments, queue: Queue) -> Entries:
+    """Where the segments ended, from JAX's arrays or NumPy's."""
+    last = np.arange(len(segments.length)), (segments.length - 1).clip(0)
+    return Entries(ends, segments.cvs[last], segments.label[last], queue.segment)
 
 
 def take_lanes(state: State, rows: Array) -> State:
@@ -130,13 +151,7 @@ def _narrowed(lanes: _Lanes, width: int) -> _Lanes:
     return _Lanes(state, walker, age, lanes.waiting)
 
 
-def _tick(
-    problem: Problem,
-    starts: State,
-    queue: Queue,
-    count: Array,
-    carry: tuple[_Lanes, State, Segments],
-) -> tuple[_Lanes, State, Segments]:
+def tick(problem: Problem, start_of: StartOf, queue: Queue, count: Array, carry: Carry) -> Carry:
     """Advance every lane by a frame, record it, and hand the lanes that finished the next waiting walkers."""
     lanes, ends, out = carry
     own = jax.tree.map(lambda array: array.at[lanes.walker].get(mode="clip"), queue)
@@ -168,5 +183,5 @@ def _tick(
     )
 
     walker, waiting = refill(done, lanes.walker, lanes.waiting)
-    state = jax.tree.map(partial(jnp.where, done), take_lanes(starts, walker), state)
+    state = jax.tree.map(partial(jnp.where, done), start_of(walker), state)
     return _Lanes(state, walker, jnp.where(done, 0, lanes.age + 1), waiting), ends, out

@@ -70,7 +70,7 @@ def estimate_sizes(
     walkers = replicas * 2 * strata * settings.walkers
     entry = 4 * (2 * coordinates + cvs + 2)
     lists = list_room(settings, strata, dimensions, replicas).pool * entry
-    batch = walkers * (4 * entry + 2 * settings.max_frames * 4 * (coordinates + cvs + 1))
+    batch = walkers * (4 * entry + 3 * settings.max_frames * 4 * (coordinates + cvs + 1))
     limits = []
     if stop.steps is not None:
         limits.append(stop.steps // steps_per_frame)
