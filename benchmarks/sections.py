@@ -87,7 +87,12 @@ def dipeptide(bench: Bench) -> Iterator[str]:
     }
     yield from _beside_peers(bench, 1, 200_000, ours)
     if two["devices"] == 2:
-        yield f"\nTwo cores give {two['rate'] / one['rate']:.2f} × one."
+        gain = two["rate"] / one["rate"]
+        yield (
+            f"\nTwo cores give {gain:.2f} × one. A hypervisor withheld {two['stolen']:.0%} of the two and "
+            f"{one['stolen']:.0%} of the one; over the time that they ran, it is "
+            f"{gain * (1 - one['stolen']) / (1 - two['stolen']):.2f} ×."
+        )
     yield f"\nStart-up, with nothing cached, takes {two['startup']:.0f} s more; {two['compile']:.0f} s of it compiles."
 
 
@@ -154,8 +159,7 @@ def scaling(bench: Bench) -> Iterator[str]:
 
 def width(bench: Bench) -> Iterator[str]:
     """One GPU's batch, run on one core"""
-    # Checkpoints go by the clock, so they would weigh far more on each segment here than on a GPU.
-    arguments = _arguments(bench, "width", 2 * _STEPS, sampling={"replicas": 14, "checkpoint": "24 h"})
+    arguments = _arguments(bench, "width", 2 * _STEPS, sampling={"replicas": 14})
     run = bench.measure("width", "sample", cores=1, as_gpu=True, **arguments)
     host = run["host"] * run["steps"] / run["rate"] / run["segments"]
     yield _header(

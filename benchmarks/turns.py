@@ -15,11 +15,22 @@ IN_TURNS = "BENCHMARK_IN_TURNS"
 """The environment variable that tells a process to take turns."""
 
 
+def _stolen_seconds() -> float:
+    """How long a hypervisor has kept this process's cores from running, on average, since the machine started."""
+    with open("/proc/stat") as lines:
+        ticks = {fields[0]: fields[8] for fields in map(str.split, lines) if fields[0].startswith("cpu")}
+    cores = os.sched_getaffinity(0)
+    return sum(int(ticks[f"cpu{core}"]) for core in cores) / len(cores) / os.sysconf("SC_CLK_TCK")
+
+
 class OwnClock:
     """A process's time, which stands still while it waits for its turn."""
 
     def __init__(self) -> None:
         self._waited = 0.0
+        self.stolen = 0.0
+        """Seconds that a hypervisor took from each core, over the whole turns so far."""
+        self._stolen_before: float | None = None
 
     def monotonic(self) -> float:
         return time.monotonic() - self._waited
@@ -28,10 +39,13 @@ class OwnClock:
         """Say what share of the work is done, and wait to be let on."""
         if IN_TURNS not in os.environ:
             return
+        if self._stolen_before is not None:
+            self.stolen += _stolen_seconds() - self._stolen_before
         began = time.monotonic()
         print(done, flush=True)
         if not sys.stdin.readline():
             raise SystemExit("the benchmark has ended")
+        self._stolen_before = _stolen_seconds()
         self._waited += time.monotonic() - began
 
 

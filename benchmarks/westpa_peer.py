@@ -18,7 +18,7 @@ from benchmarks.westpa_peer_runs import KT, TIMESTEP, WESTPA_BURN_IN, exact
 
 TARGET = 0.1
 NEUS_STEPS, NEUS_SEEDS = 15_000_000, 12
-WESTPA_ITERATIONS, WESTPA_SEEDS = 800, 12
+WESTPA_ITERATIONS, WESTPA_SEEDS = 800, 6
 FINITE_ELEMENT_FLUX = 4.926e-3
 """At kT = 10, from github.com/mar1akc/transition_path_theory_FEM_distmesh."""
 
