@@ -24,6 +24,7 @@ from neus_jax.sampling.propagation import (
     exits,
     first_lanes,
     no_segments,
+    select,
     take_lanes,
     tick,
 )
@@ -60,7 +61,7 @@ class Crew:
         """Compile for arguments shaped like `starts` and `queue`. Left to the threads, each would compile."""
         self._lanes, self._cores, self._room = lanes, cores, int(_ROOM * len(queue.stratum) / cores)
         table = self._table(np.zeros(0))
-        own = jax.eval_shape(_rows, starts, table)
+        own = jax.eval_shape(select, starts, table)
         empty = partial(no_segments, max_frames=max_frames)
         buffers = own.state, jax.eval_shape(empty, own)
         begin = jax.jit(partial(_begin, lanes), donate_argnums=2).lower(starts, table, buffers)
@@ -116,10 +117,6 @@ def _put(rows: np.ndarray, whole: np.ndarray, part: Array) -> None:
     whole[rows] = np.asarray(part)[: len(rows)]
 
 
-def _rows(tree: Any, rows: Array) -> Any:
-    return jax.tree.map(lambda array: array[rows], tree)
-
-
 def _start_of(starts: Entries, rows: Array, walker: Array) -> State:
     return take_lanes(starts.state, rows.at[walker].get(mode="clip"))
 
@@ -139,5 +136,5 @@ def _go_on(
         lanes = carry[0]
         return jnp.where(last, jnp.any(lanes.walker < count), lanes.waiting + len(lanes.walker) <= count)
 
-    step = partial(tick, problem, partial(_start_of, starts, rows), _rows(queue, rows), count)
+    step = partial(tick, problem, partial(_start_of, starts, rows), select(queue, rows), count)
     return jax.lax.while_loop(unfinished, step, carry)

@@ -14,9 +14,9 @@ from neus_jax.sampling.devices import Devices
 from neus_jax.sampling.draws import draw
 from neus_jax.sampling.flux_lists import FluxLists, gather
 from neus_jax.sampling.problem import Problem
-from neus_jax.sampling.propagation import Entries
+from neus_jax.sampling.propagation import Entries, select
 from neus_jax.sampling.randomness import Stream, device_key, host_generator
-from neus_jax.sampling.seeding import Explorer, Seeds, joined, select, starting_seeds
+from neus_jax.sampling.seeding import Explorer, Seeds, joined, starting_seeds
 from neus_jax.sampling.settings import SamplingSettings
 from neus_jax.sampling.sizes import MOST_SEGMENTS, list_room
 from neus_jax.sampling.state import SamplerState, Tally

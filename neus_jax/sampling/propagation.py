@@ -67,6 +67,10 @@ StartOf = Callable[[Array], State]
 """The first states of some rows of a queue, as lanes."""
 
 
+def select(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda array: array[rows], tree)
+
+
 def lanes_last(tree: Any) -> Any:
     return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), tree)
 

@@ -10,7 +10,7 @@ from neus_jax.errors import RunError
 from neus_jax.regions.axis import IN_B, OUTSIDE
 from neus_jax.sampling.batch import Batch, Outcome
 from neus_jax.sampling.problem import Problem
-from neus_jax.sampling.propagation import Entries, frame_keys, lanes_first, lanes_last
+from neus_jax.sampling.propagation import Entries, frame_keys, lanes_first, lanes_last, select
 from neus_jax.sampling.randomness import Stream, device_key
 from neus_jax.storage.log import NO_PARENT
 
@@ -25,10 +25,6 @@ class Seeds(NamedTuple):
     replica: np.ndarray
     source: np.ndarray
     destination: np.ndarray
-
-
-def select(tree: Any, rows: Any) -> Any:
-    return jax.tree.map(lambda array: array[rows], tree)
 
 
 def joined(trees: list[Any]) -> Any:

@@ -11,8 +11,9 @@ import numpy as np
 
 from neus_jax.errors import RunError
 from neus_jax.regions.axis import IN_A, IN_B
+from neus_jax.sampling.propagation import select
 from neus_jax.sampling.randomness import Stream, host_generator
-from neus_jax.sampling.seeding import Explorer, Seeds, joined, select
+from neus_jax.sampling.seeding import Explorer, Seeds, joined
 
 THRESHOLD = 0.75
 FIRST_BURST = 10

@@ -12,7 +12,8 @@ from neus_jax.sampling.batch import Batch
 from neus_jax.sampling.crew import Crew
 from neus_jax.sampling.devices import Devices
 from neus_jax.sampling.iteration import Iteration
-from neus_jax.sampling.seeding import Explorer, select, thermal_entries
+from neus_jax.sampling.propagation import select
+from neus_jax.sampling.seeding import Explorer, thermal_entries
 from neus_jax.sampling.settings import SamplingSettings
 from tests.runs import compiled, small_problem
 
