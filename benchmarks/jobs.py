@@ -41,7 +41,7 @@ def _kernel_clock(spent: Counter) -> None:
     """Time the devices' part of each batch after the first, which compiles. The rest of a run is the host's."""
     import jax
 
-    from neus_jax.sampling.batch import Batch
+    from neus_jax.engine.jax_engine import Batch
 
     propagate = Batch.propagate
 
@@ -101,8 +101,8 @@ def analyze(run: str) -> dict[str, float]:
 
 def step(system: dict[str, Any], seconds: float) -> dict[str, float]:
     """The bare Langevin step, with every lane useful."""
-    from neus_jax.systems.forces import molecule_mechanics
-    from neus_jax.systems.reader import read_molecule
+    from neus_jax.systems.files.reader import read_molecule
+    from neus_jax.systems.forcefield.forces import molecule_mechanics
 
     molecule = read_molecule(**system)
     began = time.perf_counter()
@@ -114,8 +114,8 @@ def step(system: dict[str, Any], seconds: float) -> dict[str, float]:
 
 def profile(system: dict[str, Any], seconds: float) -> dict[str, float]:
     """Seconds a step as its parts are added one by one. A profiler's own cost would exceed most kernels'."""
-    from neus_jax.systems.forces import molecule_mechanics
-    from neus_jax.systems.reader import read_molecule
+    from neus_jax.systems.files.reader import read_molecule
+    from neus_jax.systems.forcefield.forces import molecule_mechanics
 
     molecule = read_molecule(**system)
     whole = molecule_mechanics(molecule)

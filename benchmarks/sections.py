@@ -15,7 +15,7 @@ from openmm import app
 import neus_jax
 from benchmarks import engines
 from benchmarks.bench import Bench, Skipped
-from benchmarks.peptide import FORCEFIELD, write_peptide
+from oracles.peptide import FORCEFIELD, write_peptide
 
 _EXAMPLE = Path(neus_jax.__file__).parent / "examples/alanine-dipeptide"
 _STEPS = 140e6

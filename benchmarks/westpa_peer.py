@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.westpa_peer_exact import solve
 from benchmarks.westpa_peer_runs import KT, TIMESTEP, WESTPA_BURN_IN, exact
+from oracles.muller_brown import solve
 
 TARGET = 0.1
 NEUS_STEPS, NEUS_SEEDS = 15_000_000, 12

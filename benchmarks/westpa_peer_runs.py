@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.sampling import sample_only
-from benchmarks.westpa_peer_exact import RADIUS, A, B, Exact, solve
+from oracles.muller_brown import RADIUS, A, B, Exact, solve
 
 KT, TIMESTEP = 5.0, 2e-5
 NEUS_FRAME, WESTPA_ITERATION = 5, 10
@@ -50,8 +50,8 @@ def _dynamics(steps_per_frame: int) -> Any:
 
 
 def neus(folder: Path, seed: int, steps: int) -> dict[str, float]:
-    from neus_jax.analysis.rates import rate_estimates
-    from neus_jax.analysis.weighting import weigh
+    from neus_jax.analysis.weights.rates import rate_estimates
+    from neus_jax.analysis.weights.weighting import weigh
     from neus_jax.storage.log import SegmentLog
 
     dynamics = {"integrator": "brownian", "kT": KT, "timestep": TIMESTEP, "friction": 1}

@@ -16,17 +16,17 @@ import numpy as np
 import neus_jax
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.pipeline import analyze_log
-from neus_jax.analysis.rates import rate_estimates
-from neus_jax.analysis.weighting import weigh
-from neus_jax.config import build
+from neus_jax.analysis.weights.rates import rate_estimates
+from neus_jax.analysis.weights.weighting import weigh
+from neus_jax.config.builders import problem as build
 from neus_jax.config.load import Config, load_config
-from neus_jax.sampling.devices import Devices, prepare_devices
-from neus_jax.sampling.iteration import Iteration
-from neus_jax.sampling.sampler import Hooks, Sampler
+from neus_jax.engine.devices import Devices, prepare_devices
+from neus_jax.sampling.loop import Hooks, Sampler
+from neus_jax.sampling.paper.iteration import Iteration
 from neus_jax.storage.directory import writing
 from neus_jax.storage.info import write_info
 from neus_jax.storage.log import SegmentLog
-from tests.lattice import Lattice
+from oracles.lattice import Lattice
 
 SEEDS = {"driven-lattice": 100, "muller-brown": 40}
 SHORT_RUNS: dict[str, dict[str, Any]] = {

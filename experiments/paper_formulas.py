@@ -13,12 +13,12 @@ import numpy as np
 from neus_jax.analysis.frames import Frames
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.pipeline import analyze_log
-from neus_jax.analysis.rates import rate_estimates
-from neus_jax.analysis.tally import CROSS_AB, FRAMES, WEIGHT
-from neus_jax.analysis.weighting import weigh
+from neus_jax.analysis.weights.rates import rate_estimates
+from neus_jax.analysis.weights.tally import CROSS_AB, FRAMES, WEIGHT
+from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
 from neus_jax.storage.log import NO_PARENT, SegmentLog
-from tests.lattice import Lattice
+from oracles.lattice import Lattice
 from tests.runs import lattice_problem, sampled
 
 LATTICE = {"size": 15, "beta": 2.0}

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from neus_jax.errors import InputError, NeusError, RunError, StoppedEarly
 
 if TYPE_CHECKING:
-    from neus_jax.analysis.neural import load_committor
     from neus_jax.analysis.results import Estimate, Results
     from neus_jax.api.analyze import analyze
     from neus_jax.api.check import check
@@ -20,8 +19,9 @@ if TYPE_CHECKING:
     from neus_jax.api.run import run
     from neus_jax.api.shoot import shoot
     from neus_jax.api.status import status
-    from neus_jax.api.sweep import sweep
+    from neus_jax.committor.neural import load_committor
     from neus_jax.storage.progress import Progress
+    from neus_jax.sweeps.plan import sweep
 
 __all__ = [
     "Estimate",
@@ -52,7 +52,8 @@ _MODULES = {
     "examples": "api.init",
     "import_segments": "api.imports",
     "import_westpa": "api.imports",
-    "load_committor": "analysis.neural",
+    "load_committor": "committor.neural",
+    "sweep": "sweeps.plan",
 }
 """Where a name lives, unless it has the module of its own name in `api`."""
 

@@ -18,7 +18,7 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def lattice_run(tmp_path_factory):
-    """The run's folder. Its system is `tests.lattice.Lattice()`, its CVs are the site indices x and y."""
+    """The run's folder. Its system is `oracles.lattice.Lattice()`, its CVs are the site indices x and y."""
     from tests.runs import lattice_problem, sampled
 
     folder = tmp_path_factory.mktemp("lattice")

@@ -6,16 +6,16 @@ from functools import cache
 import jax
 import numpy as np
 
+from neus_jax.engine.base import Problem
+from neus_jax.engine.devices import Devices
 from neus_jax.regions import cvs
 from neus_jax.regions.basins import Basins, Ellipse
 from neus_jax.regions.strata import GridStrata, even_windows
-from neus_jax.sampling.devices import Devices
-from neus_jax.sampling.iteration import Iteration
-from neus_jax.sampling.problem import Problem
-from neus_jax.sampling.sampler import Hooks, Sampler
+from neus_jax.sampling.loop import Hooks, Sampler
+from neus_jax.sampling.paper.iteration import Iteration
 from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.storage.info import RunInfo, write_info
-from tests.lattice import Lattice
+from oracles.lattice import Lattice
 
 SMALL = {"size": 13, "beta": 2.0}
 

@@ -13,10 +13,12 @@ from scipy.integrate import quad
 import neus_jax
 from neus_jax.analysis.options import MAX_CELLS
 from neus_jax.cli.main import main
-from neus_jax.config import analysis, region_schema, schema
-from neus_jax.config.limits import MAX_WALKERS
+from neus_jax.config.builders.probing import MAX_WALKERS
 from neus_jax.config.regions import MAX_STRATA
-from neus_jax.config.table import Table
+from neus_jax.config.schema import analysis
+from neus_jax.config.schema import regions as region_schema
+from neus_jax.config.schema import simulation as schema
+from neus_jax.config.schema.table import Table
 from neus_jax.systems.molecule import MAX_ATOMS
 
 DOCS = Path(__file__).parents[1] / "docs"

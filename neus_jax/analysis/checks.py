@@ -3,18 +3,18 @@
 A comparison counts only if the difference is both large and well beyond its statistical error.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from neus_jax.analysis.durations import DurationSums
-from neus_jax.analysis.forest import MIN_ANCESTORS
 from neus_jax.analysis.health import ARROWS, run_longer
-from neus_jax.analysis.intervals import ALARM, half_width, ratio
 from neus_jax.analysis.options import AnalysisOptions
-from neus_jax.analysis.rates import rate_estimates
-from neus_jax.analysis.results import DIRECTIONS, Ancestry, SurfaceFlux
-from neus_jax.analysis.weighting import Weighting
+from neus_jax.analysis.results import DIRECTIONS, Ancestry, Fields, SurfaceFlux
+from neus_jax.analysis.tpt.durations import DurationSums
+from neus_jax.analysis.tpt.forest import MIN_ANCESTORS
+from neus_jax.analysis.weights.intervals import ALARM, half_width, ratio
+from neus_jax.analysis.weights.rates import rate_estimates
+from neus_jax.analysis.weights.weighting import Weighting
 from neus_jax.storage.info import RunInfo
 
 CURRENT_FACTOR = 1.25
@@ -131,3 +131,38 @@ def _committors(toward: np.ndarray, info: RunInfo) -> tuple[list[str], bool]:
 
 def _large(gap: np.ndarray) -> bool:
     return bool(gap[0] > COMMITTOR_GAP + half_width(gap, ALARM))
+
+
+STEEPENING = 6.0
+"""In kT: how much more the free energy must rise from a bin to the next than it did in the step before."""
+HIGHEST_FOOT = 12.0
+"""In kT. Cliffs that start higher are at the fringe of any run."""
+
+
+def cliff_notes(grids: Iterable[Fields]) -> Iterator[str]:
+    """One note, on the lowest cliff of the first grid that has any."""
+    for fields in grids:
+        energy = fields["free_energy"]
+        rise = _cliffs(energy)
+        if rise.any():
+            foot = np.unravel_index(np.where(rise > 0, energy, np.inf).argmin(), energy.shape)
+            places = zip(fields.axes, fields.centers, foot, strict=True)
+            where = ", ".join(f"{axis.name} = {centers[i]:.3g}" for axis, centers, i in places)
+            yield (
+                f"The free energy has cliffs, the lowest of {rise[foot]:.0f} kT beside {where}. Unless the system has "
+                "such steps, the strata are too coarse for those walls: beyond them the free energy is too high and "
+                "q− is unreliable, whatever the error maps say. Use narrower strata there, or run longer."
+            )
+            return
+
+
+def _cliffs(energy: np.ndarray) -> np.ndarray:
+    """For each bin, the height of the cliff that rises from it, or 0."""
+    heights = np.zeros(energy.shape)
+    for axis in range(energy.ndim):
+        for direction in (1, -1):
+            along, found = (np.moveaxis(array, axis, 0)[::direction] for array in (energy, heights))
+            step = np.diff(along, axis=0)
+            steep = (step[1:] - np.maximum(step[:-1], 0) > STEEPENING) & (along[1:-1] < HIGHEST_FOOT)
+            found[1:-1] = np.maximum(found[1:-1], np.where(steep, step[1:], 0))
+    return heights

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
-from neus_jax.analysis.intervals import logarithm, standard_error
-from neus_jax.analysis.rates import MIN_CROSSINGS, fluxes, missing, rate_constants
-from neus_jax.analysis.tally import WEIGHT, Tally
-from neus_jax.analysis.weighting import Weighting, weigh_window
-from neus_jax.sampling.stationary import Moves
+from neus_jax.analysis.weights.intervals import logarithm, standard_error
+from neus_jax.analysis.weights.rates import MIN_CROSSINGS, fluxes, missing, rate_constants
+from neus_jax.analysis.weights.tally import WEIGHT, Tally
+from neus_jax.analysis.weights.weighting import Weighting, weigh_window
+from neus_jax.sampling.stationary import Transitions
 from neus_jax.storage.info import RunInfo
 
 DRIFT, GROSS_DRIFT, DRIFT_SIGMAS = 1.25, 10.0, 3.5
@@ -107,14 +107,14 @@ def _stalled_since(tally: Tally) -> int | None:
     return since if since < tally.iterations / 2 and waited > 10 * math.exp(MAX_CLIMB) else None
 
 
-def _hardest_move(counts: Moves, start: int) -> tuple[float, int] | None:
+def _hardest_move(counts: Transitions, start: int) -> tuple[float, int] | None:
     """On the route to the other half of the strata whose least likely move is likeliest: that move."""
     chance, half = counts.chance, counts.size // 2
     other = (np.arange(counts.size) < half) != (start < half)
 
     def connects(least: float) -> bool:
         kept = chance >= least
-        graph = Moves(counts.source[kept], counts.destination[kept], chance[kept], counts.size).graph()
+        graph = Transitions(counts.source[kept], counts.destination[kept], chance[kept], counts.size).graph()
         return bool(other[breadth_first_order(graph, start, return_predecessors=False)].any())
 
     levels = np.unique(chance)

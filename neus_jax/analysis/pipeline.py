@@ -1,20 +1,25 @@
 """From a segment log to its results, in four passes that each hold a block or two of frames at a time."""
 
-from neus_jax.analysis.checks import check_traceback, current_mismatch
-from neus_jax.analysis.cliffs import cliff_notes
-from neus_jax.analysis.durations import DurationSums
-from neus_jax.analysis.fields import FieldSums
-from neus_jax.analysis.forest import survey
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from typing import TypeVar
+
+from neus_jax.analysis.checks import check_traceback, cliff_notes, current_mismatch
 from neus_jax.analysis.health import sampling_warnings
-from neus_jax.analysis.model import fit_model
 from neus_jax.analysis.options import AnalysisOptions
-from neus_jax.analysis.overlap import feed
-from neus_jax.analysis.paths import Tracer, ancestry, path_times
-from neus_jax.analysis.rates import convergence, missing, rate_estimates
 from neus_jax.analysis.results import DIRECTIONS, Results
-from neus_jax.analysis.surfaces import SurfaceSums
-from neus_jax.analysis.traceback import CommittorModel, trace
-from neus_jax.analysis.weighting import weigh
+from neus_jax.analysis.tpt.closure import fit_model
+from neus_jax.analysis.tpt.durations import DurationSums
+from neus_jax.analysis.tpt.fields import FieldSums
+from neus_jax.analysis.tpt.forest import survey
+from neus_jax.analysis.tpt.paths import Tracer, ancestry, path_times
+from neus_jax.analysis.tpt.surfaces import SurfaceSums
+from neus_jax.analysis.tpt.traceback import CommittorModel, trace
+from neus_jax.analysis.weights.rates import convergence, missing, rate_estimates
+from neus_jax.analysis.weights.weighting import weigh
+from neus_jax.committor.grid import GridCommittor
+from neus_jax.regions.grid import Grid
 from neus_jax.storage.log import SegmentLog
 
 
@@ -75,3 +80,31 @@ def analyze_log(
         ancestry=lineage,
         paths=tracer.sample(options.paths),
     )
+
+
+Block = TypeVar("Block")
+
+
+def feed(blocks: Iterable[Block], consumers: Sequence[Callable[[Block], None]]) -> None:
+    """Hand every block to every consumer. Each gets them one at a time and in order, so its sums repeat exactly.
+
+    At most two blocks are alive at once. The work is NumPy's and XLA's, which both release the interpreter's lock.
+    """
+    with ThreadPoolExecutor(len(consumers), "neus-analysis") as threads:
+        pending: list[Future[None]] = []
+        for block in blocks:
+            for each in pending:
+                each.result()
+            pending = [threads.submit(consumer, block) for consumer in consumers]
+        for each in pending:
+            each.result()
+
+
+def grid_committor(
+    log: SegmentLog, options: AnalysisOptions, cvs: Sequence[str] | None = None
+) -> GridCommittor:
+    """On `cvs`, or on the stratified CVs."""
+    grids = (tuple(cvs),) if cvs else ()
+    only_fields = replace(options, grids=grids, current="lines", lag=None, channels={}, paths=0)
+    (fields,) = analyze_log(log, only_fields).fields.values()
+    return GridCommittor(Grid(fields.axes, fields.edges), fields["q_forward"])

@@ -1,18 +1,18 @@
-"""The shooting test: picking stored states by their committor, and seeing where fresh trajectories go."""
+"""The shooting test's statistics: picking stored states by their committor, and scoring it by their shots."""
 
-from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
-import jax
 import numpy as np
+from scipy.special import betaln, stdtrit, xlog1py, xlogy
 
 from neus_jax.analysis.frames import stream
-from neus_jax.analysis.grid_lookup import GridCommittor
-from neus_jax.analysis.neural import NeuralCommittor
-from neus_jax.analysis.shooting_kernel import first_basins, fresh_states
-from neus_jax.analysis.weighting import Weighting
+from neus_jax.analysis.results import Estimate
+from neus_jax.analysis.weights.weighting import Weighting
+from neus_jax.committor.grid import GridCommittor
+from neus_jax.committor.neural import NeuralCommittor
 from neus_jax.errors import InputError
-from neus_jax.regions.axis import IN_B, OUTSIDE
-from neus_jax.sampling.problem import Problem
+from neus_jax.regions.axis import OUTSIDE
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.positions import StoredPositions
 
@@ -60,28 +60,76 @@ def pick_states(
     return rows[picked], q[picked].astype(float)
 
 
-def shoot_states(
-    problem: Problem,
-    log: SegmentLog,
-    committor: Committor,
-    rows: np.ndarray,
-    shots: int,
-    seed: int,
-    progress: Callable[[int, int], None] | None = None,
-) -> np.ndarray:
-    """For each of the frames `rows`, how many of `shots` trajectories reach B before A."""
-    positions, stored = StoredPositions(log.run).at(rows)
-    if not stored.all():
-        raise InputError(
-            f"{log.run} is running, and has overwritten the states picked; shoot when it has ended."
+@dataclass(frozen=True, eq=False)
+class Shooting:
+    """States that a committor puts in the range `between`, and where shots from them went."""
+
+    name: str
+    """Of the committor: `neural`, or the CVs of its grid."""
+    between: tuple[float, float]
+    shots: int
+    frames: np.ndarray = field(repr=False)
+    """Each state's row in the log."""
+    predicted: np.ndarray = field(repr=False)
+    hits: np.ndarray = field(repr=False)
+    """How many of each state's shots reached B first."""
+
+    @property
+    def measured(self) -> np.ndarray:
+        return self.hits / self.shots
+
+    @property
+    def mean(self) -> Estimate:
+        """A state that was picked several times counts once toward the interval."""
+        mean, (_, state) = float(self.measured.mean()), np.unique(self.frames, return_inverse=True)
+        sums = np.bincount(state, self.measured - mean)
+        if len(sums) < 2:
+            return Estimate(mean, reason="only one state was shot")
+        error = np.sqrt((sums**2).sum() * len(sums) / (len(sums) - 1)) / len(state)
+        half = float(stdtrit(len(sums) - 1, 0.975) * error)
+        return Estimate(mean, max(mean - half, 0.0), min(mean + half, 1.0))
+
+    @property
+    def width(self) -> float:
+        """The standard deviation of the histogram."""
+        return float(self.measured.std())
+
+    @property
+    def binomial(self) -> np.ndarray:
+        """The histogram, over 0 to `shots` hits, that these states would give if `predicted` were exact."""
+        n, k, q = self.shots, np.arange(self.shots + 1), self.predicted[:, None]
+        ways = -np.log(n + 1) - betaln(n - k + 1, k + 1)
+        return np.exp(ways + xlogy(k, q) + xlog1py(n - k, -q)).mean(axis=0)
+
+    @property
+    def binomial_width(self) -> float:
+        return float(
+            np.sqrt(self.predicted.var() + np.mean(self.predicted * (1 - self.predicted)) / self.shots)
         )
-    states = fresh_states(problem, np.repeat(positions, shots, axis=0), seed)
-    values = np.asarray(jax.jit(problem.cvs.evaluate)(states)).reshape(len(rows), shots, -1)
-    for column, axis in enumerate(problem.cvs.axes):
-        spread = np.abs(axis.wrap(values[:, 1:, column] - values[:, :1, column])).max()
-        if axis.name in committor.cvs and spread > 1e-4 * np.abs(values[..., column]).max():
-            raise InputError(
-                f"the committor depends on {axis.name}, which changes when velocities are drawn afresh; "
-                "shoot a committor of positions alone, with --grid or from `neus fit --inputs`."
-            )
-    return (first_basins(problem, states, seed, progress) == IN_B).reshape(len(rows), shots).sum(axis=1)
+
+    @property
+    def error(self) -> float:
+        """The RMS of true minus predicted committor: √⟨(p − q)² − p(1 − p)/(shots − 1)⟩, with p measured."""
+        noise = self.measured * (1 - self.measured) / (self.shots - 1)
+        return float(np.sqrt(max(np.mean((self.measured - self.predicted) ** 2 - noise), 0)))
+
+    def summary(self) -> str:
+        low, high = self.between
+        error = f"{self.error:.3f}" if self.error else "too small for these shots to show"
+        return (
+            f"{len(self.hits)} states with q+ ({self.name}) from {low:g} to {high:g}, {self.shots} shots each.\n"
+            f"Share of shots that reach B: {self.mean}; predicted {self.predicted.mean():.3g}.\n"
+            f"Width of the histogram: {self.width:.3f}; a perfect committor gives {self.binomial_width:.3f}.\n"
+            f"RMS error of this committor, without the shots' own noise: {error}."
+        )
+
+    def content(self) -> dict[str, Any]:
+        """Of `shooting-<name>.json`."""
+        mean = {key: getattr(self.mean, key) for key in ("value", "low", "high")}
+        plain = ("name", "between", "shots", "width", "binomial_width", "error")
+        return {
+            "summary": self.summary(),
+            "mean": mean,
+            **{key: getattr(self, key) for key in plain},
+            **{key: getattr(self, key).tolist() for key in ("frames", "predicted", "hits")},
+        }

@@ -8,12 +8,12 @@ from typing import Any
 
 from neus_jax.analysis.pipeline import analyze_log
 from neus_jax.analysis.results import Results, write_results
-from neus_jax.analysis.traceback import CommittorModel
+from neus_jax.analysis.tpt.traceback import CommittorModel
 from neus_jax.api.arguments import output_folder, require_count
-from neus_jax.config.analysis import stored_options
+from neus_jax.config.schema.analysis import stored_options
 from neus_jax.config.snapshot import stored_warnings
+from neus_jax.engine.devices import prepare_devices
 from neus_jax.errors import InputError
-from neus_jax.sampling.devices import prepare_devices
 from neus_jax.storage.directory import disk_errors
 from neus_jax.storage.log import SegmentLog
 
@@ -75,7 +75,7 @@ def analyze(
 def _model(committor: str | PathLike[str] | None, log: SegmentLog) -> CommittorModel | None:
     if committor in (None, "grid"):
         return None
-    from neus_jax.analysis.neural import COMMITTOR_FILE, load_committor
+    from neus_jax.committor.neural import COMMITTOR_FILE, load_committor
 
     network = load_committor(log.run / COMMITTOR_FILE if committor == "neural" else Path(str(committor)))
     return lambda cvs, rows: network.on_log(log, rows, cvs)

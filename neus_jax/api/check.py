@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from neus_jax.config import build
-from neus_jax.config.limits import readable
+from neus_jax.config.builders import problem as build
+from neus_jax.config.builders.probing import readable
 from neus_jax.config.load import Config, Source, load_config
+from neus_jax.engine.devices import prepare_devices
 from neus_jax.regions.axis import IN_A, IN_B
 from neus_jax.regions.strata import GridStrata, Strata, Windows
-from neus_jax.sampling.devices import prepare_devices
 from neus_jax.sampling.sizes import Sizes
 
 _LISTED = 12

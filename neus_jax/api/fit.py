@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 
-from neus_jax.analysis.features import choose_features
-from neus_jax.analysis.neural import COMMITTOR_FILE
-from neus_jax.analysis.neural_training import ROUNDS, Fit, train
 from neus_jax.api.arguments import output_folder, require_count
-from neus_jax.config.analysis import stored_options
-from neus_jax.config.molecule import kept_molecule
+from neus_jax.committor.features import choose_features
+from neus_jax.committor.neural import COMMITTOR_FILE
+from neus_jax.committor.training import ROUNDS, Fit, train
+from neus_jax.config.builders.molecule import kept_molecule
+from neus_jax.config.schema.analysis import stored_options
+from neus_jax.engine.devices import prepare_devices
 from neus_jax.report.check_figures import fit_figure
 from neus_jax.report.page import add_check
-from neus_jax.sampling.devices import prepare_devices
 from neus_jax.storage.directory import disk_errors
 from neus_jax.storage.log import SegmentLog
 

@@ -11,17 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neus_jax.analysis.results import Results
-from neus_jax.analysis.weighted import Generation, write_generations
-from neus_jax.analysis.weighted_arrays import array_generations
-from neus_jax.analysis.westpa import open_west
 from neus_jax.api.analyze import analyze
 from neus_jax.config.imported import ImportConfig, load_import_config
 from neus_jax.config.load import Source
-from neus_jax.config.manifest import Manifest, write_manifest
 from neus_jax.config.snapshot import store_document
 from neus_jax.errors import InputError
+from neus_jax.importers.arrays import array_generations
+from neus_jax.importers.generations import Generation, write_generations
+from neus_jax.importers.westpa import open_west
 from neus_jax.storage.directory import is_run, writing
 from neus_jax.storage.info import INFO_FILE, RunInfo, read_info, write_info
+from neus_jax.storage.inputs import Manifest, write_manifest
 
 
 def import_westpa(

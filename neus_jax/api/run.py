@@ -10,18 +10,19 @@ from typing import Any
 import jax
 
 from neus_jax.analysis.pipeline import analyze_log
-from neus_jax.analysis.rates import relative_error
 from neus_jax.analysis.results import Results
+from neus_jax.analysis.weights.rates import relative_error
 from neus_jax.api.analyze import analyze
-from neus_jax.api.interrupts import Interrupts
-from neus_jax.config import build, snapshot
-from neus_jax.config.analysis import stored_options
+from neus_jax.config import snapshot
+from neus_jax.config.builders import problem as build
 from neus_jax.config.load import Config, load_config
+from neus_jax.config.schema.analysis import stored_options
+from neus_jax.engine.base import Problem
+from neus_jax.engine.devices import prepare_devices
+from neus_jax.engine.hosts import is_primary, join_hosts, on_any_host
 from neus_jax.errors import RunError
-from neus_jax.sampling.devices import prepare_devices
-from neus_jax.sampling.hosts import is_primary, join_hosts, on_any_host
-from neus_jax.sampling.problem import Problem
-from neus_jax.sampling.sampler import Hooks, sample
+from neus_jax.sampling.interrupts import Interrupts
+from neus_jax.sampling.loop import Hooks, sample
 from neus_jax.sampling.sizes import default_replicas
 from neus_jax.storage.directory import has_started, is_claimed, require_ours, writing
 from neus_jax.storage.info import write_info

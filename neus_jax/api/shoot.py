@@ -5,21 +5,27 @@ from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 
-from neus_jax.analysis.grid_lookup import grid_committor
-from neus_jax.analysis.neural import COMMITTOR_FILE, load_committor
-from neus_jax.analysis.shooting import Committor, pick_states, shoot_states
-from neus_jax.analysis.shooting_results import Shooting
-from neus_jax.analysis.weighting import weigh
+import jax
+import numpy as np
+
+from neus_jax.analysis.pipeline import grid_committor
+from neus_jax.analysis.shooting import Committor, Shooting, pick_states
+from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.api.arguments import output_folder, require_count
-from neus_jax.config.analysis import stored_options
-from neus_jax.config.build import build_problem
+from neus_jax.committor.neural import COMMITTOR_FILE, load_committor
+from neus_jax.config.builders.problem import build_problem
+from neus_jax.config.schema.analysis import stored_options
 from neus_jax.config.snapshot import load_stored
+from neus_jax.engine.base import Problem
+from neus_jax.engine.devices import prepare_devices
 from neus_jax.errors import InputError
+from neus_jax.regions.axis import IN_B
 from neus_jax.report.check_figures import shooting_figure
 from neus_jax.report.page import add_check
-from neus_jax.sampling.devices import prepare_devices
+from neus_jax.sampling.shots import first_basins, fresh_states
 from neus_jax.storage.directory import disk_errors
 from neus_jax.storage.log import SegmentLog
+from neus_jax.storage.positions import StoredPositions
 
 MAX_SHOTS, MAX_COORDINATES = 1_000_000, 100_000_000
 
@@ -91,3 +97,30 @@ def _committor(
     if grid or bins is not None:
         raise InputError("grid and bins describe the grid committor; leave them out to shoot a neural one.")
     return "neural", load_committor(log.run / COMMITTOR_FILE if committor == "neural" else Path(committor))
+
+
+def shoot_states(
+    problem: Problem,
+    log: SegmentLog,
+    committor: Committor,
+    rows: np.ndarray,
+    shots: int,
+    seed: int,
+    progress: Callable[[int, int], None] | None = None,
+) -> np.ndarray:
+    """For each of the frames `rows`, how many of `shots` trajectories reach B before A."""
+    positions, stored = StoredPositions(log.run).at(rows)
+    if not stored.all():
+        raise InputError(
+            f"{log.run} is running, and has overwritten the states picked; shoot when it has ended."
+        )
+    states = fresh_states(problem, np.repeat(positions, shots, axis=0), seed)
+    values = np.asarray(jax.jit(problem.cvs.evaluate)(states)).reshape(len(rows), shots, -1)
+    for column, axis in enumerate(problem.cvs.axes):
+        spread = np.abs(axis.wrap(values[:, 1:, column] - values[:, :1, column])).max()
+        if axis.name in committor.cvs and spread > 1e-4 * np.abs(values[..., column]).max():
+            raise InputError(
+                f"the committor depends on {axis.name}, which changes when velocities are drawn afresh; "
+                "shoot a committor of positions alone, with --grid or from `neus fit --inputs`."
+            )
+    return (first_basins(problem, states, seed, progress) == IN_B).reshape(len(rows), shots).sum(axis=1)

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from neus_jax.api.loading import import_patiently
 from neus_jax.cli import display, options
 from neus_jax.errors import InputError
+from neus_jax.sampling.interrupts import import_patiently
 
 
 def init(example: str | None = None, folder: Path | None = None, /) -> None:
@@ -71,7 +71,7 @@ def run(
     with display.progress_bar("sampling") as show:
         api, is_primary = (
             import_patiently("neus_jax.api.run"),
-            import_patiently("neus_jax.sampling.hosts").is_primary,
+            import_patiently("neus_jax.engine.hosts").is_primary,
         )
         results = api.run(
             config,
@@ -134,7 +134,7 @@ def sweep(
     sbatch
         OPTION=VALUE for each task of the array, as in partition=gpu or time=4:00:00. May be repeated.
     """
-    api = import_patiently("neus_jax.api.sweep")
+    api = import_patiently("neus_jax.sweeps.plan")
     if sbatch and not slurm:
         raise InputError("--sbatch applies to a Slurm array; add --slurm.")
     varied = {key: options.values(text) for key, text in options.assignments("--vary", vary).items()}

@@ -13,9 +13,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from neus_jax.config.files import digest, with_companions
 from neus_jax.errors import InputError, NeusError
-from neus_jax.systems.text import read_text
+from neus_jax.storage.inputs import digest, with_companions
+from neus_jax.systems.files.text import read_text
 
 FROM_PYTHON = "<python>:"
 """How a stored config marks a function that was passed as an object, which a run cannot keep."""

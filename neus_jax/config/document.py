@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from neus_jax.errors import InputError
-from neus_jax.systems.text import read_text
+from neus_jax.systems.files.text import read_text
 
 Document = dict[str, Any]
 

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from neus_jax.config.code import Code
-from neus_jax.config.files import digest
 from neus_jax.config.load import Config
-from neus_jax.config.table import Table
+from neus_jax.config.schema.table import Table
 from neus_jax.sampling.settings import SamplingSettings
+from neus_jax.storage.inputs import digest
 
 _FREE = ("stop", "analysis", "sampling.checkpoint_seconds", "system.include_dir")
 FILE = "file "

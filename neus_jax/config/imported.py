@@ -6,14 +6,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from neus_jax.config import units
-from neus_jax.config import values as v
-from neus_jax.config.analysis import AnalysisTable
 from neus_jax.config.document import fold, lookup, with_overrides
 from neus_jax.config.load import Source, Sourced, read_origin
-from neus_jax.config.region_schema import CV_NAMES, BasinsTable
 from neus_jax.config.regions import check_basins, check_units, make_basins
-from neus_jax.config.table import Table, parse
+from neus_jax.config.schema import units
+from neus_jax.config.schema import values as v
+from neus_jax.config.schema.analysis import AnalysisTable
+from neus_jax.config.schema.regions import CV_NAMES, BasinsTable
+from neus_jax.config.schema.table import Table, parse
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.basins import Basins
 

@@ -9,18 +9,23 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import Field, PrivateAttr, model_validator
 
-from neus_jax.config import values as v
-from neus_jax.config.analysis import AnalysisTable
 from neus_jax.config.document import Document, lookup, read_document, with_overrides
-from neus_jax.config.files import Finder
-from neus_jax.config.manifest import CONFIG_FILE, read_manifest
-from neus_jax.config.region_schema import CV_NAMES, BasinsTable, CVTable, GridOrVoronoi
 from neus_jax.config.regions import check_basins, check_units, make_strata
-from neus_jax.config.schema import MOLECULE_KEYS, DynamicsTable, SamplingTable, StopTable, SystemTable
-from neus_jax.config.table import Fault, Table, parse
+from neus_jax.config.schema import values as v
+from neus_jax.config.schema.analysis import AnalysisTable
+from neus_jax.config.schema.regions import CV_NAMES, BasinsTable, CVTable, GridOrVoronoi
+from neus_jax.config.schema.simulation import (
+    MOLECULE_KEYS,
+    DynamicsTable,
+    SamplingTable,
+    StopTable,
+    SystemTable,
+)
+from neus_jax.config.schema.table import Fault, Table, parse
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.strata import Strata
+from neus_jax.storage.inputs import CONFIG_FILE, Finder, read_manifest
 
 Source = str | PathLike[str] | Mapping[str, Any]
 """The path of a TOML file, or its tables as a dict, in which functions may stand for "file.py:name"."""

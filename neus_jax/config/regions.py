@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
-from neus_jax.config.region_schema import BasinsTable, ShapeTable, StrataTable, WindowsTable
-from neus_jax.config.table import show
-from neus_jax.config.values import Measured
+from neus_jax.config.schema.regions import BasinsTable, ShapeTable, StrataTable, WindowsTable
+from neus_jax.config.schema.table import show
+from neus_jax.config.schema.values import Measured
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.basins import Basins, Box, Ellipse, Indicator, Shape, shapes_meet

@@ -9,25 +9,26 @@ from typing import Any
 
 import tomli_w
 
+from neus_jax.config.builders.molecule import keep_molecule, molecule_of
 from neus_jax.config.code import Code
 from neus_jax.config.document import fold
-from neus_jax.config.files import digest, with_companions
 from neus_jax.config.fixed import FILE, fixed_values
 from neus_jax.config.load import Config, Sourced, load_config
-from neus_jax.config.manifest import (
+from neus_jax.config.schema.table import show
+from neus_jax.errors import InputError
+from neus_jax.storage.directory import has_started
+from neus_jax.storage.files import replacing
+from neus_jax.storage.inputs import (
     CONFIG_FILE,
     INPUTS,
     MANIFEST_FILE,
     MOLECULE_FILE,
     Manifest,
+    digest,
     read_manifest,
+    with_companions,
     write_manifest,
 )
-from neus_jax.config.molecule import keep_molecule, molecule_of
-from neus_jax.config.table import show
-from neus_jax.errors import InputError
-from neus_jax.storage.directory import has_started
-from neus_jax.storage.files import replacing
 
 
 def require_unchanged(config: Config, run: Path) -> None:

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 _DISABLED_PASSES = (
-    "cse_barrier_expander",  # removes `rows.keep` before fusion, which then recomputes tables
-    "small-while-loop-hoisting",  # compiles a tiny loop with an emitter that fails on `rows.keep`
+    "cse_barrier_expander",  # removes `rows.materialize` before fusion, which then recomputes tables
+    "small-while-loop-hoisting",  # compiles a tiny loop with an emitter that fails on `rows.materialize`
     "cpu-parallel-task-assigner",  # splits microsecond kernels over threads, when each core has its own batch
 )
 _WANTED: dict[str, Any] = {

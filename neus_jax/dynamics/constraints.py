@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, keep, pick
+from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, materialize, pick
 from neus_jax.errors import InputError
 
 _BROKEN = 0.01
@@ -73,7 +73,7 @@ class Constraints:
         return (jnp.abs(dot(bond, bond) / self._squared - 1) > 2 * _BROKEN).any(axis=0)
 
     def _bonds(self, vectors: Vectors) -> Vectors:
-        return keep(pick(vectors, self._first) - pick(vectors, self._second))
+        return materialize(pick(vectors, self._first) - pick(vectors, self._second))
 
     def _impulse(
         self, along: Vectors, start: Vectors, newton: Callable[[Vectors], Scalars], sweeps: int
@@ -81,12 +81,14 @@ class Constraints:
         """The impulse on each atom that brings the bonds' vectors from `start` to where `newton` is zero."""
 
         def pulls(multiplier: Scalars) -> Vectors:
-            return keep(along * multiplier[:, None])
+            return materialize(along * multiplier[:, None])
 
         def sweep(_: Array, multiplier: Scalars) -> Scalars:
-            return keep(multiplier + newton(keep(start + self._coupling.add(pulls(multiplier)))))
+            return materialize(
+                multiplier + newton(materialize(start + self._coupling.add(pulls(multiplier))))
+            )
 
-        multiplier = jax.lax.fori_loop(1, sweeps, sweep, keep(newton(start)), unroll=sweeps <= 5)
+        multiplier = jax.lax.fori_loop(1, sweeps, sweep, materialize(newton(start)), unroll=sweeps <= 5)
         return self._atoms.add(pulls(multiplier))
 
 

@@ -13,9 +13,9 @@ from neus_jax.dynamics.base import Dynamics, Keys, State
 from neus_jax.dynamics.compiler import cpu_options
 from neus_jax.dynamics.health import health
 from neus_jax.dynamics.jaxmd import simulate, space
-from neus_jax.dynamics.mechanics import Batch, Mechanics
+from neus_jax.dynamics.mechanics import Mechanics, Positions
 from neus_jax.dynamics.noise import batch_key
-from neus_jax.dynamics.rows import keep
+from neus_jax.dynamics.rows import materialize
 
 _START_STREAM = 2**32 - 1
 """Apart from every step's stream, so that `start` and `advance` may be given the same keys."""
@@ -31,7 +31,7 @@ def langevin(
     """
     constraints, shift = mechanics.constraints, _shift(mechanics)
 
-    def start(keys: Keys, position: Batch) -> State:
+    def start(keys: Keys, position: Positions) -> State:
         position = _place(mechanics, position)
         noise = jax.random.normal(batch_key(keys, _START_STREAM), position.shape, jnp.float32)
         momentum = jnp.sqrt(kT * mechanics.masses(position)) * noise
@@ -42,26 +42,26 @@ def langevin(
     def kick(state: Any, duration: Array) -> Any:
         state = simulate.momentum_step(state.set(force=mechanics.force(state.position)), duration)
         if constraints is not None:
-            state = state.set(momentum=constraints.tangent(state.position, keep(state.momentum)))
-        return state.set(momentum=keep(state.momentum))
+            state = state.set(momentum=constraints.tangent(state.position, materialize(state.momentum)))
+        return state.set(momentum=materialize(state.momentum))
 
     def drift(state: Any, moving: Array) -> Any:
         before, half = state.position, jnp.where(moving, timestep / 2, 0)
         state = simulate.position_step(state, shift, half)
         heated = simulate.stochastic_step(state, timestep, kT, friction).momentum
-        state = state.set(momentum=keep(jnp.where(moving, heated, state.momentum)))
+        state = state.set(momentum=materialize(jnp.where(moving, heated, state.momentum)))
         state = simulate.position_step(state, shift, half)
         if constraints is None:
             return state
-        after = keep(state.position)
-        moved = keep(constraints.displacement(before, after))
+        after = materialize(state.position)
+        moved = materialize(constraints.displacement(before, after))
         return state.set(position=after + moved, momentum=state.momentum + moved * (state.mass / timestep))
 
     def advance(keys: Keys, state: State) -> State:
         mass = mechanics.masses(state["position"])
 
         # One more pass than there are steps, which only kicks, so that the force is compiled once.
-        def one_pass(index: Array, carry: tuple[Batch, Batch]) -> tuple[Batch, Batch]:
+        def one_pass(index: Array, carry: tuple[Positions, Positions]) -> tuple[Positions, Positions]:
             moving = index < steps_per_frame
             state = simulate.NVTLangevinState(*carry, None, mass, batch_key(keys, index))
             state = drift(kick(state, jnp.where(moving & (index > 0), timestep, timestep / 2)), moving)
@@ -79,21 +79,21 @@ def brownian(
 ) -> Dynamics:
     """Overdamped dynamics by the Euler–Maruyama step, with mobility 1 / (mass × friction)."""
 
-    def start(keys: Keys, position: Batch) -> State:
+    def start(keys: Keys, position: Positions) -> State:
         return {"position": _place(mechanics, position)}
 
-    def shift(before: Batch, move: Batch) -> Batch:
+    def shift(before: Positions, move: Positions) -> Positions:
         after = _shift(mechanics)(before, move)
         if mechanics.constraints is None:
             return after
-        after = keep(after)
+        after = materialize(after)
         return after + mechanics.constraints.displacement(before, after, thorough=True)
 
     def advance(keys: Keys, state: State) -> State:
-        _, step = simulate.brownian(lambda x: keep(mechanics.force(x)), shift, timestep, kT, friction)
+        _, step = simulate.brownian(lambda x: materialize(mechanics.force(x)), shift, timestep, kT, friction)
         mass = mechanics.masses(state["position"])
 
-        def one_step(index: Array, position: Batch) -> Batch:
+        def one_step(index: Array, position: Positions) -> Positions:
             return step(simulate.BrownianState(position, mass, batch_key(keys, index))).position
 
         position = jax.lax.fori_loop(0, steps_per_frame, one_step, state["position"])
@@ -102,13 +102,13 @@ def brownian(
     return _dynamics(mechanics, start, advance, timestep, steps_per_frame)
 
 
-def _shift(mechanics: Mechanics) -> Callable[[Batch, Batch], Batch]:
+def _shift(mechanics: Mechanics) -> Callable[[Positions, Positions], Positions]:
     if mechanics.box is None:
         return space.free()[1]
     return space.periodic(np.asarray(mechanics.box, np.float32)[..., None])[1]
 
 
-def _centered(mechanics: Mechanics, position: Batch) -> Batch:
+def _centered(mechanics: Mechanics, position: Positions) -> Positions:
     """An isolated system with its centre of mass at the origin."""
     if not mechanics.isolated:
         return position
@@ -116,7 +116,7 @@ def _centered(mechanics: Mechanics, position: Batch) -> Batch:
     return position - (mass / mass.sum() * position).sum(axis=0)
 
 
-def _place(mechanics: Mechanics, position: Batch) -> Batch:
+def _place(mechanics: Mechanics, position: Positions) -> Positions:
     position = _centered(mechanics, jnp.asarray(position, jnp.float32))
     if mechanics.constraints is not None:
         position = mechanics.constraints.settle(position)
@@ -125,7 +125,7 @@ def _place(mechanics: Mechanics, position: Batch) -> Batch:
 
 def _dynamics(
     mechanics: Mechanics,
-    start: Callable[[Keys, Batch], State],
+    start: Callable[[Keys, Positions], State],
     advance: Callable[[Keys, State], State],
     timestep: float,
     steps_per_frame: int,

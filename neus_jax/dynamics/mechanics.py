@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from neus_jax.dynamics.constraints import Constraints
 
-Batch = Float[Array, "*shape lanes"]
+Positions = Float[Array, "*shape lanes"]
 
 
 @dataclass(frozen=True, eq=False)
 class Mechanics:
     """A system of particles, as functions of a batch with the lane axis last."""
 
-    force: Callable[[Batch], Batch]
+    force: Callable[[Positions], Positions]
     mass: ArrayLike = 1.0
     """One number, one for each row of a position, or one for each coordinate."""
     box: ArrayLike | None = None
@@ -27,7 +27,7 @@ class Mechanics:
     """Whether only relative positions matter. Such a system is kept centred: float32 loses digits as it drifts."""
     cpu_lanes: int = 128
 
-    def masses(self, batch: Batch) -> np.ndarray:
+    def masses(self, batch: Positions) -> np.ndarray:
         """The masses, shaped to broadcast against a batch."""
         mass = np.asarray(self.mass, np.float32)
         return mass.reshape(mass.shape + (1,) * (batch.ndim - mass.ndim))

@@ -15,7 +15,7 @@ from jax.extend.random import define_prng_impl
 from jaxtyping import Array, ArrayLike
 
 from neus_jax.dynamics.base import Keys
-from neus_jax.dynamics.rows import keep
+from neus_jax.dynamics.rows import materialize
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
@@ -54,7 +54,7 @@ def _random_bits(data: Array, bit_width: int, shape: tuple[int, ...]) -> Array:
         )
     element = jnp.arange(math.prod(shape[:-1]), dtype=jnp.uint32).reshape(*shape[:-1], 1)
     x, y = threefry((data[0], data[1]), element, data[2])
-    return keep(x ^ y)  # two short kernels overlap their latencies better than one long one
+    return materialize(x ^ y)  # two short kernels overlap their latencies better than one long one
 
 
 def _unsupported(*_: Any) -> NoReturn:

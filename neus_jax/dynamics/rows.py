@@ -16,7 +16,7 @@ Vectors = Float[Array, "rows 3 lanes"]
 Scalars = Float[Array, "rows lanes"]
 
 
-def keep(table: Array) -> Array:
+def materialize(table: Array) -> Array:
     """Have a table computed once and stored, where XLA would recompute it for each row that reads it."""
     return jax.lax.optimization_barrier(table)
 

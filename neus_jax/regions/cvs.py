@@ -12,14 +12,14 @@ from jaxtyping import Array, Float, Float32, Shaped
 
 from neus_jax.regions.axis import Axis
 
-Batch = Mapping[str, Shaped[Array, "... lanes"]]
+States = Mapping[str, Shaped[Array, "... lanes"]]
 Box = Sequence[float] | float | None
 """The sides of a periodic box. Distances and angles in one use the nearest image."""
 
 
 class CV(NamedTuple):
     axis: Axis
-    measure: Callable[[Batch], Shaped[Array, " lanes"]]
+    measure: Callable[[States], Shaped[Array, " lanes"]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class CVs:
     def axes(self) -> tuple[Axis, ...]:
         return tuple(cv.axis for cv in self.members)
 
-    def evaluate(self, state: Batch) -> Float32[Array, "lanes cvs"]:
+    def evaluate(self, state: States) -> Float32[Array, "lanes cvs"]:
         state = {name: jnp.asarray(array) for name, array in state.items()}
         return jnp.stack([_wrapped(cv.axis, cv.measure(state)) for cv in self.members], axis=-1)
 
@@ -72,7 +72,7 @@ def takes_momentum(of_walker: Callable[..., Any]) -> bool:
 
 
 def distance(name: str, atoms: Sequence[int], *, box: Box = None, unit: str = "") -> CV:
-    def measure(state: Batch) -> Array:
+    def measure(state: States) -> Array:
         (bond,) = _bonds(state["position"], atoms, box)
         return jnp.sqrt(_dot(bond, bond))
 
@@ -82,7 +82,7 @@ def distance(name: str, atoms: Sequence[int], *, box: Box = None, unit: str = ""
 def angle(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
     """The angle at the middle one of three atoms, from 0° to 180°."""
 
-    def measure(state: Batch) -> Array:
+    def measure(state: States) -> Array:
         first, second = (bond / jnp.sqrt(_dot(bond, bond)) for bond in _bonds(state["position"], atoms, box))
         opening, closing = first + second, first - second
         # Unlike arccos, this stays accurate near 0° and 180°.
@@ -95,7 +95,7 @@ def angle(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
 def dihedral(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
     """The torsion about the middle two of four atoms, with IUPAC's sign."""
 
-    def measure(state: Batch) -> Array:
+    def measure(state: States) -> Array:
         first, middle, last = _bonds(state["position"], atoms, box)
         near, far = jnp.cross(first, middle, axis=0), jnp.cross(middle, last, axis=0)
         return jnp.degrees(jnp.arctan2(jnp.sqrt(_dot(middle, middle)) * _dot(first, far), _dot(near, far)))
@@ -108,7 +108,7 @@ def gyration(name: str, atoms: Sequence[int], masses: np.ndarray | None = None, 
     weights = np.ones(len(atoms)) if masses is None else np.asarray(masses, float)
     shares = (weights / weights.sum()).astype(np.float32)[:, None, None]
 
-    def measure(state: Batch) -> Array:
+    def measure(state: States) -> Array:
         points = state["position"][np.asarray(atoms)]
         return jnp.sqrt(jnp.sum(shares * (points - jnp.sum(shares * points, axis=0)) ** 2, axis=(0, 1)))
 
@@ -120,7 +120,7 @@ def contacts(
 ) -> CV:
     """A smooth count of close `pairs`: Σ 1 / (1 + (r / cutoff)^power), divided by `per`."""
 
-    def measure(state: Batch) -> Array:
+    def measure(state: States) -> Array:
         points = state["position"]
         apart = _nearest_image(points[pairs[:, 1]] - points[pairs[:, 0]], box)
         switched = 1 / (1 + (jnp.sqrt(jnp.sum(apart**2, axis=1)) / cutoff) ** power)
@@ -133,7 +133,7 @@ def rmsd(name: str, atoms: Sequence[int], reference: np.ndarray, *, unit: str = 
     """The root-mean-square distance from `reference` ([atoms, 2 or 3]) after the best shift and rotation."""
     target = (reference - reference.mean(axis=0)).astype(np.float32)
 
-    def measure(state: Batch) -> Array:
+    def measure(state: States) -> Array:
         points = state["position"][np.asarray(atoms)]
         points = points - points.mean(axis=0)
         rotation = _best_rotation(jnp.einsum("ail,aj->lij", points, target, precision="highest"))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from neus_jax.analysis.shooting_results import Shooting
+from neus_jax.analysis.shooting import Shooting
 from neus_jax.report import canvas
 from neus_jax.report.canvas import COLORS, Drawing
 

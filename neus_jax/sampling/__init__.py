@@ -1,1 +1,1 @@
-"""Walkers, flux lists, stratum weights, seeding and the iteration."""
+"""The loop of a run, and the methods that decide where walkers start and what they weigh."""

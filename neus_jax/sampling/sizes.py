@@ -22,7 +22,7 @@ class Sizes(NamedTuple):
     log: int | None
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
     """How many entries the flux lists keep."""
 
     ring: int
@@ -32,14 +32,14 @@ class Room(NamedTuple):
     """The places that all lists share at first."""
 
 
-def list_room(settings: SamplingSettings, strata: int, dimensions: int, replicas: int) -> Room:
+def list_room(settings: SamplingSettings, strata: int, dimensions: int, replicas: int) -> Capacity:
     """Enough for each of the 2K strata to reach twice its nearest neighbours, so that the pool seldom grows."""
     sources = replicas * 2 * strata
     pairs = sources * min(2 * strata, 2 * 3 ** min(dimensions, 3))
     if settings.ring is not None:
-        return Room(settings.ring, False, pairs * settings.ring)
+        return Capacity(settings.ring, False, pairs * settings.ring)
     ring = RECENT_ITERATIONS * settings.walkers
-    return Room(ring, True, sources * ring + pairs * RECENT_ENTRIES)
+    return Capacity(ring, True, sources * ring + pairs * RECENT_ENTRIES)
 
 
 def default_replicas(

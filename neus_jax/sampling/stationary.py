@@ -1,20 +1,21 @@
 """Stratum weights: the solution of `zG = z`, accurate in every component however small."""
 
-from typing import NamedTuple
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
-
-from neus_jax.sampling.blas import one_thread
+from threadpoolctl import ThreadpoolController
 
 LEAK = 1e-200
 """The chance of a jump home that stands in for returns not yet seen."""
 _BLOCK = 32
 
 
-class Moves(NamedTuple):
+class Transitions(NamedTuple):
     """A sparse table over `size` strata. Each pair is listed once at most, with a weight above 0."""
 
     source: np.ndarray
@@ -36,7 +37,7 @@ class Moves(NamedTuple):
         return csr_array((self.weight, (self.source, self.destination)), shape=(self.size, self.size))
 
 
-def stationary(counts: Moves, home: np.ndarray) -> np.ndarray:
+def stationary(counts: Transitions, home: np.ndarray) -> np.ndarray:
     """`z`, summing to 1, for weighted transition counts that need not be connected.
 
     Strata without counts, and a negligible leak from all others, lead to the strata in `home`. Those that `home`
@@ -120,3 +121,18 @@ def _eliminate(matrix: np.ndarray, kept: int) -> tuple[np.ndarray, np.ndarray]:
     rows = dtrsm(1.0, triangles, matrix[kept:, :kept], lower=False, diag=True)
     columns = dtrsm(1.0, triangles, matrix[:kept, kept:], side=1, lower=True)
     return matrix[:kept, :kept] + columns @ rows, np.concatenate([columns, block]).T.copy()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """NumPy and SciPy each bring a pool of threads that spin between calls, against each other and the walkers.
+
+    With one thread, the last digits of a solve also do not depend on the number of cores.
+    """
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # the controller sees only the libraries that are loaded
+
+    return ThreadpoolController()

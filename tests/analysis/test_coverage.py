@@ -4,10 +4,10 @@ import pytest
 from scipy.stats import binom
 
 from experiments.coverage import coverage
-from neus_jax.analysis.rates import rate_estimates
-from neus_jax.analysis.weighting import weigh
+from neus_jax.analysis.weights.rates import rate_estimates
+from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.storage.log import SegmentLog
-from tests.lattice import Lattice
+from oracles.lattice import Lattice
 from tests.runs import SMALL, sampled, small_problem
 
 SEEDS = 24

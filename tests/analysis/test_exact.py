@@ -10,13 +10,13 @@ import pytest
 import neus_jax
 from experiments.paper_formulas import LATTICE, lattice_log, papers_committor, papers_rate
 from neus_jax.analysis.pipeline import analyze_log
-from neus_jax.analysis.rates import rate_estimates
-from neus_jax.analysis.weighting import weigh
-from neus_jax.config.build import build_problem
+from neus_jax.analysis.weights.rates import rate_estimates
+from neus_jax.analysis.weights.weighting import weigh
+from neus_jax.config.builders.problem import build_problem
 from neus_jax.config.load import load_config
 from neus_jax.sampling.settings import StopRule
 from neus_jax.storage.log import SegmentLog
-from tests.lattice import Lattice
+from oracles.lattice import Lattice
 from tests.runs import sampled
 
 SMALL = Lattice(**LATTICE)

@@ -7,7 +7,7 @@ from experiments.paper_formulas import LATTICE, on_sites
 from neus_jax.analysis.health import sampling_warnings
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.pipeline import analyze_log
-from neus_jax.analysis.weighting import weigh
+from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.regions.axis import Axis
 from neus_jax.storage.log import SegmentLog
 from tests.analysis import forests

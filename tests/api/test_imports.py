@@ -12,9 +12,9 @@ from neus_jax.api.analyze import analyze
 from neus_jax.api.imports import import_segments, import_westpa
 from neus_jax.errors import InputError
 from neus_jax.storage.log import SegmentLog
+from oracles.lattice import Lattice
 from tests import ensemble
 from tests.ensemble import CONFIG, simulate, write_west
-from tests.lattice import Lattice
 
 TAU = 2.0
 

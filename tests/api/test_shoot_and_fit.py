@@ -8,9 +8,9 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import neus_jax
-from neus_jax.analysis.neural_targets import Stretch
 from neus_jax.analysis.shooting import pick_states
-from neus_jax.analysis.weighting import weigh
+from neus_jax.analysis.tpt.outcomes import Stretch
+from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.errors import InputError
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.positions import StoredPositions

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import neus_jax
-from neus_jax.config import build
+from neus_jax.config.builders import problem as build
 from neus_jax.config.load import load_config
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_A, IN_B

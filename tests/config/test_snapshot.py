@@ -5,7 +5,9 @@ import shutil
 import numpy as np
 import pytest
 
-from neus_jax.config import build, molecule, snapshot
+from neus_jax.config import snapshot
+from neus_jax.config.builders import molecule
+from neus_jax.config.builders import problem as build
 from neus_jax.config.load import load_config
 from neus_jax.errors import InputError
 

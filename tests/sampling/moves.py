@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from neus_jax.sampling.stationary import Moves
+from neus_jax.sampling.stationary import Transitions
 
 
 def moves(table):
-    return Moves(*np.nonzero(table), table[table > 0], len(table))
+    return Transitions(*np.nonzero(table), table[table > 0], len(table))

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
-from neus_jax.sampling.stationary import Moves, stationary
+from neus_jax.sampling.stationary import Transitions, stationary
 from tests.sampling.moves import moves
 
 
@@ -39,7 +39,7 @@ def test_strata_with_no_way_back_leave_the_others_their_proportions():
 
 
 def metropolis_torus(side, reach, rng):
-    """Moves within `reach` on a torus of shuffled strata, in detailed balance with weights that span 1e-50."""
+    """Transitions within `reach` on a torus of shuffled strata, in detailed balance with weights that span 1e-50."""
     x, y = np.divmod(np.arange(side**2), side)
     exact = 10.0 ** (12.5 * (np.cos(4 * np.pi * x / side) + np.cos(2 * np.pi * y / side)))
     steps = [(a, b) for a in range(-reach, reach + 1) for b in range(-reach, reach + 1) if a or b]
@@ -47,7 +47,7 @@ def metropolis_torus(side, reach, rng):
     destination = np.concatenate([(x + a) % side * side + (y + b) % side for a, b in steps])
     chance = np.minimum(1, exact[destination] / exact[source]) / (len(steps) + 1)
     name = rng.permutation(side**2)
-    counts = Moves(
+    counts = Transitions(
         np.append(name[source], name),
         np.append(name[destination], name),
         np.append(chance, 1 - np.bincount(source, chance)),

@@ -6,8 +6,8 @@ import openmm
 from openmm import unit
 
 from neus_jax.dynamics.compiler import cpu_options
-from neus_jax.systems.energy import energy
-from neus_jax.systems.forces import molecule_mechanics
+from neus_jax.systems.forcefield.energy import energy
+from neus_jax.systems.forcefield.forces import molecule_mechanics
 
 
 def context(system, positions, timestep=0.001):

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import stats
 
 from neus_jax.systems.models import MODELS, muller_brown, three_hole
+from oracles.lattice import Lattice
 from tests.dynamics.batches import frames
-from tests.lattice import Lattice
 
 
 def test_muller_brown_has_the_published_minima():

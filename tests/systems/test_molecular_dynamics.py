@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from openmm import app, unit
 
-from benchmarks.peptide import FORCEFIELD
 from neus_jax.dynamics.compiler import cpu_options
 from neus_jax.dynamics.integrators import brownian, langevin
-from neus_jax.systems.energy import energy
-from neus_jax.systems.forces import molecule_mechanics
+from neus_jax.systems.files.reader import read_molecule
+from neus_jax.systems.forcefield.energy import energy
+from neus_jax.systems.forcefield.forces import molecule_mechanics
 from neus_jax.systems.molecule import BOLTZMANN
-from neus_jax.systems.reader import read_molecule
+from oracles.peptide import FORCEFIELD
 from tests.dynamics.batches import assert_mean, frames
 from tests.systems.oracle import thermal_structures
 

@@ -1,0 +1,1 @@
+"""Transition path theory: traceback, fields, surfaces and paths."""

@@ -1,0 +1,78 @@
+"""The mean path time: the share of all time spent on reactive paths outside the basins, over the flux."""
+
+import numpy as np
+
+from neus_jax.analysis.results import Ancestry, Estimate
+from neus_jax.analysis.tpt.forest import UNTRACED, Forest
+from neus_jax.analysis.tpt.kernels import Histogram
+from neus_jax.analysis.tpt.traceback import ESTIMATORS, Traced
+from neus_jax.analysis.weights.intervals import ALARM, half_width, logarithm, positive_estimate, ratio
+from neus_jax.analysis.weights.rates import NOT_CONNECTED, doubt, missing
+from neus_jax.analysis.weights.tally import CROSS_AB
+from neus_jax.analysis.weights.weighting import Weighting
+from neus_jax.regions.axis import OUTSIDE
+from neus_jax.storage.log import SegmentLog
+
+MIN_COMPLETE = 0.9
+SHORTFALL, MAX_SPAN = 1.4, 0.4
+"""Ancestry is shallow if traced paths are too short by this factor and took this share of the run to grow."""
+
+
+class DurationSums:
+    def __init__(self, log: SegmentLog, weighting: Weighting, forest: Forest) -> None:
+        self._weighting, self._forest = weighting, forest
+        self._frames = Histogram(4, 1, weighting.replicates)
+        lengths = np.diff(log.frame_offsets) / np.maximum(np.diff(log.segment_offsets), 1)
+        self._longest = np.inf if log.info.weights == "stratified" else lengths.sum() * log.info.frame_time
+        """Imported walkers carry their own weights, which settle only after paths have had time to finish."""
+
+    def add_block(self, traced: Traced) -> None:
+        rows, slots = [], []
+        for (estimator, direction), steps in traced.reactive.items():
+            rows.append(steps.row[traced.frames.label[steps.frame] == OUTSIDE])
+            slots.append(np.full(len(rows[-1]), 2 * ESTIMATORS.index(estimator) + direction))
+        self._frames.add(traced.table, np.concatenate(rows), np.concatenate(slots))
+
+    def _means(self) -> np.ndarray:
+        """[estimators, directions, replicates]"""
+        closed, traced = self._frames.sums().reshape(2, 2, -1) * self._weighting.tally.info.frame_time
+        traced = np.where(self._forest.makeup > 0, traced * self._forest.makeup, np.nan)
+        return ratio(np.stack([closed, traced]), self._weighting.totals[CROSS_AB:])
+
+    def estimate(
+        self, estimator: str, direction: int, ancestry: Ancestry | None, mismatch: str | None
+    ) -> Estimate:
+        """`mismatch` is evidence that the committor model is biased, which closed path times would inherit."""
+        values, reason = (
+            self._means()[ESTIMATORS.index(estimator), direction],
+            doubt(self._weighting, direction),
+        )
+        if absent := missing(self._weighting, direction):
+            return Estimate(reason=absent)
+        if reason == NOT_CONNECTED or np.isnan(values[0]):
+            return Estimate(reason=reason if reason == NOT_CONNECTED else UNTRACED)
+        if values[0] > self._longest:
+            return Estimate(reason="paths take longer than the whole simulation, which is far from steady")
+        if estimator == "traceback":
+            reason = (
+                reason or self._forest.crossings[direction].doubt or self.shallowness(direction, ancestry)
+            )
+        elif mismatch:
+            reason = reason or f"the {mismatch}"
+        return positive_estimate(values, reason)
+
+    def shallowness(self, direction: int, ancestry: Ancestry | None) -> str | None:
+        """The evidence, if there is any, that lineages are too short to hold the long paths."""
+        if ancestry is None:
+            return None
+        if ancestry.complete < MIN_COMPLETE:
+            return f"{1 - ancestry.complete:.0%} of the flux leads back to a seed and not to a basin"
+        (closed, traced), iterations = self._means()[:, direction], self._weighting.tally.iterations
+        shortfall = logarithm(ratio(closed, traced))
+        short = shortfall[0] > max(np.log(SHORTFALL), np.nan_to_num(half_width(shortfall, ALARM)))
+        if not short or ancestry.span <= MAX_SPAN * iterations:
+            return None
+        return (
+            f"the traced paths last {traced[0]:.3g} on average where closed traceback finds {closed[0]:.3g}, "
+            f"and each took {ancestry.span:,.0f} of the {iterations:,} iterations to grow"
+        )

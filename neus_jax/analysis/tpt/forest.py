@@ -1,0 +1,163 @@
+"""The ancestry of every segment, and the crossings with the places where their paths began."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from neus_jax.analysis.extent import Extent
+from neus_jax.analysis.frames import Frames, stream
+from neus_jax.analysis.tpt.kernels import capacity, jump, padded
+from neus_jax.analysis.weights.weighting import Weighting
+from neus_jax.errors import RunError
+from neus_jax.regions.axis import OUTSIDE
+from neus_jax.storage.log import NO_PARENT, SegmentLog
+
+MIN_ANCESTORS = 5
+UNTRACED = "no reactive path leads back to its basin"
+
+
+class Crossings(NamedTuple):
+    """Arrivals of reactive paths, after the burn-in, whose ancestry leads back to the other basin."""
+
+    segment: np.ndarray
+    row: np.ndarray
+    """Of the first frame in the basin of arrival."""
+    origin: np.ndarray
+    """The segment in which the path left its basin."""
+    between: np.ndarray
+    """The number of frames that it spent outside both."""
+    weight: np.ndarray
+    """[crossings, replicates]: `w`, times the direction's `Forest.makeup`."""
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.weight[:, 0] / self.weight[:, 0].sum()
+
+    @property
+    def ancestors(self) -> float:
+        """The effective number of departures: `1 / Σ share²`, over the flux's shares by segment of origin."""
+        by_origin = np.bincount(np.unique(self.origin, return_inverse=True)[1], self.shares)
+        return float(1 / (by_origin @ by_origin)) if len(by_origin) else 0.0
+
+    @property
+    def doubt(self) -> str | None:
+        """Why traced estimates get no interval: the parts of a run that share ancestors agree too well."""
+        count = self.ancestors
+        return f"its paths have only {count:.1f} independent ancestors" if count < MIN_ANCESTORS else None
+
+    def take(self, chosen: np.ndarray) -> "Crossings":
+        return Crossings(*(column[chosen] for column in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """A few numbers for each segment, which is all of the log that stays in memory."""
+
+    parent: np.ndarray
+    first_frame: np.ndarray
+    """With the total as a last entry."""
+    brood: np.ndarray
+    """The logged weight of a segment's children."""
+    rooted: np.ndarray
+    """Whether a segment's start leads back to a basin, and not to a seed outside the basins."""
+    roots: np.ndarray
+    """The parentless segments, and `root_starts` their first CVs."""
+    root_starts: np.ndarray
+    largest_block: int
+    """The most segments in a block, counting their parents in earlier blocks."""
+    crossings: tuple[Crossings, ...]
+    """By direction."""
+    makeup: np.ndarray
+    """[2, replicates]: the flux over the part of it whose paths are complete; 0 if none is.
+
+    A path that begins at a seed lacks its first stretch, so the complete paths stand in for it.
+    """
+
+
+def survey(log: SegmentLog, weighting: Weighting) -> tuple[Forest, Extent]:
+    extent, columns, largest = Extent(log.info.axes), defaultdict(list), 0
+    brood = np.zeros(log.segments)
+    for frames in stream(log):
+        extent.add(frames)
+        _check_parents(log, frames)
+        children = frames.segments[["parent", "weight"]][frames.segments["parent"] != NO_PARENT]
+        np.add.at(brood, children["parent"], children["weight"])
+        for name, column in _columns(frames, weighting).items():
+            columns[name].append(column)
+        largest = max(largest, len(frames.length) + len(frames.earlier_parents))
+    table = {name: np.concatenate(columns.pop(name)) for name in list(columns)}
+    parent, anchored = table["parent"], table["anchored"]
+    origin, age = _departures(parent, table["length"], anchored, table["tail"])
+    rooted = table["anchored_start"] | ((parent != NO_PARENT) & anchored[origin[parent]])
+    crossings, makeup = zip(*(_complete(table, d, origin, age, rooted) for d in (0, 1)), strict=True)
+    first_frame = np.concatenate([[0], np.cumsum(table["length"])])
+    roots = np.flatnonzero(parent == NO_PARENT), table["root_starts"]
+    return Forest(parent, first_frame, brood, rooted, *roots, largest, crossings, np.array(makeup)), extent
+
+
+def _check_parents(log: SegmentLog, frames: Frames) -> None:
+    """A parent that is not in an earlier iteration could close a loop, which pointer chasing never leaves."""
+    ids = frames.block.first_segment + np.arange(len(frames.length))
+    iteration_start = log.segment_offsets[np.searchsorted(log.segment_offsets, ids, "right") - 1]
+    parent = frames.segments["parent"]
+    if (bad := (parent < NO_PARENT) | (parent >= iteration_start)).any():
+        raise RunError(
+            f"{log.run / 'log'}: segment {ids[bad][0]} has parent {parent[bad][0]}, which is not in an earlier "
+            "iteration; write or import the log again."
+        )
+
+
+def _columns(frames: Frames, weighting: Weighting) -> dict[str, np.ndarray]:
+    segments, block = frames.segments, frames.block
+    parentless = segments["parent"] == NO_PARENT
+    anchored_start = (segments["start_label"] != OUTSIDE) | (parentless & frames.recycled)
+    visit = frames.visit[frames.end]
+    rows = np.concatenate(arrivals := [frames.crossings(0), frames.crossings(1)])
+    crossing, departure = frames.segment[rows], frames.visit_before[rows]
+    return {
+        "parent": segments["parent"].copy(),
+        "length": segments["length"].copy(),
+        "anchored_start": anchored_start,
+        "anchored": anchored_start | (visit >= 0),
+        "tail": np.where(visit >= 0, frames.end - visit, frames.length).astype(np.int32),
+        "root_starts": segments["start"][parentless],
+        "direction": np.repeat([0, 1], [len(each) for each in arrivals]),
+        "segment": crossing + block.first_segment,
+        "row": rows + block.first_frame,
+        "local": anchored_start[crossing] | (departure >= 0),
+        "between": rows - np.maximum(departure + 1, frames.first[crossing]),
+        "weight": weighting.replicated(segments[crossing]),
+    }
+
+
+def _departures(
+    parent: np.ndarray, length: np.ndarray, anchored: np.ndarray, tail: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each segment's end: the latest ancestor, or itself, that was in a basin, and the frames since then."""
+    count = len(parent)
+    stops = anchored | (parent == NO_PARENT)
+    link = np.arange(capacity(count, 2**16))
+    link[:count][~stops] = parent[~stops]
+    with jax.enable_x64():
+        found = jump(link, padded(np.where(stops, 0, length).astype(np.int64), len(link)))
+    origin, distance = (np.asarray(each)[:count] for each in found)
+    return origin, distance + tail[origin]
+
+
+def _complete(
+    table: dict[str, np.ndarray], direction: int, origin: np.ndarray, age: np.ndarray, rooted: np.ndarray
+) -> tuple[Crossings, np.ndarray]:
+    segment, local, weight = table["segment"], table["local"], table["weight"]
+    used = (table["direction"] == direction) & (weight[:, 0] > 0)
+    complete = used & (local | rooted[segment])
+    flux, traced = weight[used].sum(axis=0), weight[complete].sum(axis=0)
+    makeup = np.divide(flux, traced, out=np.zeros_like(flux), where=traced > 0)
+    parent = table["parent"][segment]
+    between = table["between"] + np.where(local, 0, age[parent])
+    found = Crossings(
+        segment, table["row"], np.where(local, segment, origin[parent]), between, weight * makeup
+    )
+    return found.take(complete), makeup

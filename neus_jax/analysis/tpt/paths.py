@@ -1,0 +1,145 @@
+"""Whole reactive paths, by pointer chasing from the frames at which they arrive."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from neus_jax.analysis.results import DIRECTIONS, Ancestry, PathTimes, ReactivePath
+from neus_jax.analysis.tpt.forest import Crossings, Forest
+from neus_jax.analysis.tpt.kernels import CHASE_FRAMES, capacity, chase, padded
+from neus_jax.regions.axis import Axis
+from neus_jax.storage.log import SegmentLog
+
+_LANES = 1024
+_BATCH_FRAMES = 2**18
+_LEAST_BUDGET = 2**20
+_TIME_BINS = 40
+
+
+class Paths:
+    """Paths of one direction, end to end. Arrays have a row for each frame unless they say otherwise."""
+
+    def __init__(
+        self, direction: int, axes: tuple[Axis, ...], crossings: Crossings, rows: np.ndarray, cvs: np.ndarray
+    ) -> None:
+        self.direction, self.axes, self.rows, self.cvs = direction, axes, rows, cvs
+        self.steps = crossings.between + 1
+        """Of each path, as are `first` and `last`, the places of its ends."""
+        self.last = np.cumsum(self.steps + 1) - 1
+        self.first = self.last - self.steps
+        self.path = np.repeat(np.arange(len(self.steps)), self.steps + 1)
+        self.table = padded(crossings.weight, _LANES)
+        """Each path's weight, which is that of the segment that ends it."""
+
+    @cached_property
+    def unwrapped(self) -> np.ndarray:
+        """CVs that run on across periodic seams. Only differences within a path mean anything."""
+        cvs = self.cvs.astype(float)
+        for column, axis in enumerate(self.axes):
+            if axis.period is not None:
+                cvs[1:, column] -= np.cumsum(np.rint(np.diff(cvs[:, column]) / axis.period)) * axis.period
+        return cvs
+
+    def increments(self, lag: int, now: np.ndarray) -> np.ndarray:
+        """`(θ(t + τ) − θ(t − τ)) / 2τ` at the frames `now`, with `τ` in frames and times clipped at the ends."""
+        path = self.path[now]
+        later, earlier = np.minimum(now + lag, self.last[path]), np.maximum(now - lag, self.first[path])
+        return (self.unwrapped[later] - self.unwrapped[earlier]) / (2 * lag)
+
+    def lines(self, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every line from `θ(t)` to `θ(t + τ)`, clipped likewise: its first frame, displacement and share.
+
+        They make up `τ` coarser copies of the path, each from end to end, so the shares are `1 / τ`.
+        """
+        reach = np.minimum(lag, self.steps)
+        counts = self.steps + reach - 1
+        path = np.repeat(np.arange(len(counts)), counts)
+        time = np.arange(len(path)) - (np.cumsum(counts) - self.steps)[path]
+        start, end = np.maximum(time, 0), np.minimum(time + reach[path], self.steps[path])
+        copies = np.where(time == 0, lag - reach[path] + 1, 1)
+        start, end = start + self.first[path], end + self.first[path]
+        return start, self.unwrapped[end] - self.unwrapped[start], copies / lag
+
+
+class Tracer:
+    def __init__(self, log: SegmentLog, forest: Forest) -> None:
+        self._log, self._forest = log, forest
+        size = capacity(log.segments, 2**16)
+        with jax.enable_x64():
+            self._links = jax.device_put((padded(forest.parent, size), padded(forest.first_frame, size + 1)))
+
+    def all_paths(self) -> Iterator[Paths]:
+        """Every complete path, or a weighted draw of them if together they are much longer than the log."""
+        budget = max(self._log.frames, _LEAST_BUDGET)
+        for direction, crossings in enumerate(self._forest.crossings):
+            if (crossings.between + 2).sum() > budget:
+                mean = np.average(crossings.between + 2, weights=crossings.weight[:, 0])
+                crossings = _draw(crossings, max(int(budget / mean), 1))
+            yield from self._batches(direction, crossings.take(np.argsort(crossings.between, kind="stable")))
+
+    def sample(self, count: int) -> tuple[ReactivePath, ...]:
+        """Up to `count` paths each way, drawn by weight. One that is drawn twice has twice the weight."""
+        found = []
+        for direction, crossings in enumerate(self._forest.crossings):
+            if not count or not len(crossings.row):
+                continue
+            flux = crossings.weight[:, 0].sum()
+            for paths in self._batches(direction, _draw(crossings, count)):
+                for weight, first, last in zip(paths.table[:, 0], paths.first, paths.last, strict=False):
+                    own = paths.cvs[first : last + 1], paths.rows[first : last + 1]
+                    found.append(ReactivePath(DIRECTIONS[direction], float(weight / flux), *own))
+        return tuple(found)
+
+    def _batches(self, direction: int, crossings: Crossings) -> Iterator[Paths]:
+        total, first = np.cumsum(crossings.between + 2), 0
+        while first < len(total):
+            stop = min(int(np.searchsorted(total, total[first] + _BATCH_FRAMES)), first + _LANES)
+            yield self._chase(direction, crossings.take(np.arange(first, stop)))
+            first = stop
+
+    def _chase(self, direction: int, crossings: Crossings) -> Paths:
+        frames = crossings.between + 2
+        ends, rows = np.cumsum(frames) - 1, np.empty(frames.sum(), np.int64)
+        segment, row = padded(crossings.segment, _LANES, -1), padded(crossings.row, _LANES, -1)
+        for done in range(0, frames.max(), CHASE_FRAMES):
+            with jax.enable_x64():
+                segment, row, passed = chase(*self._links, segment, row)
+            back, path = np.nonzero(done + np.arange(CHASE_FRAMES)[:, None] < frames)
+            rows[ends[path] - done - back] = np.asarray(passed)[back, path]
+        cvs = np.array(self._log.frames_at(rows)["cvs"])
+        firsts = ends + 1 - frames
+        from_start = rows[firsts] < 0
+        roots = np.searchsorted(self._forest.roots, crossings.origin[from_start])
+        cvs[firsts[from_start]] = self._forest.root_starts[roots]
+        return Paths(direction, self._log.info.axes, crossings, rows, cvs)
+
+
+def _draw(crossings: Crossings, count: int) -> Crossings:
+    """A systematic draw by weight, which needs no seed, reweighted to carry the same flux."""
+    weight = crossings.weight[:, 0]
+    cumulative = np.cumsum(weight)
+    drawn = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
+    chosen, times = np.unique(drawn, return_counts=True)
+    factor = times / count * cumulative[-1] / weight[chosen]
+    return crossings.take(chosen)._replace(weight=crossings.weight[chosen] * factor[:, None])
+
+
+def path_times(crossings: Crossings, frame_time: float) -> PathTimes:
+    """The last bin also holds the longest paths, which carry at most a thousandth of the flux."""
+    frames, weight = crossings.between, crossings.shares
+    median, longest = np.quantile(frames, [0.5, 0.999], weights=weight, method="inverted_cdf")
+    width = int(longest) // _TIME_BINS + 1
+    probability = np.bincount(np.minimum(frames, int(longest)) // width, weight)
+    edges = np.arange(len(probability) + 1) * width * frame_time
+    return PathTimes(edges, probability, float(weight @ frames * frame_time), float(median * frame_time))
+
+
+def ancestry(log: SegmentLog, forest: Forest, direction: int, count: int) -> Ancestry:
+    crossings = forest.crossings[direction]
+    if not len(crossings.row):
+        return Ancestry(count, 0.0, 0.0, 0.0)
+    left, arrived = np.searchsorted(log.segment_offsets, [crossings.origin, crossings.segment], "right")
+    complete = float(1 / forest.makeup[direction, 0])
+    return Ancestry(count, complete, crossings.ancestors, float(crossings.shares @ (arrived - left)))

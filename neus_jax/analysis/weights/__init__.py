@@ -1,0 +1,1 @@
+"""The weight of each segment, and the rates and intervals that follow from it."""

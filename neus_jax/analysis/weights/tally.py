@@ -1,0 +1,138 @@
+"""Weighted counts by stratum, kept for each part of a run, so that any choice of parts is cheap to solve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from neus_jax.analysis.frames import Frames, stream
+from neus_jax.errors import InputError
+from neus_jax.regions.axis import IN_A, IN_B
+from neus_jax.sampling.stationary import Transitions
+from neus_jax.storage.info import RunInfo
+from neus_jax.storage.log import NO_PARENT, SegmentLog
+
+WEIGHT, FRAMES, LAST_A, LAST_B, CROSS_AB, CROSS_BA = range(6)
+"""What `Tally.sums` adds up over segments, each times the segment's logged weight."""
+MIN_REPLICAS, MAX_REPLICA_GROUPS = 4, 12
+_BLOCKS_IN_BURN_IN, _BLOCKS_AFTER = 16, 32
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """A run cut into blocks of iterations and, if it has enough replicas to compare, groups of replicas."""
+
+    edges: np.ndarray
+    """The iterations at which blocks meet. The burn-in is one of them."""
+    replica_groups: int
+
+    @property
+    def block(self) -> np.ndarray:
+        """Of each part, as is `replica_group`."""
+        return np.repeat(np.arange(len(self.edges) - 1), self.replica_groups)
+
+    @property
+    def replica_group(self) -> np.ndarray:
+        return np.tile(np.arange(self.replica_groups), len(self.edges) - 1)
+
+    def of(self, segments: np.ndarray) -> np.ndarray:
+        block = np.searchsorted(self.edges, segments["iteration"], "right") - 1
+        return block * self.replica_groups + segments["replica"] % self.replica_groups
+
+    def between(self, first: int, stop: int) -> np.ndarray:
+        """Which parts lie in iterations `first` to `stop − 1`."""
+        return (self.edges[self.block] >= first) & (self.edges[self.block + 1] <= stop)
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Everything that the weights and rates depend on. The first axis of each array is the part."""
+
+    info: RunInfo
+    parts: Parts
+    burn_in: int
+    home: np.ndarray
+    """The strata in which the run began."""
+    pairs: np.ndarray
+    """i × 2K + j, for each move from stratum i to j that occurs."""
+    transitions: csr_array
+    """[parts, pairs]: the logged weight of each move."""
+    sums: np.ndarray
+    """[parts, 6, 2K]"""
+    crossings: np.ndarray
+    """[parts, 2]: plain counts, as are `frames`."""
+    frames: np.ndarray
+
+    @property
+    def iterations(self) -> int:
+        return int(self.parts.edges[-1])
+
+    def counts(self, chosen: np.ndarray) -> Transitions:
+        """The weighted transitions in the chosen parts."""
+        size, weight = self.sums.shape[-1], chosen.astype(float) @ self.transitions
+        source, destination = np.divmod(self.pairs[weight > 0], size)
+        return Transitions(source, destination, weight[weight > 0], size)
+
+
+def burn_in_iterations(info: RunInfo, iterations: int, burn_in: float | None) -> int:
+    """`burn_in` is a share of the iterations if it is below 1, and else their number."""
+    if burn_in is None:
+        return iterations // 3 if info.weights == "stratified" else 0
+    return int(burn_in * iterations if burn_in < 1 else burn_in)
+
+
+def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
+    if log.segments == 0:
+        raise InputError(f"{log.run} has no complete iteration to analyse yet; let `neus run` go on.")
+    first = burn_in_iterations(log.info, log.iterations, burn_in)
+    if log.segment_offsets[min(first, log.iterations)] == log.segments:
+        raise InputError(
+            f"analysis.burn_in: {first} leaves none of the {log.iterations} iterations; "
+            "lower it, or extend the run."
+        )
+    parts = _cut(log, first)
+    rows, size = len(parts.block), 2 * log.info.strata
+    sums, crossings, lengths = np.zeros((6, rows * size)), np.zeros((rows, 2), int), np.zeros(rows, int)
+    transitions, home = csr_array((rows, size * size)), None
+    for frames in stream(log):
+        segments = frames.segments
+        part, stratum, weight = parts.of(segments), segments["stratum"].astype(np.int64), segments["weight"]
+        if home is None:
+            starts = (segments["parent"] == NO_PARENT) & (segments["iteration"] == segments["iteration"][0])
+            home = np.unique(stratum[starts])
+        counted = _count(frames)
+        for total, count in zip(sums, counted, strict=True):
+            np.add.at(total, part * size + stratum, weight * count)
+        np.add.at(crossings, part, counted[CROSS_AB:].T)
+        np.add.at(lengths, part, frames.length)
+        pair = stratum * size + segments["destination"]
+        transitions += csr_array((np.array(weight), (part, pair)), shape=transitions.shape)
+    assert home is not None
+    by_part = np.ascontiguousarray(sums.reshape(6, rows, size).swapaxes(0, 1))
+    pairs, columns = np.unique(transitions.indices, return_inverse=True)
+    transitions = csr_array((transitions.data, columns, transitions.indptr), shape=(rows, len(pairs)))
+    return Tally(log.info, parts, first, home, pairs, transitions, by_part, crossings, lengths)
+
+
+def _cut(log: SegmentLog, burn_in: int) -> Parts:
+    before = np.linspace(0, burn_in, _BLOCKS_IN_BURN_IN + 1)
+    after = np.linspace(burn_in, log.iterations, _BLOCKS_AFTER + 1)
+    edges = np.unique(np.concatenate([before, after]).round().astype(int))
+    replicas = log.info.replicas
+    if replicas <= MAX_REPLICA_GROUPS:
+        return Parts(edges, replicas if replicas >= MIN_REPLICAS else 1)
+    evenest = min(range(8, MAX_REPLICA_GROUPS + 1), key=lambda groups: -replicas % groups)
+    return Parts(edges, evenest)
+
+
+def _count(frames: Frames) -> np.ndarray:
+    """[6, segments], in the order of `WEIGHT` to `CROSS_BA`. A step's time goes to the side that it leaves."""
+    size = len(frames.length)
+    rows = (frames.last_before == IN_A, frames.last_before == IN_B, frames.crossings(0), frames.crossings(1))
+    return np.stack(
+        [
+            np.ones(size, int),
+            frames.length,
+            *(np.bincount(frames.segment[each], minlength=size) for each in rows),
+        ]
+    )

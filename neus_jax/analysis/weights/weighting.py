@@ -1,0 +1,95 @@
+"""The weight of each segment, from all the data and again without each of a few groups of it.
+
+Quantities that follow from these weights carry an axis of *replicates*: the estimate itself comes first, and
+then the jackknife's estimates with one group left out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from neus_jax.analysis.weights.tally import FRAMES, WEIGHT, Tally, tally_log
+from neus_jax.sampling.settings import RECENT_ITERATIONS
+from neus_jax.sampling.stationary import stationary
+from neus_jax.storage.log import SegmentLog
+
+ITERATION_GROUPS, MIN_GROUPS = 8, 4
+_LONG_ENOUGH = 3 * RECENT_ITERATIONS
+"""Iterations. Shorter groups draw from each other's flux-list entries so much that they look too alike."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """`w = z_j × weight / Σ(weight in stratum j)`, scaled so that `Σ w × duration = 1`.
+
+    An imported segment keeps its own weight, up to that scale. A segment of the burn-in weighs nothing.
+    """
+
+    tally: Tally
+    group: np.ndarray
+    """Of each part of the tally; −1 for those that are not used."""
+    chosen: np.ndarray
+    """[replicates, parts]"""
+    scale: np.ndarray
+    """[replicates, 2K]: `w` over the logged weight."""
+    totals: np.ndarray
+    """[6, replicates]: the tally's sums, with `w` for the logged weight."""
+
+    @property
+    def burn_in(self) -> int:
+        return self.tally.burn_in
+
+    @property
+    def replicates(self) -> int:
+        return len(self.chosen)
+
+    @property
+    def crossings(self) -> np.ndarray:
+        """How many are used, in each direction."""
+        return self.tally.crossings[self.chosen[0]].sum(axis=0)
+
+    def of(self, segments: np.ndarray) -> np.ndarray:
+        used = self.chosen[0, self.tally.parts.of(segments)]
+        return used * self.scale[0, segments["stratum"]] * segments["weight"]
+
+    def replicated(self, segments: np.ndarray) -> np.ndarray:
+        """[segments, replicates]"""
+        used = self.chosen.T[self.tally.parts.of(segments)]
+        return used * self.scale.T[segments["stratum"]] * segments["weight"][:, None]
+
+
+def weigh(log: SegmentLog, burn_in: float | None = None) -> Weighting:
+    tally = tally_log(log, burn_in)
+    return weigh_window(tally, tally.burn_in, tally.iterations)
+
+
+def weigh_window(tally: Tally, first: int, stop: int, *, jackknife: bool = True) -> Weighting:
+    """The weights from iterations `first` to `stop − 1`, both of which are edges of the tally's blocks."""
+    group = _groups(tally, tally.parts.between(first, stop))
+    groups = group.max() + 1 if jackknife and group.max() + 1 >= MIN_GROUPS else 0
+    chosen = np.stack([group >= 0, *((group >= 0) & (group != left_out) for left_out in range(groups))])
+    sums = np.stack([tally.sums[parts].sum(axis=0) for parts in chosen])
+    scale = np.stack([_scale(tally, parts, each) for parts, each in zip(chosen, sums, strict=True)])
+    return Weighting(tally, group, chosen, scale, np.einsum("rqj,rj->qr", sums, scale))
+
+
+def _groups(tally: Tally, used: np.ndarray) -> np.ndarray:
+    """Groups of replicas if the run has them, and else runs of consecutive blocks."""
+    if tally.parts.replica_groups > 1:
+        return np.where(used, tally.parts.replica_group, -1)
+    blocks = max(int(used.sum()), 1)
+    groups = ITERATION_GROUPS
+    if tally.info.weights == "stratified":
+        groups = min(groups, max(np.diff(tally.parts.edges)[used].sum() // _LONG_ENOUGH, MIN_GROUPS))
+    return np.where(used, (np.cumsum(used) - 1) * min(groups, blocks) // blocks, -1)
+
+
+def _scale(tally: Tally, chosen: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    sampled = sums[WEIGHT] > 0
+    scale = sampled.astype(float)
+    if tally.info.weights == "stratified" and sampled.any():
+        home = tally.home[sampled[tally.home]]
+        z = stationary(tally.counts(chosen), home if len(home) else np.flatnonzero(sampled))
+        scale[sampled] = z[sampled] / sums[WEIGHT, sampled]
+    duration = scale @ sums[FRAMES] * tally.info.frame_time
+    return scale / duration if duration > 0 else scale

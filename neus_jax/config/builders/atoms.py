@@ -1,0 +1,106 @@
+"""Atoms by index, by name (`CA`, `ALA2:CA`, `A:2:CA`) or by a selection in MDTraj's language."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from neus_jax.config.schema.table import show
+from neus_jax.config.schema.values import suggestion
+from neus_jax.errors import InputError
+from neus_jax.systems.molecule import Molecule
+
+_KEYWORDS = ("backbone", "sidechain", "protein")
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """The rows of a position array. Only those of a molecule have names."""
+
+    count: int
+    molecule: Molecule | None = None
+
+    def label(self, index: int) -> str:
+        """A name that `select` reads back as this atom."""
+        if (molecule := self.molecule) is None:
+            return str(index)
+        chain = f"{molecule.chain_ids[index]}:" if len(set(molecule.chain_ids)) > 1 else ""
+        residue = f"{molecule.residue_names[index]}{molecule.residue_ids[index]}"
+        return f"{chain}{residue}:{molecule.atom_names[index]}"
+
+    def each(self, key: str, entries: Sequence[int | str]) -> list[int]:
+        """One atom for each entry, all different."""
+        atoms: list[int] = []
+        for entry in entries:
+            first, *others = self.select(key, entry)
+            if others:
+                some = ", ".join(self.label(atom) for atom in [first, *others[:3]])
+                raise InputError(
+                    f"{key}: {show(entry)} matches {1 + len(others)} atoms ({some}); name one, or give its index."
+                )
+            if first in atoms:
+                raise InputError(f"{key}: {show(entries)} has atom {first} twice; name different atoms.")
+            atoms.append(first)
+        return atoms
+
+    def group(self, key: str, entries: Sequence[int | str], least: int = 1) -> list[int]:
+        atoms = sorted({atom for entry in entries for atom in self.select(key, entry)})
+        if len(atoms) < least:
+            raise InputError(f"{key}: {show(entries)} selects {len(atoms)} atoms; select at least {least}.")
+        return atoms
+
+    def select(self, key: str, entry: int | str) -> list[int]:
+        if isinstance(entry, int):
+            if entry >= self.count:
+                raise InputError(f"{key}: there is no atom {entry}; indices run from 0 to {self.count - 1}.")
+            return [entry]
+        if entry.casefold() == "all":
+            return list(range(self.count))
+        if self.molecule is None:
+            raise InputError(
+                f'{key}: {show(entry)} names no atom, as a model has no names; use indices or "all".'
+            )
+        if entry.casefold() == "heavy":
+            return np.flatnonzero(self.molecule.elements != "H").tolist()
+        if " " in entry or entry.casefold() in _KEYWORDS:
+            return _selection(key, entry, self.molecule)
+        return _named(key, entry, self.molecule)
+
+
+def _named(key: str, entry: str, molecule: Molecule) -> list[int]:
+    *places, name = entry.upper().split(":")
+    residues, numbers = np.char.upper(molecule.residue_names), molecule.residue_ids
+    chosen = np.full(len(numbers), len(places) <= 2)
+    if places:
+        chosen &= (
+            (residues == places[-1])
+            | (numbers == places[-1])
+            | (np.char.add(residues, numbers) == places[-1])
+        )
+    if len(places) == 2:
+        chosen &= np.char.upper(molecule.chain_ids) == places[0]
+    if not chosen.any():
+        known = dict.fromkeys(np.char.add(molecule.residue_names, numbers).tolist())
+        raise InputError(f"{key}: {show(entry)} names no residue; the residues are {', '.join(known)}.")
+    atoms = np.flatnonzero(chosen & (np.char.upper(molecule.atom_names) == name)).tolist()
+    if not atoms:
+        hint = suggestion(name, molecule.atom_names[chosen].tolist())
+        raise InputError(f"{key}: there is no atom {show(entry)}; {hint}")
+    return atoms
+
+
+def _selection(key: str, entry: str, molecule: Molecule) -> list[int]:
+    import mdtraj  # half a second, which indices and names do not need
+
+    topology = mdtraj.Topology.from_openmm(molecule.topology())
+    try:
+        atoms = topology.select(entry.casefold() if entry.casefold() in _KEYWORDS else entry).tolist()
+    except Exception as error:  # the parser raises several kinds
+        raise InputError(
+            f'{key}: {show(entry)} is not a selection that MDTraj reads; write it like "resSeq 2 and name CA".'
+        ) from error
+    if not atoms:
+        raise InputError(
+            f"{key}: {show(entry)} selects no atom; `resid` counts from 0, `resSeq` as the file does."
+        )
+    return atoms

@@ -1,0 +1,134 @@
+"""From `[cvs]` to functions of a batch of states."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neus_jax.config.builders.system import System, positions
+from neus_jax.config.code import blaming
+from neus_jax.config.load import Config
+from neus_jax.config.schema.regions import CVTable
+from neus_jax.errors import InputError
+from neus_jax.regions import cvs
+from neus_jax.regions.axis import Axis
+
+
+class Built(NamedTuple):
+    cv: cvs.CV
+    atoms: tuple[list[int], ...] = ()
+    """The groups of atoms that it reads."""
+
+
+def build_cvs(config: Config, system: System) -> dict[str, Built]:
+    built: dict[str, Built] = {}
+    for name, table in config.cvs.items():
+        if table.committor is None:
+            built[name] = _build(name, table, config, system)
+    plain = {name: each.cv for name, each in built.items()}
+    for name, table in config.cvs.items():
+        if table.committor is not None:
+            built[name] = Built(_committor(name, table, plain, system))
+    return {
+        name: built[name]._replace(cv=built[name].cv._replace(axis=axis))
+        for name, axis in config.axes.items()
+    }
+
+
+def _build(name: str, table: CVTable, config: Config, system: System) -> Built:
+    kind, key = table.kind, f"cvs.{name}.{table.kind}"
+    if kind == "function":
+        return Built(_function(name, table, config, system))
+    if kind in ("position", "momentum"):
+        index, size = getattr(table, kind), math.prod(system.shape)
+        if index >= size:
+            raise InputError(f"{key}: there is no element {index}; indices run from 0 to {size - 1}.")
+        return Built(getattr(cvs, kind)(name, index), ([index // 3],) if system.molecule else ())
+    dimensions = {"dihedral": (3,), "rmsd": (2, 3)}.get(kind)
+    if len(system.shape) != 2 or (dimensions and system.shape[1] not in dimensions):
+        wanted = " or ".join(map(str, dimensions or ["dimensions"]))
+        raise InputError(
+            f"{key} needs positions of shape [atoms, {wanted}], but the start has shape {list(system.shape)}; "
+            "write it with one row for each atom, or use a function."
+        )
+    if kind in ("dihedral", "angle", "distance"):
+        atoms = system.atoms.each(key, getattr(table, kind))
+        return Built(getattr(cvs, kind)(name, atoms, box=config.system.box), (atoms,))
+    if kind in ("contacts", "coordination"):
+        return _contacts(name, table, config, system)
+    if config.system.box is not None:
+        raise InputError(f"{key} is not defined in a periodic box (system.box); use a function.")
+    atoms = system.atoms.group(key, getattr(table, kind), least=2)
+    if kind == "rmsd":
+        return Built(cvs.rmsd(name, atoms, _reference(name, table, system)[atoms]), (atoms,))
+    masses = system.molecule.masses if system.molecule else np.asarray(config.system.mass, float)
+    return Built(cvs.gyration(name, atoms, masses[atoms] if masses.ndim == 1 else None), (atoms,))
+
+
+def _reference(name: str, table: CVTable, system: System) -> np.ndarray:
+    key = f"cvs.{name}.reference"
+    if table.reference is None:
+        return system.molecule.positions if system.molecule else next(iter(system.starts.values()))
+    reference = positions(key, table.reference, system.molecule)
+    if reference.shape != system.shape:
+        raise InputError(
+            f"{key}: its shape is {list(reference.shape)}; give a whole position, {list(system.shape)}."
+        )
+    return reference
+
+
+def _contacts(name: str, table: CVTable, config: Config, system: System) -> Built:
+    """Contacts count each pair once. A coordination is the mean count over the atoms of the first group."""
+    key = f"cvs.{name}.{table.kind}"
+    first, second = (system.atoms.group(key, group) for group in getattr(table, table.kind))
+    pairs = np.array([(i, j) for i in first for j in second if i != j])
+    if not len(pairs):
+        raise InputError(f"{key}: both groups are atom {first[0]} alone; name other atoms.")
+    if table.contacts:
+        pairs = np.unique(np.sort(pairs, axis=1), axis=0)
+    assert table.cutoff is not None
+    per = 1 if table.contacts else len(first)
+    return Built(
+        cvs.contacts(name, pairs, table.cutoff, power=table.power, per=per, box=config.system.box),
+        (first, second),
+    )
+
+
+def _function(name: str, table: CVTable, config: Config, system: System) -> cvs.CV:
+    key, code = f"cvs.{name}.function", table.function
+    assert code is not None
+    function, start = code.load(key), next(iter(system.starts.values()))
+    with blaming(key, code):
+        arguments = [start, start] if cvs.takes_momentum(function) else [start]
+        if len(arguments) > 1 and not config.has_momentum:
+            raise InputError(f'{code} takes a momentum, and there is none; use integrator = "langevin".')
+        if math.prod(shape := jax.eval_shape(function, *arguments).shape) != 1:
+            raise InputError(f"{code} returns an array of shape {list(shape)}; return one number.")
+    return cvs.function(name, function)
+
+
+def _committor(name: str, table: CVTable, others: Mapping[str, cvs.CV], system: System) -> cvs.CV:
+    from neus_jax.committor.neural import load_committor
+
+    key = f"cvs.{name}.committor"
+    assert table.committor is not None
+    model = load_committor(table.committor)
+    for missing in (cv for cv in model.cvs if cv not in others):
+        raise InputError(
+            f"{key}: {table.committor} reads the CV {missing}; define it as the run that was fitted did."
+        )
+    if model.position_shape not in ((), system.shape):
+        raise InputError(
+            f"{key}: {table.committor} reads positions of shape {list(model.position_shape)}, and this system's "
+            f"have shape {list(system.shape)}; fit it on a run of this system."
+        )
+    inputs = cvs.CVs([others[cv] for cv in model.cvs])
+
+    def measure(state: cvs.States) -> Any:
+        values = inputs.evaluate(state) if model.cvs else None
+        return (model.logit if table.logit else model)(values, jnp.moveaxis(state["position"], -1, 0))
+
+    return cvs.CV(Axis(name), measure)

@@ -1,0 +1,72 @@
+"""The `[analysis]` table, from a config or from a run's copy of it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, TypeAdapter, ValidationInfo, field_validator
+
+from neus_jax.analysis.options import AnalysisOptions, Surface
+from neus_jax.config.document import lookup, read_document, with_overrides
+from neus_jax.config.schema import values as v
+from neus_jax.config.schema.table import Table, parse
+from neus_jax.storage.info import read_info
+from neus_jax.storage.inputs import CONFIG_FILE, Finder
+
+
+def _one_grid(grids: Any) -> Any:
+    """`["phi", "psi"]` means one grid."""
+    return [grids] if isinstance(grids, list) and grids and all(isinstance(x, str) for x in grids) else grids
+
+
+class SurfaceTable(Table):
+    cv: v.CVName
+    at: Annotated[list[v.CVValue], v.ONE_OR_MORE]
+    within: dict[v.CVName, v.Interval] = {}
+
+
+class AnalysisTable(Table):
+    grids: Annotated[list[list[v.CVName]], BeforeValidator(_one_grid)] = []
+    bins: dict[v.CVName, v.Count] | int | None = None
+    ranges: dict[v.CVName, v.Interval] = {}
+    burn_in: v.NotNegative | None = None
+    estimator: Annotated[str, v.choice("closed", "traceback")] | None = None
+    current: Annotated[str, v.choice("lines", "increments")] | None = None
+    lag: v.Time | None = None
+    surfaces: dict[str, SurfaceTable] = {}
+    channels: dict[str, SurfaceTable] = {}
+    paths: v.Index | None = None
+
+    @field_validator("bins", mode="plain")
+    @classmethod
+    def _one_or_each(cls, bins: Any, info: ValidationInfo) -> Any:
+        wanted: Any = dict[v.CVName, v.Count] if isinstance(bins, dict) else v.Count
+        return TypeAdapter(wanted).validate_python(bins, context=info.context)
+
+    def options(self) -> AnalysisOptions:
+        given: dict[str, Any] = self.given() | {"grids": tuple(map(tuple, self.grids))}
+        for key in ("surfaces", "channels"):
+            given[key] = {
+                name: Surface(s.cv, tuple(s.at), s.within) for name, s in getattr(self, key).items()
+            }
+        return AnalysisOptions(**given)
+
+
+def stored_options(run: Path, overrides: Mapping[str, Any] = {}) -> AnalysisOptions:
+    """The options that a run was given, with those of `overrides` that are not None.
+
+    A `lag` given here as a number is in the run's time unit.
+    """
+    info = read_info(run)
+    has_units = info.time_unit == "ps"
+    changes = {key: value for key, value in overrides.items() if value is not None}
+    if has_units and isinstance(changes.get("lag"), int | float):
+        changes["lag"] = f"{changes['lag']} ps"
+    for key in {"surfaces", "channels"} & set(changes):
+        changes[key] = {name: asdict(s) if isinstance(s, Surface) else s for name, s in changes[key].items()}
+    stored = lookup(read_document(run / CONFIG_FILE), "analysis") if (run / CONFIG_FILE).is_file() else None
+    context = v.Context(has_units, [axis.name for axis in info.axes], Finder(run))
+    options = parse(AnalysisTable, with_overrides(stored or {}, changes), context, "analysis").options()
+    options.check(info.axes, info.stratified, info.frame_time)
+    return options

@@ -1,0 +1,191 @@
+"""The tables of CVs, basins and strata."""
+
+import math
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from neus_jax.config.document import fold
+from neus_jax.config.schema import values as v
+from neus_jax.config.schema.table import Fault, Table, show
+from neus_jax.regions.strata import DEFAULT_OVERLAP
+
+VORONOI = "voronoi"
+_ATOMS = {"distance": 2, "angle": 3, "dihedral": 4}
+_OPTIONS = {
+    "dihedral": [],
+    "angle": [],
+    "distance": [],
+    "position": ["period"],
+    "momentum": [],
+    "function": ["period", "unit"],
+    "rmsd": ["reference"],
+    "gyration": [],
+    "contacts": ["cutoff", "power"],
+    "coordination": ["cutoff", "power"],
+    "committor": ["logit"],
+}
+"""Each kind of CV, and the keys that may accompany it."""
+
+
+def _usable_names(cvs: dict[str, Any]) -> dict[str, Any]:
+    """A CV's name is part of file names, also where those ignore letter case."""
+    for name in cvs:
+        if (
+            not re.fullmatch(r'[^/\\:*?"<>|,.=]{1,60}', name)
+            or not name.isprintable()
+            or fold(name) in ("", VORONOI)
+        ):
+            raise Fault(name, f"cannot name a CV; use letters, digits, - and _, and not the word {VORONOI}")
+        if sum(fold(other) == fold(name) for other in cvs) > 1:
+            raise Fault(name, "differs from another CV only in letter case; rename one")
+    return cvs
+
+
+CV_NAMES = AfterValidator(_usable_names)
+
+
+class CVTable(Table):
+    dihedral: list[v.Atom] = []
+    angle: list[v.Atom] = []
+    distance: list[v.Atom] = []
+    position: v.Index | None = None
+    momentum: v.Index | None = None
+    function: v.Function | None = None
+    rmsd: v.Group = []
+    gyration: v.Group = []
+    contacts: list[v.Group] = []
+    coordination: list[v.Group] = []
+    committor: v.File | None = None
+    period: v.CVExtent | None = None
+    unit: str = ""
+    reference: v.FileOrArray = None
+    cutoff: v.Length | None = None
+    power: v.Count = 6
+    logit: bool = False
+
+    @property
+    def kind(self) -> str:
+        return self.one_of(*_OPTIONS)
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        kind, value = self.kind, getattr(self, self.kind)
+        self.allow_only([kind, *_OPTIONS[kind]], f"a {kind}")
+        if kind in _ATOMS and len(value) != _ATOMS[kind]:
+            raise Fault(kind, f"{show(value)} has {len(value)} atoms; give {_ATOMS[kind]}")
+        if kind in ("contacts", "coordination"):
+            if len(value) != 2:
+                raise Fault(kind, f"{show(value)} is not two groups of atoms; write [group, group]")
+            if self.cutoff is None:
+                raise Fault("cutoff", "is missing; give the distance at which a pair counts one half")
+        return self
+
+
+class ShapeTable(Table):
+    center: Annotated[dict[v.CVName, v.CVValue], Field(min_length=1)] = {}
+    radius: dict[v.CVName, v.CVExtent] = {}
+    range: Annotated[dict[v.CVName, v.Interval], Field(min_length=1)] = {}
+    function: v.Function | None = None
+
+    def outline(self) -> dict[str, Any]:
+        return {"center": self.center, "radius": self.radius} if self.center else {"range": self.range}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _radius_for_each(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        center = next((value for key, value in given.items() if fold(key) == "center"), None)
+        names = center if isinstance(center, dict) else {}
+        return {
+            key: dict.fromkeys(names, value)
+            if fold(key) == "radius" and not isinstance(value, dict)
+            else value
+            for key, value in given.items()
+        }
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        kinds = [key for key in ("center", "range", "function", "union") if key in type(self).model_fields]
+        kind = self.one_of(*kinds)
+        self.allow_only([kind, "start", *(["radius"] if kind == "center" else [])], f"a basin with a {kind}")
+        if set(self.radius) != set(self.center):
+            raise Fault(
+                "radius",
+                f"is missing or incomplete; give a number, or one for each of {', '.join(self.center)}",
+            )
+        return self
+
+
+class BasinTable(ShapeTable):
+    union: Annotated[list[ShapeTable], Field(min_length=1)] = []
+    start: v.FileOrArray = None
+
+    @property
+    def shapes(self) -> list[ShapeTable]:
+        return self.union or [self]
+
+
+class BasinsTable(Table):
+    A: BasinTable
+    B: BasinTable
+
+
+class WindowsTable(Table):
+    count: v.Count | None = None
+    width: v.CVExtent | None = None
+    range: v.Interval | None = None
+    centers: Annotated[list[v.CVValue], Field(min_length=1)] = []
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.centers:
+            self.allow_only(["centers", "width"], "listed centers")
+        elif self.count is None and self.width is None:
+            raise Fault("", "is incomplete; give count, width or both, or list the centers")
+        if self.range and not all(map(math.isfinite, self.range)):
+            raise Fault(
+                "range", f"{show(self.range)} is not finite; the outermost strata reach infinity anyway"
+            )
+        return self
+
+
+class VoronoiTable(Table):
+    points: Annotated[list[Annotated[dict[v.CVName, v.CVValue], Field(min_length=1)]], Field(min_length=2)]
+    overlap: v.NotNegative = DEFAULT_OVERLAP
+    scale: dict[v.CVName, v.CVExtent] = {}
+
+    @model_validator(mode="after")
+    def _same_cvs(self) -> Self:
+        names = list(self.points[0])
+        for point in self.points:
+            if set(point) != set(names):
+                raise Fault(
+                    "points", f"{show(point)} differs from the first; give each point {', '.join(names)}"
+                )
+        for name in set(self.scale) - set(names):
+            raise Fault(f"scale.{name}", "is not a CV of the points; remove it")
+        return self
+
+
+def _sort_strata(given: Any) -> Any:
+    """`[strata]` has either a key for each stratified CV, or the one key `voronoi`."""
+    if not isinstance(given, dict) or not any(fold(key) == VORONOI for key in given):
+        return {"": given}
+    if len(given) > 1:
+        raise Fault("", f"has both {VORONOI} and a grid; keep one")
+    return given
+
+
+class StrataTable(Table):
+    grid: Annotated[dict[v.CVName, WindowsTable], Field(min_length=1)] = Field({}, alias="")
+    voronoi: VoronoiTable | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.voronoi.points[0] if self.voronoi else self.grid)
+
+
+GridOrVoronoi = Annotated[StrataTable, BeforeValidator(_sort_strata)]

@@ -1,0 +1,131 @@
+"""The tables that say what is simulated and for how long. A key left out takes the sampler's default."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PlainValidator, ValidationInfo, model_validator
+
+from neus_jax.config.schema import values as v
+from neus_jax.config.schema.table import Fault, Table
+from neus_jax.storage.inputs import Finder
+
+LATTICE = "driven-lattice"
+MODEL_NAMES = ("muller-brown", "three-hole", "maier-stein", "lennard-jones-7", LATTICE)
+MOLECULE_KEYS = ("structure", "forcefield", "topology")
+"""Any of these makes the system a molecule, whose quantities carry units."""
+
+
+def _force_field(value: Any, info: ValidationInfo) -> Path | str:
+    if not isinstance(value, str):
+        raise ValueError("is not a file name; write one in quotes")
+    if own := v.context(info).finder.find(value):
+        return own
+    openmm = find_spec("openmm")
+    assert openmm is not None and openmm.origin is not None
+    data = Path(openmm.origin).parent / "app" / "data"
+    shipped = Finder(data).find(value)  # spelt as OpenMM does; it also looks in the folders of plug-ins
+    return shipped.relative_to(data).as_posix() if shipped else value.strip()
+
+
+def _folder(value: Any, info: ValidationInfo) -> Path:
+    return v.context(info).finder.path(str(value)).absolute()
+
+
+class SystemTable(Table):
+    structure: v.File | None = None
+    forcefield: Annotated[list[Annotated[Path | str, PlainValidator(_force_field)]], v.ONE_OR_MORE] = []
+    topology: v.File | None = None
+    parameters: Annotated[list[v.File], v.ONE_OR_MORE] = []
+    include_dir: Annotated[Path, PlainValidator(_folder)] | None = None
+    constraints: Annotated[str, v.choice("none", "h-bonds", "all-bonds", false="none")] | None = None
+    implicit_solvent: Annotated[str, v.choice("none", "obc1", "obc2", "hct", false="none")] = "none"
+    hydrogen_mass: v.Mass | None = None
+    model: (
+        Annotated[str, v.choice(*MODEL_NAMES, muellerbrown="muller-brown", lj7="lennard-jones-7")] | None
+    ) = None
+    energy: v.Function | None = None
+    force: v.Function | None = None
+    step: v.Function | None = None
+    mass: v.PositiveArray = 1.0
+    box: v.PositiveArray = None
+
+    @property
+    def is_chain(self) -> bool:
+        return self.step is not None or self.model == LATTICE
+
+    @model_validator(mode="after")
+    def _one_kind(self, info: ValidationInfo) -> Self:
+        if not v.context(info).has_units:
+            kind = self.one_of("structure", "model", "energy", "force", "step")
+            extra = [] if self.is_chain else ["mass"] if self.model else ["mass", "box"]
+            self.allow_only([kind, *extra], self.model or f"a system given by its {kind}")
+            return self
+        options = ["parameters", "include_dir", "constraints", "implicit_solvent", "hydrogen_mass"]
+        self.allow_only([*MOLECULE_KEYS, *options], "a molecule")
+        if self.structure is None:
+            raise Fault("structure", "is missing; name a .pdb, .gro, .crd, .inpcrd or .rst7 file")
+        self.one_of("forcefield", "topology")
+        return self
+
+
+class DynamicsTable(Table):
+    integrator: Annotated[str, v.choice("langevin", "brownian")] = "langevin"
+    temperature: v.Temperature | None = None
+    kT: v.Positive | None = None
+    timestep: v.Time = 1.0
+    friction: v.Rate | None = None
+    frame: v.Time | None = None
+
+    @property
+    def steps_per_frame(self) -> int:
+        return 1 if self.frame is None else round(self.frame / self.timestep)
+
+    @property
+    def frame_time(self) -> float:
+        return self.frame or self.timestep
+
+    def require_whole_steps(self, unit: str) -> None:
+        steps = self.frame_time / self.timestep
+        if steps >= 2**31:
+            raise Fault(
+                "dynamics.frame", f"{self.frame_time:g}{unit} is {steps:.3g} steps; use fewer than 2e9"
+            )
+        if steps < 0.5 or abs(steps - round(steps)) > 1e-9 * steps:
+            nearest = max(1, round(steps)) * self.timestep
+            raise Fault(
+                "dynamics.frame",
+                f"{self.frame_time:g}{unit} is not a whole number of steps of dynamics.timestep = "
+                f"{self.timestep:g}{unit}; use a multiple, such as {nearest:g}{unit}",
+            )
+
+
+class SamplingTable(Table):
+    walkers: v.Count | None = None
+    replicas: v.Count | None = None
+    max_frames: v.Count | None = None
+    ring: v.Count | None = None
+    allotment: Annotated[str, v.choice("even", "sensitivity")] | None = None
+    burn_in: v.Index | None = None
+    seeding: Annotated[str, v.choice("direct", "steps")] | None = None
+    steps_frames: v.Count | None = None
+    keep_positions: v.Bytes | None = None
+    checkpoint_seconds: v.Seconds | None = Field(None, alias="checkpoint")
+
+
+class StopTable(Table):
+    steps: v.Count | None = None
+    iterations: v.Count | None = None
+    crossings: v.Count | None = None
+    z_change: v.Positive | None = None
+    relative_error: v.Positive | None = None
+    wall_seconds: v.Seconds | None = Field(None, alias="wall_time")
+    require: Annotated[str, v.choice("any", "all")] | None = None
+
+    @model_validator(mode="after")
+    def _has_limit(self) -> Self:
+        if not self.model_fields_set - {"require"}:
+            raise Fault(
+                "", "has no limit; give steps, iterations, crossings, z_change, relative_error or wall_time"
+            )
+        return self

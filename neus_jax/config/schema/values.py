@@ -1,0 +1,216 @@
+"""The kinds of value in a config. A parser's `ValueError` continues a sentence that starts with the value."""
+
+import datetime
+import math
+import re
+from collections.abc import Callable, Iterable
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, ValidationInfo
+
+from neus_jax.config.code import FROM_PYTHON, Code
+from neus_jax.config.document import fold
+from neus_jax.config.schema import units
+from neus_jax.storage.inputs import Finder
+
+
+class Context(NamedTuple):
+    """What parsing a value needs to know of the rest of the config."""
+
+    has_units: bool
+    cvs: list[str]
+    finder: Finder
+
+
+def context(info: ValidationInfo) -> Context:
+    assert isinstance(info.context, Context)
+    return info.context
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about a name that is not known."""
+    folded = {fold(name): name for name in known}
+    close = get_close_matches(fold(word), folded, n=1) or [n for n in folded if n.startswith(fold(word))]
+    return f"did you mean {folded[close[0]]}?" if close else f"use one of {', '.join(folded.values())}."
+
+
+def number(value: Any, *, infinite: bool = False) -> float:
+    try:
+        parsed = float(value.replace("−", "-") if isinstance(value, str) else value)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError("is not a number") from None
+    if isinstance(value, bool) or math.isnan(parsed) or (math.isinf(parsed) and not infinite):
+        raise ValueError("is not a finite number")
+    return parsed
+
+
+def _whole(least: int) -> Callable[[Any], int]:
+    def parse(value: Any) -> int:
+        parsed = number(value)
+        if not parsed.is_integer() or not least <= parsed < 2**63:
+            raise ValueError(f"is not allowed; give a whole number, {least} or more")
+        return value if isinstance(value, int) else int(parsed)
+
+    return parse
+
+
+def _positive(value: float) -> float:
+    if not value > 0:
+        raise ValueError("is not allowed; give more than zero")
+    return value
+
+
+def _not_negative(value: float) -> float:
+    if value < 0:
+        raise ValueError("is negative; give zero or more")
+    return value
+
+
+def choice(*options: str, **synonyms: str) -> PlainValidator:
+    """One of the options, whatever its letter case and punctuation."""
+
+    def letters(text: Any) -> str:
+        return re.sub(r"[\W_]", "", fold(str(text)).replace("ü", "u"))
+
+    known = {letters(option): option for option in options} | synonyms
+
+    def parse(value: Any) -> str:
+        if letters(value) not in known:
+            raise ValueError(f"is not known; {suggestion(str(value), options)}")
+        return known[letters(value)]
+
+    return PlainValidator(parse)
+
+
+def _quantity(dimension: units.Dimension) -> PlainValidator:
+    def parse(value: Any, info: ValidationInfo) -> float:
+        if context(info).has_units:
+            return number(units.convert(value, dimension))
+        if isinstance(value, str) and units.split(value)[1]:
+            raise ValueError("has a unit, but a model is in reduced units; write a bare number")
+        return number(value)
+
+    return PlainValidator(parse)
+
+
+def _clock(value: Any) -> float:
+    """Seconds, from a quantity or from Slurm's [days-]hours:minutes:seconds."""
+    text = value.isoformat() if isinstance(value, datetime.time) else str(value).strip()
+    if match := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
+        return sum(int(n or 0) * size for n, size in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
+    return number(units.convert(value, units.CLOCK))
+
+
+def _bytes(value: Any) -> int:
+    return 0 if value == 0 else round(number(units.convert(value, units.SIZE)))
+
+
+class Measured(float):
+    """A CV's value that was written with a unit, which the CV must have."""
+
+    unit: str
+
+
+def _cv_value(value: Any, *, infinite: bool = False) -> float:
+    try:
+        return number(value, infinite=infinite)
+    except ValueError:
+        if not isinstance(value, str) or not units.split(value)[1]:
+            raise
+    for dimension in (units.ANGLE, units.LENGTH):
+        try:
+            measured = Measured(number(units.convert(value, dimension)))
+        except ValueError:
+            continue
+        measured.unit = dimension.unit
+        return measured
+    raise ValueError('is neither an angle nor a length; write a number, or a quantity like "20 deg"')
+
+
+def _interval(value: Any) -> tuple[float, float]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError("is not an interval; write [low, high]")
+    return _cv_value(value[0], infinite=True), _cv_value(value[1], infinite=True)
+
+
+def _cv_name(value: Any, info: ValidationInfo) -> str:
+    known = context(info).cvs
+    for name in (value, *known):
+        if name in known and fold(name) == fold(str(value)):
+            return name
+    raise ValueError(f"is not a CV of [cvs]; {suggestion(str(value), known)}")
+
+
+def input_file(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError("is not a file name; write one in quotes")
+    finder = context(info).finder
+    if path := finder.find(value):
+        return path
+    raise ValueError(f"is missing: there is no file {finder.path(value)}; paths start at the config's folder")
+
+
+def _code(value: Any, info: ValidationInfo) -> Code:
+    if callable(value):
+        return Code.from_callable(value)
+    if str(value).startswith(FROM_PYTHON):
+        return Code(value.removeprefix(FROM_PYTHON))
+    file, _, name = str(value).rpartition(":")
+    if not file.strip().lower().endswith(".py") or not name.strip().isidentifier():
+        raise ValueError('does not name a function; write "file.py:name"')
+    return Code(name.strip(), input_file(file, info))
+
+
+def _array(value: Any) -> Any:
+    """A number, or nested lists of them, as written: a Markov chain may need integers."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError("has rows of different lengths; make them equal") from None
+    if array.dtype.kind not in "iuf" or not array.size or not np.isfinite(array).all():
+        raise ValueError("is not a finite number or a list of them")
+    return value
+
+
+def _positive_array(value: Any) -> Any:
+    _positive(np.min(_array(value)))
+    return value
+
+
+def _file_or_array(value: Any, info: ValidationInfo) -> Any:
+    return input_file(value, info) if isinstance(value, str) else _array(value)
+
+
+def _atom(value: Any) -> int | str:
+    if isinstance(value, str) and not value.strip().isdigit():
+        return " ".join(value.split())
+    return _whole(0)(value)
+
+
+POSITIVE = AfterValidator(_positive)
+ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+
+Count = Annotated[int, PlainValidator(_whole(1))]
+Index = Annotated[int, PlainValidator(_whole(0))]
+Positive = Annotated[float, PlainValidator(lambda value: number(value)), POSITIVE]
+NotNegative = Annotated[float, PlainValidator(lambda value: number(value)), AfterValidator(_not_negative)]
+PositiveArray = Annotated[Any, PlainValidator(_positive_array)]
+Time = Annotated[float, _quantity(units.TIME), POSITIVE]
+Rate = Annotated[float, _quantity(units.RATE), POSITIVE]
+Temperature = Annotated[float, _quantity(units.TEMPERATURE), POSITIVE]
+Mass = Annotated[float, _quantity(units.MASS), POSITIVE]
+Length = Annotated[float, _quantity(units.LENGTH), POSITIVE]
+Seconds = Annotated[float, PlainValidator(_clock), POSITIVE]
+Bytes = Annotated[int, PlainValidator(_bytes), AfterValidator(_not_negative)]
+CVName = Annotated[str, PlainValidator(_cv_name)]
+CVValue = Annotated[float, PlainValidator(lambda value: _cv_value(value))]
+CVExtent = Annotated[CVValue, POSITIVE]
+Interval = Annotated[tuple[float, float], PlainValidator(_interval)]
+File = Annotated[Path, PlainValidator(input_file)]
+FileOrArray = Annotated[Any, PlainValidator(_file_or_array)]
+Function = Annotated[Code, PlainValidator(_code)]
+Atom = Annotated[int | str, PlainValidator(_atom)]
+Group = Annotated[list[Atom], ONE_OR_MORE]

@@ -1,0 +1,1 @@
+"""Running a batch of walkers to the ends of their segments: lanes, devices and hosts."""

@@ -1,0 +1,142 @@
+"""The devices that a run uses, and moving arrays between them."""
+
+import contextlib
+import os
+import platform
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib.utils
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from neus_jax.dynamics.base import Dynamics
+from neus_jax.dynamics.compiler import interleave_loops
+from neus_jax.engine.hosts import from_all_hosts
+
+_AXIS = "walkers"
+
+
+def prepare_devices() -> None:
+    """Ask for one CPU device a core and a persistent compilation cache, where the user has set neither.
+
+    XLA does not spread operations as small as ours over cores. The count is fixed once JAX has computed.
+    """
+    chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", allowed_cores())
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        with contextlib.suppress(OSError, RuntimeError):  # no home folder, or a read-only one
+            folder = _cache_folder()
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    # A `CorePool`'s threads then compute themselves. Each hand-over to another thread can cost a scheduler's tick.
+    with contextlib.suppress(AttributeError):  # a JAX without this flag
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
+    interleave_loops()
+    _quiet_cache_loader()
+
+
+def _quiet_cache_loader() -> None:
+    """Silence the pages of errors that jaxlib 0.10 logs for each cached CPU program that it loads correctly.
+
+    It takes the tuning flag `prefer-no-gather` for a missing instruction. Real failures still raise.
+    """
+    if jax.__version_info__ < (0, 11) and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":  # JAX's own default
+        jaxlib.utils.absl_set_min_log_level(3)
+
+
+def allowed_cores() -> int:
+    """The cores in this process's affinity mask, or its container's quota if that is smaller."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):  # no control groups, or a quota of "max"
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return max(1, min(cores, int(quota) // int(period)))
+    return cores
+
+
+def _cache_folder() -> Path:
+    """One folder for each kind of processor: a cluster's nodes share a home but not an instruction set."""
+    kind = platform.machine()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        kind += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return home / "neus-jax" / f"{zlib.crc32(kind.encode()):08x}"
+
+
+class Devices:
+    """A one-dimensional mesh. Each process also keeps a whole copy of the flux lists on its first device."""
+
+    def __init__(self, devices: list[Any] | None = None) -> None:
+        devices = devices or jax.devices()
+        self.count = len(devices)
+        self.on_cpu = devices[0].platform == "cpu"
+        self.mesh = Mesh(np.array(devices), (_AXIS,))
+        self.home = next(device for device in devices if device.process_index == jax.process_index())
+        self._sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
+
+    def on_each(self, function: Callable[..., Any], dynamics: Dynamics) -> Any:
+        """Compile `function`, which steps `dynamics`, to run on each device's part of spread arrays."""
+        spec = self._sharding.spec
+        # Devices share nothing within a batch, so there is no replication for JAX to check.
+        sharded = jax.shard_map(function, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        return jax.jit(sharded, compiler_options=dynamics.cpu_compiler_options if self.on_cpu else {})
+
+    def spread(self, tree: Any) -> Any:
+        """Split arrays that every process holds along their first axis."""
+        if jax.process_count() == 1:
+            return jax.device_put(self._cheap_to_move(tree), self._sharding)
+        return jax.tree.map(
+            lambda whole: jax.make_array_from_callback(whole.shape, self._sharding, whole.__getitem__),
+            jax.device_get(tree),
+        )
+
+    def to_host(self, tree: Any) -> Any:
+        """Whole NumPy copies of spread arrays, in every process."""
+        if jax.process_count() == 1:
+            return jax.tree.map(np.asarray, tree)
+        return multihost_utils.process_allgather(tree, tiled=True)
+
+    def to_home(self, tree: Any) -> Any:
+        """Whole copies of spread arrays on the device that holds the flux lists."""
+        return jax.device_put(
+            self._cheap_to_move(tree) if jax.process_count() == 1 else self.to_host(tree), self.home
+        )
+
+    def take(self, arrays: list[jax.Array], rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+        """`array[rows, columns]` for each spread or NumPy array, in every process. No more passes between hosts."""
+        if isinstance(arrays[0], np.ndarray):
+            return [array[rows, columns] for array in arrays]
+        each = len(arrays[0]) // self.count
+        device, rows = np.divmod(rows, each)
+        order = np.argsort(device, kind="stable")
+        places = np.split(
+            (rows * arrays[0].shape[1] + columns)[order], np.cumsum(np.bincount(device, minlength=self.count))
+        )
+
+        def local(array: jax.Array) -> np.ndarray:
+            shards = sorted(
+                ((shard.index[0].start or 0) // each, shard.data) for shard in array.addressable_shards
+            )
+            return np.concatenate(
+                [np.asarray(data).reshape(-1, *array.shape[2:]).take(places[i], axis=0) for i, data in shards]
+            )
+
+        taken = [local(array) for array in arrays]
+        if jax.process_count() > 1:
+            process = np.array([device.process_index for device in self.mesh.devices])[device]
+            order = order[np.argsort(process[order], kind="stable")]
+            taken = from_all_hosts(taken, np.bincount(process, minlength=jax.process_count()))
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return [array.take(back, axis=0) for array in taken]
+
+    def _cheap_to_move(self, tree: Any) -> Any:
+        """NumPy sees a CPU's arrays without a copy, and splits them much faster than JAX does."""
+        return jax.tree.map(np.asarray, tree) if self.on_cpu else tree

@@ -1,0 +1,1 @@
+"""Other samplers' segments, written as a log."""

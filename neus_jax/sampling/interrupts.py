@@ -1,0 +1,77 @@
+"""Signals and the wall-time limit, as requests to save and stop."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from types import FrameType, ModuleType
+
+from neus_jax.errors import StoppedEarly
+
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+
+
+class Interrupts:
+    """A signal raises `StoppedEarly` at once, except while sampling, when it waits for the iteration's end."""
+
+    def __init__(self) -> None:
+        self.cause: str | None = None
+        self.wall_seconds: float | None = None
+        self._started = self._asked = time.monotonic()
+        self._iteration = 0.0
+        self._deferred = False
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Handle the signals, where Python allows it: in the main thread."""
+        main = threading.current_thread() is threading.main_thread()
+        before = {number: signal.signal(number, self._handle) for number in _SIGNALS if main}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+    @contextmanager
+    def deferred(self) -> Iterator[None]:
+        self._deferred = True
+        try:
+            yield
+        finally:
+            self._deferred = False
+
+    def requested(self) -> bool:
+        """Asked before each iteration. The wall time counts as reached if one more would pass it."""
+        now = time.monotonic()
+        last = now - self._asked
+        # The shorter of the last two, so that compiling or a checkpoint does not pass for an iteration.
+        expected, self._iteration, self._asked = min(last, self._iteration), last, now
+        if self.wall_seconds is not None and now + expected - self._started >= self.wall_seconds:
+            self.cause = self.cause or "stop.wall_time"
+        return self.cause is not None
+
+    def error(self) -> StoppedEarly:
+        cause = self.cause or "another process of the run"
+        return StoppedEarly(f"stopped by {cause}; the run is saved, and the same command resumes it.")
+
+    def _handle(self, number: int, _: FrameType | None) -> None:
+        impatient = number == signal.SIGINT and self.cause == "SIGINT"
+        self.cause = signal.Signals(number).name
+        if impatient:
+            raise StoppedEarly(
+                "stopped by a second Ctrl-C; the same command resumes from the last checkpoint."
+            )
+        if not self._deferred:
+            raise self.error()
+
+
+def import_patiently(name: str) -> ModuleType:
+    """A signal becomes `StoppedEarly` once the import is over: raised inside one, it can be lost."""
+    interrupts = Interrupts()
+    with interrupts.listening(), interrupts.deferred():
+        module = import_module(name)
+    if interrupts.cause is not None:
+        raise interrupts.error()
+    return module

@@ -1,0 +1,136 @@
+"""A run's input files: finding them, telling when they changed, and the manifest of its copies."""
+
+import ast
+import hashlib
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from neus_jax.errors import InputError, RunError
+from neus_jax.storage.directory import disk_errors
+from neus_jax.storage.files import read_json, write_json
+from neus_jax.systems.files.text import read_text
+
+CONFIG_FILE = "config.toml"
+INPUTS = "inputs"
+MANIFEST_FILE = "manifest.json"
+MOLECULE_FILE = "molecule.npz"
+
+
+@dataclass(frozen=True)
+class Manifest:
+    config_name: str = ""
+    """The file name of the config that the run was started from."""
+    files: dict[str, str] = field(default_factory=dict)
+    """From a file's name as the config wrote it, to the copy's path in the run."""
+    fixed: dict[str, Any] = field(default_factory=dict)
+    """The values, by dotted key, that may not change once the run has started."""
+    warnings: list[str] = field(default_factory=list)
+
+
+def read_manifest(run: Path | None) -> Manifest:
+    """An empty one if there is no run yet."""
+    if run is None or not (path := run / INPUTS / MANIFEST_FILE).is_file():
+        return Manifest()
+    try:
+        return Manifest(**read_json(path))
+    except TypeError as error:
+        raise RunError(f"{path} is damaged ({error}); restore it from a copy.") from error
+
+
+def write_manifest(run: Path, manifest: Manifest) -> None:
+    (run / INPUTS).mkdir(exist_ok=True)
+    write_json(run / INPUTS / MANIFEST_FILE, asdict(manifest))
+
+
+_INCLUDE = re.compile(r"""(?:#include\s+|<Include\s+file\s*=\s*)["']([^"']+)["']""")
+
+
+@dataclass
+class Finder:
+    """Finds files from the folder of a config. A file that is gone is replaced by a run's copy of it."""
+
+    folder: Path
+    copies: Mapping[str, Path] = field(default_factory=dict)
+    found: dict[str, Path] = field(default_factory=dict)
+    """Each file asked for so far, by its name as written."""
+
+    def path(self, name: str) -> Path:
+        """Where a name points. One written on Windows may have backslashes and the wrong letter case."""
+        exact = self.folder / Path(name.strip()).expanduser()
+        with suppress(OSError):
+            if not exact.exists():
+                return _any_case(self.folder / name.strip().replace("\\", "/")) or exact
+        return exact
+
+    def find(self, name: str) -> Path | None:
+        for path in (self.path(name), self.copies.get(name)):
+            with suppress(OSError):
+                if path is not None and path.is_file():
+                    self.found[name] = path
+                    return path
+        return None
+
+
+def _any_case(path: Path) -> Path | None:
+    if path.exists():
+        return path
+    parent = _any_case(path.parent)
+    siblings = parent.iterdir() if parent and parent.is_dir() else ()
+    matches = [sibling for sibling in siblings if sibling.name.casefold() == path.name.casefold()]
+    return matches[0] if len(matches) == 1 else None
+
+
+def with_companions(path: Path) -> list[Path]:
+    """A file, then those in or below its folder that it imports, includes or names, directly or not."""
+    folder, group = path.parent, [path]
+    for member in group:
+        for name in _mentions(member):
+            for other in (member.parent / name, folder / name):
+                with suppress(OSError, ValueError):  # most strings in a program are not paths
+                    inside = ".." not in other.relative_to(folder).parts
+                    if inside and other not in group and other.is_file():
+                        group.append(other)
+    return group
+
+
+def _mentions(path: Path) -> Iterator[str]:
+    suffix = path.suffix.lower()
+    if suffix in (".top", ".itp", ".xml"):
+        yield from _INCLUDE.findall(read_text(path))
+    elif suffix == ".py":
+        with suppress(SyntaxError):  # reported when the file is run
+            for node in ast.walk(ast.parse(read_text(path))):
+                yield from _python_mentions(node)
+
+
+def _python_mentions(node: ast.AST) -> Iterator[str]:
+    if isinstance(node, ast.Constant) and isinstance(node.value, str) and not node.value.endswith(".toml"):
+        yield node.value
+    elif isinstance(node, ast.Import | ast.ImportFrom):
+        package = getattr(node, "module", None)
+        for alias in node.names:
+            parts = [*(package.split(".") if package else ()), *alias.name.split(".")]
+            for depth in range(1, len(parts) + 1):
+                yield from ("/".join(parts[:depth]) + ending for ending in (".py", "/__init__.py"))
+
+
+def digest(path: Path) -> str:
+    """A hash of a file and its companions that ignores encoding, line ends, blank lines and Python comments."""
+    total = hashlib.sha256()
+    for member in with_companions(path):
+        total.update(_content(member))
+    return total.hexdigest()[:16]
+
+
+def _content(path: Path) -> bytes:
+    suffix = path.suffix.lower()
+    if suffix not in (".npy", ".npz"):
+        with suppress(InputError):  # binary after all
+            lines = [line.rstrip() for line in read_text(path).split("\n") if line.strip()]
+            return "\n".join(x for x in lines if suffix != ".py" or not x.lstrip().startswith("#")).encode()
+    with disk_errors(path):
+        return path.read_bytes()

@@ -1,0 +1,157 @@
+"""Starting a sweep's runs: in processes that share this machine's cores or GPUs, or as a Slurm array."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from neus_jax.engine.devices import allowed_cores
+from neus_jax.errors import InputError, RunError
+from neus_jax.sweeps.task import TASKS, Ending, Task, perform_under_slurm
+
+Poll = Callable[[], bool]
+"""Called while waiting. It reports progress, and says whether to stop."""
+_WORKER = "from neus_jax.sweeps.task import perform_as_worker; perform_as_worker()"
+_LOCAL_SECONDS, _QUEUE_SECONDS = 0.2, 10
+
+
+class Share(NamedTuple):
+    """The part of a machine that one run gets."""
+
+    cores: list[int]
+    environment: dict[str, str]
+
+
+def shares(jobs: int | None, tasks: int) -> list[Share]:
+    """By default a GPU or a core for each run. Spare cores are divided among the runs."""
+    gpus, total = _gpus(), allowed_cores()
+    count = min(jobs or len(gpus) or total, tasks)
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    result = []
+    for slot in range(count):
+        environment = {"JAX_NUM_CPU_DEVICES": str(max(1, len(range(slot, total, count))))}
+        if gpus:
+            environment |= {
+                "CUDA_VISIBLE_DEVICES": gpus[slot % len(gpus)],
+                "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+            }
+        result.append(Share(cores[slot::count] if count <= len(cores) else [], environment))
+    return result
+
+
+def _gpus() -> list[str]:
+    """Found without JAX, which would claim their memory for this process."""
+    if (
+        os.environ.get("JAX_PLATFORMS") == "cpu"
+        or not find_spec("jax_plugins")
+        or not shutil.which("nvidia-smi")
+    ):
+        return []
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return [gpu for gpu in visible.split(",") if gpu not in ("", "-1")]
+    listed = subprocess.run(
+        ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"], capture_output=True, text=True
+    )
+    return listed.stdout.split() if listed.returncode == 0 else []
+
+
+def run_locally(tasks: Sequence[Task], jobs: int | None, poll: Poll) -> None:
+    waiting, free = list(tasks), shares(jobs, len(tasks))
+    busy: dict[subprocess.Popen[bytes], tuple[Task, Share]] = {}
+    try:
+        while (waiting or busy) and not poll():
+            while waiting and free:
+                assignment = waiting.pop(0), free.pop(0)
+                busy[_start(*assignment)] = assignment
+            time.sleep(_LOCAL_SECONDS)
+            for process in [process for process in busy if process.poll() is not None]:
+                task, share = busy.pop(process)
+                _dismiss(process)
+                free.append(share)
+                if task.outcome() is None and not poll():
+                    cause = f"its process ended with status {process.returncode}; see {TASKS}/{task.name}.log"
+                    task.note(Ending("failed", cause))
+    finally:
+        for process in busy:
+            _dismiss(process)
+        for process in busy:
+            process.wait()
+
+
+def _start(task: Task, share: Share) -> "subprocess.Popen[bytes]":
+    with task.file(".log").open("ab") as log:
+        # -P keeps the working folder off the import path, as it is for the `neus` command.
+        command, environment = [sys.executable, "-P", "-c", _WORKER], os.environ | share.environment
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=environment)
+    assert process.stdin is not None
+    with suppress(BrokenPipeError):  # a worker that died at once is reported by its status
+        process.stdin.write(f"{json.dumps(share.cores)}\n{task.as_json()}\n".encode())
+        process.stdin.flush()
+    return process
+
+
+def _dismiss(process: "subprocess.Popen[bytes]") -> None:
+    assert process.stdin is not None
+    with suppress(BrokenPipeError):
+        process.stdin.close()
+
+
+def require_slurm() -> None:
+    for program in ("sbatch", "srun", "squeue", "scancel"):
+        if not shutil.which(program):
+            raise InputError(
+                f"--slurm: {program} is not on the PATH; use a login node, or leave --slurm out."
+            )
+
+
+def run_on_slurm(tasks: Sequence[Task], jobs: int | None, options: Mapping[str, Any], poll: Poll) -> None:
+    """Submit one array and wait until it has left the queue. Stopping cancels it, and its runs save."""
+    array = _submit(tasks, jobs, options)
+    asked = time.monotonic()
+    while not poll():
+        if all(task.outcome() for task in tasks):
+            return
+        time.sleep(_LOCAL_SECONDS if len(tasks) < 20 else 2)
+        if time.monotonic() - asked > _QUEUE_SECONDS:
+            asked = time.monotonic()
+            if not _is_queued(array):
+                for task in (task for task in tasks if task.outcome() is None):
+                    task.note(Ending("failed", f"Slurm ended it before it saved; see {TASKS}/slurm"))
+    subprocess.run(["scancel", array], check=False)
+
+
+def _submit(tasks: Sequence[Task], jobs: int | None, options: Mapping[str, Any]) -> str:
+    import submitit
+
+    flags = {key.lstrip("-").replace("-", "_"): value for key, value in options.items()}
+    executor = submitit.SlurmExecutor(Path(tasks[0].sweep, TASKS, "slurm"))
+    executor.update_parameters(
+        job_name="neus-sweep",
+        time=None,  # the partition's limit, in place of submitit's five minutes
+        wckey=None,
+        array_parallelism=jobs or len(tasks),
+        additional_parameters=flags,
+        # Since Slurm 22.05, srun does not inherit this from sbatch.
+        srun_args=[f"--cpus-per-task={flags['cpus_per_task']}"] if "cpus_per_task" in flags else [],
+    )
+    try:
+        first, *_ = executor.map_array(perform_under_slurm, [task.as_json() for task in tasks])
+    except submitit.core.utils.FailedJobError as error:
+        cause = str(error).strip().rpartition("error: ")[2]
+        raise RunError(f"Slurm refused the array: {cause}. Check the --sbatch options.") from error
+    return first.job_id.partition("_")[0]
+
+
+def _is_queued(array: str) -> bool:
+    """Asks squeue: submitit asks sacct, which a cluster without accounting lacks. No answer counts as yes."""
+    answer = subprocess.run(
+        ["squeue", "--noheader", "--format=%i", "--jobs", array], capture_output=True, text=True
+    )
+    return bool(answer.stdout.strip()) if answer.returncode == 0 else "Invalid job id" not in answer.stderr

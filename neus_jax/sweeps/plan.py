@@ -1,0 +1,209 @@
+"""`sweep`: a run for each value of some config keys and each seed."""
+
+import re
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import product
+from math import prod
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from filelock import FileLock, Timeout
+
+from neus_jax.analysis.results import ESTIMATES
+from neus_jax.api.arguments import require_count
+from neus_jax.config.code import Code
+from neus_jax.config.document import plain_copy
+from neus_jax.config.load import Config, Source, load_config, log
+from neus_jax.config.snapshot import require_unchanged
+from neus_jax.errors import InputError
+from neus_jax.report import canvas
+from neus_jax.report.sweep import sweep_figure
+from neus_jax.sampling.interrupts import Interrupts
+from neus_jax.storage.directory import disk_errors
+from neus_jax.sweeps import launch
+from neus_jax.sweeps.table import Sweep, compare, row_of, write_tables
+from neus_jax.sweeps.task import TASKS, Ending, Task, perform
+
+MAX_RUNS = 10_000
+_CLAIM = ".neus-sweep"
+
+
+class Planned(NamedTuple):
+    """The runs of one setting, by seed, and why its config cannot be used, if it cannot."""
+
+    varied: dict[str, Any]
+    tasks: dict[int, Task]
+    fault: InputError | None
+
+
+def sweep(
+    config: Source,
+    out: str | PathLike[str],
+    *,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    seeds: int = 1,
+    overrides: Mapping[str, Any] | None = None,
+    estimate: str = "flux_ab",
+    jobs: int | None = None,
+    slurm: Mapping[str, Any] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Sweep:
+    """Run every combination of the values in `vary`, by dotted key, with `seeds` seeds from the config's upward.
+
+    Each run is a folder under `out`, and calling again finishes what is missing. `jobs` runs go at a time, here
+    or, given a dict of sbatch options as `slurm`, as a Slurm array. A run that fails is marked in the result's
+    `rows`, and stops no other. Raises `StoppedEarly`, after saving, on a signal.
+    """
+    folder, interrupts = Path(out), Interrupts()
+    if estimate not in ESTIMATES:
+        raise InputError(f"estimate: {estimate!r} is not known; use one of {', '.join(ESTIMATES)}.")
+    jobs = None if jobs is None else require_count("jobs", jobs, 1)
+    seeds = require_count("seeds", seeds, 1)
+    plan = _plan(config, folder, _settings(vary or {}, seeds), seeds, overrides or {})
+    tasks = [task for each in plan for task in each.tasks.values()]
+    in_process = any(_has_functions([task.config, task.overrides]) for task in tasks)
+    if slurm is not None:
+        if in_process:
+            raise InputError('a Python function cannot be sent to Slurm; name it as "file.py:name".')
+        launch.require_slurm()
+
+    def poll() -> bool:
+        if progress:
+            progress(sum(task.file(".json").exists() for task in tasks), len(tasks))
+        return interrupts.cause is not None
+
+    with interrupts.listening(), interrupts.deferred(), _holding(folder):
+        pending = _pending(plan)
+        if in_process:
+            _run_here(pending, poll, interrupts)
+        elif pending and slurm is not None:
+            launch.run_on_slurm(pending, jobs, slurm, poll)
+        elif pending:
+            launch.run_locally(pending, jobs, poll)
+        poll()
+        result = _summarize(folder, plan, estimate)
+    if interrupts.cause is not None:
+        raise interrupts.error()
+    if all((outcome := task.outcome()) and outcome.bad_input for task in tasks):
+        raise InputError(result.rows[0]["error"])
+    return result
+
+
+def _settings(vary: Mapping[str, Iterable[Any]], seeds: int) -> list[dict[str, Any]]:
+    lists = {}
+    for key, values in vary.items():
+        listed = (
+            plain_copy(list(values)) if isinstance(values, Iterable) and not isinstance(values, str) else []
+        )
+        if not listed:
+            raise InputError(f"vary: {key} has no list of values; give one, as in {key}=45,60,100.")
+        lists[key] = [value for n, value in enumerate(listed) if value not in listed[:n]]
+    if (runs := seeds * prod(map(len, lists.values()))) > MAX_RUNS:
+        raise InputError(f"vary and seeds ask for {runs:,} runs; the limit is {MAX_RUNS:,}.")
+    return [dict(zip(lists, values, strict=True)) for values in product(*lists.values())]
+
+
+def _plan(
+    config: Source, folder: Path, settings: list[dict[str, Any]], seeds: int, overrides: Mapping[str, Any]
+) -> list[Planned]:
+    """Refuse, before anything is written, a sweep with no usable setting or one that contradicts its runs."""
+    source = plain_copy(config) if isinstance(config, Mapping) else str(Path(config).absolute())
+    loaded = [_try_loading(config, {**overrides, **varied}) for varied in settings]
+    usable = [each for each in loaded if isinstance(each, Config)]
+    if not usable:
+        raise next(each for each in loaded if isinstance(each, InputError))
+    plan = []
+    for varied, each in zip(settings, loaded, strict=True):
+        known, tasks = each if isinstance(each, Config) else usable[0], {}
+        goal = repr(({**dict(known.stop), "wall_seconds": None}, known.analysis.options()))
+        for seed in range(known.seed, known.seed + seeds):
+            changes = {key: plain_copy(value) for key, value in {**overrides, **varied, "seed": seed}.items()}
+            tasks[seed] = Task(str(folder.absolute()), _name({**varied, "seed": seed}), source, changes, goal)
+            if known is each:
+                require_unchanged(known.model_copy(update={"seed": seed}), folder / tasks[seed].name)
+        plan.append(Planned(varied, tasks, each if isinstance(each, InputError) else None))
+    return plan
+
+
+def _try_loading(config: Source, overrides: Mapping[str, Any]) -> Config | InputError:
+    try:
+        return load_config(config, overrides)
+    except InputError as error:
+        return error
+
+
+def _name(keys: Mapping[str, Any]) -> str:
+    """A folder's name that depends on nothing but its own keys and values, so that a sweep can be widened."""
+    texts = {key.replace("*", "all"): _spelt(value) for key, value in keys.items()}
+    whole = "_".join(f"{key}={text}" for key, text in texts.items())
+    safe = re.sub(r"[^A-Za-z0-9_.=+-]+", "-", whole)[:120]
+    return safe if safe == whole else f"{safe}_{zlib.crc32(whole.encode()):08x}"
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return str(Code.from_callable(value)) if callable(value) else str(value).replace(" ", "")
+
+
+def _has_functions(value: Any) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_has_functions, value.values() if isinstance(value, dict) else value))
+    return callable(value)
+
+
+@contextmanager
+def _holding(folder: Path) -> Iterator[None]:
+    if folder.is_file() or (any(folder.glob("[!.]*")) and not (folder / _CLAIM).is_file()):
+        raise InputError(
+            f"{folder} is not empty and is not a sweep, so it is left alone; give --out a new folder."
+        )
+    with disk_errors(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / _CLAIM).touch()
+        (folder / TASKS).mkdir(exist_ok=True)
+        try:
+            with FileLock(folder / TASKS / "sweep.lock", timeout=1):
+                yield
+        except Timeout:
+            raise InputError(
+                f"another sweep is writing {folder}; wait for it, or give --out another."
+            ) from None
+
+
+def _pending(plan: list[Planned]) -> list[Task]:
+    """The runs to make, a seed of every setting before the next seed."""
+    pending = []
+    for each in plan:
+        if each.fault:
+            log.warning(f"skipping {_name(each.varied)}: {each.fault}")
+        for seed, task in each.tasks.items():
+            if each.fault:
+                task.note(Ending("failed", str(each.fault), bad_input=True))
+            elif not task.is_finished():
+                task.file(".json").unlink(missing_ok=True)
+                pending.append((seed, task))
+    return [task for _, task in sorted(pending, key=lambda pair: pair[0])]
+
+
+def _run_here(tasks: list[Task], poll: launch.Poll, interrupts: Interrupts) -> None:
+    """One after another, since a function cannot be sent to another process."""
+    for task in tasks:
+        if poll():
+            return
+        perform(task)
+        if (outcome := task.outcome()) and outcome.status == "stopped":
+            interrupts.cause = f"the end of {task.name}, which met a signal or its wall time"
+
+
+def _summarize(folder: Path, plan: list[Planned], estimate: str) -> Sweep:
+    groups = [
+        (each.varied, [row_of(task, each.varied, seed) for seed, task in each.tasks.items()]) for each in plan
+    ]
+    result = compare(folder, groups, estimate)
+    write_tables(result)
+    canvas.save(sweep_figure(result.settings, result.best, estimate), folder)
+    return result

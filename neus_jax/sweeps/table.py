@@ -1,0 +1,133 @@
+"""What a sweep found: a row for each run, and the error and cost of each setting."""
+
+import csv
+import math
+import statistics
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from scipy.special import stdtrit
+
+from neus_jax.analysis.results import ESTIMATES, RESULTS_FILE
+from neus_jax.config.schema.table import show
+from neus_jax.errors import RunError, StoppedEarly
+from neus_jax.report.sweep import Setting
+from neus_jax.storage.files import read_json, replacing
+from neus_jax.sweeps.task import Ending, Task
+
+Row = dict[str, Any]
+SUMMARY_FILE, SETTINGS_FILE = "summary.csv", "settings.csv"
+_SEEDS_FOR_SCATTER = 4
+_NORMAL = 1.96
+_ENDS = {"": "value", "_low": "low", "_high": "high"}
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`rows` is `summary.csv`, and `settings` is `settings.csv`. `str` gives what `neus sweep` prints."""
+
+    folder: Path
+    estimate: str
+    rows: list[Row]
+    settings: list[Setting]
+    errors_from: str
+
+    @property
+    def best(self) -> Setting | None:
+        """The setting with the least error² × cost."""
+        ranked = [setting for setting in self.settings if setting.inefficiency is not None]
+        return min(ranked, key=lambda setting: setting.inefficiency or 0, default=None)
+
+    def raise_failures(self) -> None:
+        """`RunError` if a run failed, and otherwise `StoppedEarly` if one is unfinished."""
+        if failed := [row for row in self.rows if row["status"] == "failed"]:
+            causes = "".join(f"\n  {row['run']}: {row['error']}" for row in failed[:10])
+            raise RunError(
+                f"{len(failed)} of {len(self.rows)} runs failed; the same command retries them.{causes}"
+            )
+        if left := sum(row["status"] != "finished" for row in self.rows):
+            raise StoppedEarly(
+                f"{left} of {len(self.rows)} runs are unfinished; the same command finishes them."
+            )
+
+    def __str__(self) -> str:
+        table = [["setting", "runs", f"{self.estimate} (95%)", "error", "steps", "error² × steps"]]
+        for each in self.settings:
+            interval = f" ({each.low:.3g} to {each.high:.3g})" if each.low else ""
+            numbers = (_text(each.error, ".1%"), _text(each.cost, ".3g"), _text(each.inefficiency, ".3g"))
+            table.append([each.label, str(each.runs), _text(each.value, ".3g") + interval, *numbers])
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        verdict = self.best.label if self.best else "none, as no setting has an error yet"
+        lines.append(f"The error is that of one run, from {self.errors_from}. Least error² × cost: {verdict}")
+        return "\n".join([*lines, f"Each run is a row of {self.folder / SUMMARY_FILE}"])
+
+
+def _text(value: float | None, style: str) -> str:
+    return "-" if value is None else format(value, style)
+
+
+def row_of(task: Task, varied: Mapping[str, Any], seed: int) -> Row:
+    outcome = task.outcome() or Ending("missing")
+    results = read_json(task.run / RESULTS_FILE) if outcome.status == "finished" else {}
+    row = {"run": task.name, **varied, "seed": seed, "status": outcome.status}
+    row |= {key: results.get(key) for key in ("steps", "iterations")}
+    row |= {name + end: results.get(name, {}).get(key) for name in ESTIMATES for end, key in _ENDS.items()}
+    return row | {"warnings": len(results["warnings"]) if results else None, "error": outcome.error}
+
+
+def compare(folder: Path, groups: Sequence[tuple[dict[str, Any], list[Row]]], estimate: str) -> Sweep:
+    """All settings get their errors the same way: from the seeds' scatter if there are enough seeds."""
+    finished = [[row for row in rows if row["status"] == "finished"] for _, rows in groups]
+    usable = [rows for rows in finished if rows and all(row[estimate] for row in rows)]
+    seeds = max(map(len, usable), default=0)
+    has_intervals = all(row[f"{estimate}_low"] for rows in usable for row in rows)
+    by_scatter = seeds >= _SEEDS_FOR_SCATTER or (seeds > 1 and not has_intervals)
+    settings = [
+        _setting(varied, rows, estimate, by_scatter)
+        for (varied, _), rows in zip(groups, finished, strict=True)
+    ]
+    source = "the scatter between seeds" if by_scatter else "the runs' own intervals"
+    return Sweep(folder, estimate, [row for _, rows in groups for row in rows], settings, source)
+
+
+def _setting(varied: dict[str, Any], rows: list[Row], estimate: str, by_scatter: bool) -> Setting:
+    label = ", ".join(f"{key} = {_cell(value)}" for key, value in varied.items()) or "the config"
+    values, count = [row[estimate] for row in rows], len(rows)
+    setting = Setting(
+        varied, label, count, cost=statistics.fmean(row["steps"] for row in rows) if rows else None
+    )
+    if not values or not all(values):  # the mean of only those runs that crossed would be biased
+        return setting
+    mean = statistics.fmean(values)
+    if by_scatter and count > 1:
+        error, factor = statistics.stdev(values) / mean, float(stdtrit(count - 1, 0.975))
+    elif not by_scatter and all(row[f"{estimate}_low"] for row in rows):
+        widths = [math.log(row[f"{estimate}_high"] / row[f"{estimate}_low"]) / (2 * _NORMAL) for row in rows]
+        error, factor = math.sqrt(statistics.fmean(width**2 for width in widths)), _NORMAL
+    else:
+        return setting._replace(value=mean)
+    spread = math.exp(factor * error / math.sqrt(count))
+    return setting._replace(value=mean, low=mean / spread, high=mean * spread, error=error)
+
+
+def write_tables(sweep: Sweep) -> None:
+    _write(sweep.folder / SUMMARY_FILE, sweep.rows)
+    rows = []
+    for each in sweep.settings:
+        estimate = {sweep.estimate + end: getattr(each, key) for end, key in _ENDS.items()}
+        price = {"relative_error": each.error, "steps": each.cost, "error2_cost": each.inefficiency}
+        rows.append({**each.varied, "runs": each.runs, **estimate, **price, "best": each is sweep.best})
+    _write(sweep.folder / SETTINGS_FILE, rows)
+
+
+def _write(path: Path, rows: list[Row]) -> None:
+    with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerows([list(rows[0]), *(map(_cell, row.values()) for row in rows)])
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else value if isinstance(value, str) else show(value, limit=None)

@@ -1,0 +1,1 @@
+"""Reading molecules from other programs' files."""

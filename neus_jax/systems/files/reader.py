@@ -1,0 +1,198 @@
+"""Reading a molecule through OpenMM, and refusing what cannot be simulated as its author meant."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import openmm
+from openmm import app, unit
+from openmm.app.internal import customgbforces
+
+from neus_jax.errors import InputError
+from neus_jax.systems.files.formats import from_forcefield, from_topology
+from neus_jax.systems.files.hydrogens import constrain, repartition
+from neus_jax.systems.files.structure import read_structure, require_bonded, require_count
+from neus_jax.systems.files.terms import read_terms, unsupported
+from neus_jax.systems.forcefield.energy import energy
+from neus_jax.systems.molecule import MAX_ATOMS, Molecule, Terms
+
+_CONSTRAINTS = ("h-bonds", "all-bonds", "none")
+_SOLVENTS = {
+    "obc2": customgbforces.GBSAOBC2Force,
+    "obc1": customgbforces.GBSAOBC1Force,
+    "hct": customgbforces.GBSAHCTForce,
+}
+_WATERS = {
+    "HOH",
+    "WAT",
+    "SOL",
+    "H2O",
+    "TIP3",
+    "TIP4",
+    "TIP5",
+    "TP3",
+    "T3P",
+    "T4P",
+    "SPC",
+    "SPCE",
+    "OPC",
+    "SWM4",
+}
+_HEAVIEST_HYDROGEN = 4.1
+_SHAKE = 0.005
+"""nm: about the thermal motion of an atom against its neighbours."""
+
+
+def read_molecule(
+    structure: Path,
+    *,
+    forcefield: Sequence[str | Path] = (),
+    topology: Path | None = None,
+    parameters: Sequence[Path] = (),
+    include_dir: Path | None = None,
+    constraints: str | None = None,
+    implicit_solvent: str | None = None,
+    hydrogen_mass: float | None = None,
+) -> Molecule:
+    """The arguments are the keys of `[system]`.
+
+    `constraints` defaults to `"h-bonds"`, except that a serialised System keeps just those that it has.
+    """
+    if bool(forcefield) == (topology is not None):
+        raise InputError(
+            "system.forcefield, system.topology: give exactly one of them beside system.structure."
+        )
+    _require_choice("constraints", constraints, _CONSTRAINTS)
+    _require_choice("implicit_solvent", implicit_solvent, tuple(_SOLVENTS))
+    start = read_structure(structure)
+    _require_small_and_dry(structure, len(start.positions), start.topology, count=topology is None)
+    if topology is None:
+        source = from_forcefield(start, forcefield)
+    else:
+        source = from_topology(Path(topology), start, parameters, include_dir, implicit_solvent)
+        _require_small_and_dry(topology, source.topology.getNumAtoms(), source.topology, count=True)
+    require_count(structure, start.positions, source.topology.getNumAtoms())
+
+    system = source.build()
+    molecule = _molecule(source.topology, system, start.positions)
+    if implicit_solvent and not source.adds_solvent:
+        _add_solvent(system, molecule, implicit_solvent)
+        molecule = _molecule(source.topology, system, start.positions)
+    require_bonded(structure, start.positions, molecule)
+    _require_same_energies(system, molecule)
+    if constraints == "none" and source.is_finished and len(molecule.constrained):
+        raise InputError(
+            f'system.constraints: "none" cannot undo the constraints in {topology}; remove the key.'
+        )
+    molecule = constrain(molecule, constraints or ("none" if source.is_finished else "h-bonds"))
+    return molecule if hydrogen_mass is None else repartition(molecule, hydrogen_mass)
+
+
+def _require_choice(key: str, value: str | None, choices: tuple[str, ...]) -> None:
+    if value is not None and value not in choices:
+        raise InputError(f"system.{key}: {value!r} is not supported; use one of {', '.join(choices)}.")
+
+
+def _require_small_and_dry(path: Path, atoms: int, topology: app.Topology | None, *, count: bool) -> None:
+    waters = sum(residue.name.upper() in _WATERS for residue in topology.residues()) if topology else 0
+    if waters:
+        raise InputError(
+            f"{path} has {waters} water molecules, and explicit water (with its periodic box and PME) is not "
+            'supported; remove the water and ions, and set system.implicit_solvent = "obc2".'
+        )
+    if count and atoms > MAX_ATOMS:
+        raise InputError(
+            f"{path} has {atoms} atoms, and the limit is {MAX_ATOMS}, since every pair of atoms is evaluated "
+            "at every step; use a smaller molecule."
+        )
+
+
+def _molecule(topology: app.Topology, system: openmm.System, positions: np.ndarray) -> Molecule:
+    atoms = list(topology.atoms())
+    if system.getNumParticles() != len(atoms) or len(atoms) < 2:
+        raise InputError(
+            f"the system has {system.getNumParticles()} particles for {len(atoms)} atoms; give a molecule of "
+            "two atoms or more, with no extra particles."
+        )
+    terms = read_terms(system.getForces())
+    masses = np.array([system.getParticleMass(atom.index).value_in_unit(unit.dalton) for atom in atoms])
+    if masses.min() <= 0:
+        raise InputError(
+            f"atom {masses.argmin()} ({atoms[masses.argmin()].name}) has no mass: virtual sites and fixed atoms "
+            "are not supported; use a force field without them."
+        )
+    fixed = [system.getConstraintParameters(index) for index in range(system.getNumConstraints())]
+    constrained = np.array([row[:2] for row in fixed], np.int32).reshape(-1, 2)
+    return Molecule(
+        positions=positions,
+        masses=masses,
+        atom_names=np.array([atom.name for atom in atoms]),
+        elements=np.array([_symbol(atom, mass) for atom, mass in zip(atoms, masses, strict=True)]),
+        residue_names=np.array([atom.residue.name for atom in atoms]),
+        residue_ids=np.array([str(atom.residue.id) for atom in atoms]),
+        residue_index=np.array([atom.residue.index for atom in atoms]),
+        chain_ids=np.array([str(atom.residue.chain.id) for atom in atoms]),
+        bonds=_bonds(topology, terms, constrained),
+        constrained=constrained,
+        constrained_lengths=np.array([row[2].value_in_unit(unit.nanometer) for row in fixed]),
+        terms=terms,
+    )
+
+
+def _symbol(atom: app.Atom, mass: float) -> str:
+    """Where a file gives no element, the name's first letter tells what a repartitioned mass cannot."""
+    if atom.element is not None:
+        return "H" if atom.element.atomic_number == 1 else atom.element.symbol
+    initial = atom.name.lstrip("0123456789")[:1]
+    if initial in ("H", "C", "N", "O") and mass < 17:
+        return initial
+    return "H" if mass < _HEAVIEST_HYDROGEN else app.Element.getByMass(mass).symbol
+
+
+def _bonds(topology: app.Topology, terms: dict[str, Terms], constrained: np.ndarray) -> np.ndarray:
+    """The topology's bonds, and those that only the forces show: an angle's legs, but no Urey-Bradley spring."""
+    bonds = {frozenset((first.index, second.index)) for first, second in topology.bonds()}
+    pairs = constrained.tolist() + (terms["bonds"].atoms.tolist() if "bonds" in terms else [])
+    angles = terms["angles"].atoms if "angles" in terms else np.zeros((0, 3), int)
+    legs = {frozenset(leg) for leg in angles[:, :2].tolist() + angles[:, 1:].tolist()}
+    bonds |= set(map(frozenset, pairs)) & legs
+    return np.array(sorted(sorted(bond) for bond in bonds), np.int32).reshape(-1, 2)
+
+
+def _add_solvent(system: openmm.System, molecule: Molecule, model: str) -> None:
+    """With OpenMM's standard radii for the model, as its `implicit/*.xml` files do."""
+    charged = [force for force in system.getForces() if isinstance(force, openmm.NonbondedForce)]
+    if "born" in molecule.terms or len(charged) != 1:
+        cause = "has implicit solvent already" if "born" in molecule.terms else "has no single set of charges"
+        raise InputError(f"system.implicit_solvent: the system {cause}; remove the key.")
+    solvent = _SOLVENTS[model](SA="ACE")
+    for atom, radii in enumerate(solvent.getStandardParameters(molecule.topology())):
+        solvent.addParticle([charged[0].getParticleParameters(atom)[0], *radii])
+    solvent.finalize()
+    system.addForce(solvent)
+
+
+def _require_same_energies(system: openmm.System, molecule: Molecule) -> None:
+    """Catch a custom force that looks like one that we know and is not.
+
+    The structure is also tried shaken, since at a minimum many formulas agree.
+    """
+    shaken = molecule.positions + np.random.default_rng(0).normal(0, _SHAKE, molecule.positions.shape)
+    platform = openmm.Platform.getPlatformByName("Reference")
+    for force in system.getForces():
+        alone, terms = openmm.System(), read_terms([force])
+        for mass in molecule.masses:
+            alone.addParticle(mass)
+        alone.addForce(openmm.XmlSerializer.clone(force))
+        context = openmm.Context(alone, openmm.VerletIntegrator(1), platform)
+        for positions in (molecule.positions, shaken):
+            context.setPositions(positions)
+            theirs = context.getState(energy=True).getPotentialEnergy().value_in_unit(unit.kilojoule_per_mole)
+            if not np.isfinite(theirs):
+                raise InputError(
+                    "system.structure has no finite energy, since atoms coincide; minimise it first."
+                )
+            if not np.isclose(ours := energy(terms, positions), theirs, rtol=1e-5, atol=1e-3):
+                raise unsupported(
+                    force, f" of an unknown form (its energy is {theirs:.6g} kJ/mol, not {ours:.6g})"
+                )

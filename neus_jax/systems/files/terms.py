@@ -1,0 +1,239 @@
+"""OpenMM's forces as tables of terms. A force with no table here is refused, never dropped."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import openmm
+from numpy.polynomial.chebyshev import poly2cheb
+from openmm import unit
+
+from neus_jax.errors import InputError
+from neus_jax.systems.forcefield.born import OFFSET, Solvent
+from neus_jax.systems.molecule import COULOMB, Terms
+
+Row = tuple[str, Iterable[int], Iterable[float]]
+"""One term: its kind, atoms and values."""
+
+_NUMBER = r"([-+]?[0-9.]+(?:e[-+]?[0-9]+)?)"
+_OBC2 = (1.0, 0.8, 4.85)
+_BORN_RADII = {
+    "1/(1/or-I)": (0.0, 0.0, 0.0),
+    "1/(1/or-tanh(0.8*psi+2.909125*psi^3)/radius)": (0.8, 0.0, 2.909125),
+    "1/(1/or-tanh(psi-0.8*psi^2+4.85*psi^3)/radius)": _OBC2,
+}
+_SUPPORTED = (
+    "harmonic bonds and angles, periodic, Ryckaert-Bellemans and improper torsions, CMAP, charges, "
+    "Lennard-Jones, and HCT or OBC implicit solvent"
+)
+
+
+def read_terms(forces: Iterable[openmm.Force]) -> dict[str, Terms]:
+    rows = defaultdict(list)
+    for force in forces:
+        for kind, atoms, values in _rows(force):
+            rows[kind].append((list(atoms), list(values)))
+    if len({len(values) for _, values in rows.get("cmaps", ())}) > 1:
+        raise InputError(
+            "CMAPTorsionForce has maps of different sizes, which is not supported; use one size."
+        )
+    return {
+        kind: Terms(np.array([row[0] for row in table], np.int32), np.array([row[1] for row in table], float))
+        for kind, table in rows.items()
+    }
+
+
+def unsupported(force: openmm.Force, detail: str = "") -> InputError:
+    kind = type(force).__name__
+    name = kind if force.getName() == kind else f"{kind} {force.getName()!r}"
+    return InputError(
+        f"the system has a {name}{detail}, which is not supported; use a force field with only {_SUPPORTED}."
+    )
+
+
+def _rows(force: openmm.Force) -> Iterator[Row]:
+    if force.usesPeriodicBoundaryConditions() and hasattr(force, "getNonbondedMethod"):
+        raise InputError(
+            f"{type(force).__name__} uses PME or another periodic method, which is not supported; "
+            "build the system with NoCutoff, in vacuum or implicit solvent."
+        )
+    if type(force).__name__ not in _READERS:
+        raise unsupported(force)
+    if hasattr(force, "getNonbondedMethod") and force.getNonbondedMethod() != force.NoCutoff:
+        raise InputError(
+            f"{type(force).__name__} has a cutoff, which is not supported; build it with NoCutoff."
+        )
+    return _READERS[type(force).__name__](force)
+
+
+def _bare(value: Any) -> Any:
+    return value.value_in_unit_system(unit.md_unit_system) if unit.is_quantity(value) else value
+
+
+def _each(force: openmm.Force, item: str) -> list[list[Any]]:
+    """The parameters of each bond, angle, particle and so on, without units."""
+    count, get = getattr(force, f"getNum{item}s")(), getattr(force, f"get{item}Parameters")
+    return [[_bare(value) for value in get(index)] for index in range(count)]
+
+
+def _harmonic_bonds(force: openmm.HarmonicBondForce) -> Iterator[Row]:
+    return (("bonds", row[:2], row[2:]) for row in _each(force, "Bond"))
+
+
+def _harmonic_angles(force: openmm.HarmonicAngleForce) -> Iterator[Row]:
+    return (("angles", row[:3], row[3:]) for row in _each(force, "Angle"))
+
+
+def _periodic_torsions(force: openmm.PeriodicTorsionForce) -> Iterator[Row]:
+    for *atoms, multiple, phase, height in _each(force, "Torsion"):
+        yield "torsions", atoms, (0, height, 0)
+        yield "torsions", atoms, (multiple, height * math.cos(phase), height * math.sin(phase))
+
+
+def _ryckaert_bellemans(force: openmm.RBTorsionForce) -> Iterator[Row]:
+    """A polynomial in −cos φ, whose Chebyshev coefficients are those of cos nφ."""
+    for row in _each(force, "Torsion"):
+        for multiple, height in enumerate(poly2cheb(row[4:] * (-1.0) ** np.arange(6))):
+            yield "torsions", row[:4], (multiple, height, 0)
+
+
+def _cmaps(force: openmm.CMAPTorsionForce) -> Iterator[Row]:
+    for index, *atoms in _each(force, "Torsion"):
+        yield "cmaps", atoms, _bare(force.getMapParameters(index)[1])
+
+
+def _lennard_jones(sigma: float, epsilon: float) -> tuple[float, float]:
+    return 4 * epsilon * sigma**6, 4 * epsilon * sigma**12
+
+
+def _pairs_without(count: int, excluded: Iterable[list[int]]) -> list[tuple[int, int]]:
+    skipped = {(min(pair), max(pair)) for pair in excluded}
+    return [(i, j) for i in range(count) for j in range(i + 1, count) if (i, j) not in skipped]
+
+
+def _nonbonded(force: openmm.NonbondedForce) -> Iterator[Row]:
+    if force.getNumParticleParameterOffsets() or force.getNumExceptionParameterOffsets():
+        raise unsupported(force, " with parameter offsets")
+    particles, exceptions = _each(force, "Particle"), _each(force, "Exception")
+    for i, j in _pairs_without(len(particles), (row[:2] for row in exceptions)):
+        (q1, sigma1, epsilon1), (q2, sigma2, epsilon2) = particles[i], particles[j]
+        mixed = _lennard_jones((sigma1 + sigma2) / 2, math.sqrt(epsilon1 * epsilon2))
+        yield "pairs", (i, j), (COULOMB * q1 * q2, *mixed)
+    for i, j, charges, sigma, epsilon in exceptions:
+        yield "pairs", (i, j), (COULOMB * charges, *_lennard_jones(sigma, epsilon))
+
+
+def _formula(force: openmm.Force) -> str:
+    """A custom force's energy without its definitions, which the comparison with OpenMM's energy covers."""
+    return re.sub(r"\s", "", force.getEnergyFunction()).split(";")[0]
+
+
+def _unknown_formula(force: openmm.Force) -> InputError:
+    return unsupported(force, f" with the energy {force.getEnergyFunction()!r}")
+
+
+def _named(force: openmm.Force, item: str, values: Iterable[float]) -> dict[str, float]:
+    name = getattr(force, f"getPer{item}ParameterName")
+    return {name(index): value for index, value in enumerate(values)}
+
+
+def _custom_bonds(force: openmm.CustomBondForce) -> Iterator[Row]:
+    """The 1-4 Lennard-Jones terms of CHARMM and GROMACS."""
+    formula = _formula(force)
+    scaled = re.fullmatch(_NUMBER + re.escape("*epsilon*((sigma/r)^12-(sigma/r)^6)"), formula)
+    for *atoms, values in _each(force, "Bond"):
+        named = _named(force, "Bond", values)
+        if scaled and {"sigma", "epsilon"} <= named.keys():
+            yield (
+                "pairs",
+                atoms,
+                (0, *_lennard_jones(named["sigma"], named["epsilon"] * float(scaled[1]) / 4)),
+            )
+        elif formula == "-C/r^6+A/r^12" and {"A", "C"} <= named.keys():
+            yield "pairs", atoms, (0, named["C"], named["A"])
+        else:
+            raise _unknown_formula(force)
+
+
+def _custom_torsions(force: openmm.CustomTorsionForce) -> Iterator[Row]:
+    """Harmonic impropers, as OpenMM's readers and force fields write them."""
+    offset = r"(min\(dtheta,2\*(pi|3\.14159\d*)-dtheta\)|\(thetap?-theta0\))"
+    harmonic = re.fullmatch(rf"(0\.5\*)?k\*{offset}\^2", _formula(force))
+    for *atoms, values in _each(force, "Torsion"):
+        named = _named(force, "Torsion", values)
+        # Without a wrap the formula jumps at ±180°, and equals ours only about a rest angle far from there.
+        if not harmonic or not {"k", "theta0"} <= named.keys():
+            raise _unknown_formula(force)
+        if harmonic[2] == "(theta-theta0)" and abs(named["theta0"]) > np.pi / 2:
+            raise _unknown_formula(force)
+        yield "impropers", atoms, (named["theta0"], named["k"] * (1 if harmonic[1] else 2))
+
+
+def _custom_nonbonded(force: openmm.CustomNonbondedForce) -> Iterator[Row]:
+    """Lennard-Jones from a table of type pairs, or with geometric mixing."""
+    if force.getNumInteractionGroups():
+        raise unsupported(force, " with interaction groups")
+    try:
+        attraction, repulsion = _pair_coefficients(force)
+    except KeyError:
+        raise _unknown_formula(force) from None
+    excluded = (force.getExclusionParticles(index) for index in range(force.getNumExclusions()))
+    for pair in _pairs_without(force.getNumParticles(), excluded):
+        yield "pairs", pair, (0, attraction[pair], repulsion[pair])
+
+
+def _pair_coefficients(force: openmm.CustomNonbondedForce) -> tuple[np.ndarray, np.ndarray]:
+    formula, columns = _formula(force), _named(force, "Particle", np.array(_each(force, "Particle")).T)
+    if formula == "A1*A2/r^12-C1*C2/r^6":
+        return np.outer(columns["C"], columns["C"]), np.outer(columns["A"], columns["A"])
+    power = {"acoef(type1,type2)/r^12-bcoef(type1,type2)/r^6": 1, "(a/r6)^2-b/r6": 2}[formula]
+    types, tables = np.rint(columns["type"]).astype(int), {}
+    for index in range(force.getNumTabulatedFunctions()):
+        if isinstance(function := force.getTabulatedFunction(index), openmm.Discrete2DFunction):
+            columns_count, rows_count, flat = function.getFunctionParameters()
+            table = np.reshape(flat, (rows_count, columns_count)).T
+            tables[force.getTabulatedFunctionName(index)] = table[np.ix_(types, types)]
+    return tables["bcoef"], tables["acoef"] ** power
+
+
+def _obc(force: openmm.GBSAOBCForce) -> Iterator[Row]:
+    shared = force.getSoluteDielectric(), force.getSolventDielectric(), 0, _bare(force.getSurfaceAreaEnergy())
+    for atom, (charge, radius, scale) in enumerate(_each(force, "Particle")):
+        yield "born", [atom], Solvent(charge, radius - OFFSET, scale * (radius - OFFSET), *_OBC2, *shared)
+
+
+def _custom_born(force: openmm.CustomGBForce) -> Iterator[Row]:
+    """HCT and OBC as `openmm.app` writes them."""
+    radii = {name: text.split(";")[0] for name, text, _ in _each(force, "ComputedValue")}.get("B")
+    energies = ";".join(text for text, _ in _each(force, "EnergyTerm"))
+    constants = {name: float(value) for name, value in re.findall(rf"(\w+)={_NUMBER}", energies)}
+    names = ("soluteDielectric", "solventDielectric", "kappa")
+    if (
+        radii not in _BORN_RADII
+        or not constants.keys() >= set(names)
+        or force.getNumPerParticleParameters() != 3
+    ):
+        raise unsupported(force, " other than HCT, OBC1 and OBC2 (GBn or GBn2, say)")
+    surface = re.search(_NUMBER + re.escape("*(radius+0.14)^2*(radius/B)^6"), energies)
+    shared = *(constants[name] for name in names), float(surface[1]) / (4 * np.pi) if surface else 0
+    for atom, row in enumerate(_each(force, "Particle")):
+        yield "born", [atom], (*row, *_BORN_RADII[radii], *shared)
+
+
+_READERS: dict[str, Callable[[Any], Iterator[Row]]] = {
+    "HarmonicBondForce": _harmonic_bonds,
+    "HarmonicAngleForce": _harmonic_angles,
+    "PeriodicTorsionForce": _periodic_torsions,
+    "RBTorsionForce": _ryckaert_bellemans,
+    "CMAPTorsionForce": _cmaps,
+    "NonbondedForce": _nonbonded,
+    "CustomBondForce": _custom_bonds,
+    "CustomTorsionForce": _custom_torsions,
+    "CustomNonbondedForce": _custom_nonbonded,
+    "GBSAOBCForce": _obc,
+    "CustomGBForce": _custom_born,
+    "CMMotionRemover": lambda force: iter(()),  # it has no energy, and the thermostat damps any drift
+}

@@ -1,0 +1,1 @@
+"""A molecule's force terms."""

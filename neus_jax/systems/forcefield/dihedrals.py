@@ -1,0 +1,141 @@
+"""Forces from every term that depends on a dihedral: torsions, impropers and CMAP.
+
+The dihedral i-j-k-l has two *arms*, (i, j, k) and (l, k, j): a tip, its root, and the axis's other end. Each
+term gives a torque, −dE/dφ, to its arms, and an arm turns its torque into forces along its plane's normal.
+A term is given φ as a point (x, y) in its direction: a positive multiple of (cos φ, sin φ).
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, materialize, pick, spread, sum_slots
+from neus_jax.systems.forcefield.arctangent import arctan2
+from neus_jax.systems.forcefield.cmap import patches
+from neus_jax.systems.molecule import Terms
+
+_NEXT, _LAST = np.array([1, 2, 0], np.int32), np.array([2, 0, 1], np.int32)
+
+
+class _Torsions:
+    """All Fourier terms of a dihedral as one series, summed without trigonometry."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.atoms, dihedral = np.unique(terms.atoms, axis=0, return_inverse=True)
+        multiple = terms.values[:, 0].astype(int)
+        series = np.zeros((multiple.max() + 1, len(self.atoms), 2))
+        np.add.at(series, (multiple, dihedral.ravel()), terms.values[:, 1:] * multiple[:, None])
+        self._series = column(series[1:].swapaxes(1, 2))
+
+    def torques(self, x: Scalars, y: Scalars) -> Scalars:
+        scale = jax.lax.rsqrt(x * x + y * y)
+        cosine, sine = x * scale, y * scale
+        cosines, sines = (jnp.ones_like(cosine), cosine), (jnp.zeros_like(sine), sine)
+        torque = jnp.zeros_like(cosine)
+        for a, b in self._series:
+            torque += a * sines[1] - b * cosines[1]
+            cosines = cosines[1], 2 * cosine * cosines[1] - cosines[0]
+            sines = sines[1], 2 * cosine * sines[1] - sines[0]
+        return torque
+
+
+class _Impropers:
+    def __init__(self, terms: Terms) -> None:
+        self.atoms = terms.atoms
+        rest, stiffness = terms.values.T
+        self._cosine, self._sine, self._stiffness = column(np.array([np.cos(rest), np.sin(rest), stiffness]))
+
+    def torques(self, x: Scalars, y: Scalars) -> Scalars:
+        turned = y * self._cosine - x * self._sine, x * self._cosine + y * self._sine
+        return -self._stiffness * arctan2(*turned)
+
+
+class _Cmaps:
+    """A map is listed once for each of its dihedrals, as the torque on that one given the other."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.atoms = terms.atoms.reshape(-1, 4)
+        grids, which = np.unique(terms.values, axis=0, return_inverse=True)
+        maps = np.array([patches(grid) for grid in grids])
+        both_ways = np.stack([maps, maps.transpose(0, 2, 1, 4, 3)], axis=1)
+        self._size = maps.shape[1]
+        slopes = both_ways[..., 1:, :] * np.arange(1, 4)[:, None] * -self._size / (2 * np.pi)
+        self._table = slopes.astype(np.float32).ravel()
+        self._map = (2 * which.reshape(-1, 1) + np.arange(2)).reshape(-1, 1).astype(np.int32)
+        self._other = np.arange(len(self.atoms), dtype=np.int32) ^ 1
+
+    def torques(self, x: Scalars, y: Scalars) -> Scalars:
+        angle = arctan2(y, x) * (self._size / (2 * np.pi))
+        own = materialize(jnp.where(angle < 0, angle + self._size, angle))
+        (row, s), (col, t) = self._cell(own), self._cell(pick(own, self._other))
+        first = materialize(((self._map * self._size + row) * self._size + col) * 12)
+        coefficients = materialize(pick(self._table, first + np.arange(12, dtype=np.int32)[:, None, None]))
+        a, b, c = (((p[3] * t + p[2]) * t + p[1]) * t + p[0] for p in coefficients.reshape(3, 4, *own.shape))
+        return (c * s + b) * s + a
+
+    def _cell(self, angle: Scalars) -> tuple[Array, Scalars]:
+        cell = jnp.clip(angle.astype(jnp.int32), 0, self._size - 1)
+        return cell, angle - cell
+
+
+_KINDS: dict[str, type[_Torsions | _Impropers | _Cmaps]] = {
+    "torsions": _Torsions,
+    "impropers": _Impropers,
+    "cmaps": _Cmaps,
+}
+
+
+def acting_dihedrals(terms: dict[str, Terms]) -> dict[str, Terms]:
+    """The dihedral terms that exert a force."""
+    acting = {kind: terms[kind] for kind in _KINDS if kind in terms}
+    if "torsions" in acting:
+        atoms, values = acting["torsions"]
+        varies = (values[:, 0] > 0) & values[:, 1:].any(axis=1)
+        acting["torsions"] = Terms(atoms[varies], values[varies])
+    return {kind: table for kind, table in acting.items() if len(table.atoms)}
+
+
+class DihedralForces:
+    def __init__(self, terms: dict[str, Terms], atoms: int) -> None:
+        self._kinds = [_KINDS[kind](table) for kind, table in terms.items()]
+        self._ends = np.cumsum([len(kind.atoms) for kind in self._kinds])
+        dihedrals = np.concatenate([kind.atoms for kind in self._kinds])
+        both = np.concatenate([dihedrals[:, :3], dihedrals[:, :0:-1]])
+        arms, arm = np.unique(both, axis=0, return_inverse=True)
+        self._tip, self._root, self._far = arms.T.astype(np.int32)
+        self._front, self._back = arm.reshape(2, -1).astype(np.int32)
+        self._onto_arms = Fan.of(arm.ravel(), len(arms)).through(np.tile(np.arange(len(dihedrals)), 2))
+        self._onto_atoms = Fan.of(arms.T.ravel(), atoms)
+
+    def __call__(self, position: Vectors) -> Vectors:
+        ends, roots = np.append(self._tip, self._far), np.tile(self._root, 2)
+        arm, axis = jnp.split(materialize(pick(position, ends) - pick(position, roots)), 2)
+        normal = materialize(_cross(arm, axis))
+        inverse_axis = materialize(jax.lax.rsqrt(dot(axis, axis)))
+        torque = self._torques(arm, normal, inverse_axis)
+        on_tip = materialize(self._onto_arms.add(torque) / (inverse_axis * dot(normal, normal)))
+        on_far = materialize(-on_tip * dot(arm, axis) * inverse_axis**2)
+        shares = materialize(jnp.concatenate([on_tip, materialize(-on_tip - on_far), on_far]))
+
+        def force(share: Array, arm: Array, used: Array) -> Vectors:
+            return pick(normal, arm) * spread(shares, share) * used[:, None, None]
+
+        sources, used = self._onto_atoms
+        return sum_slots(force, sources, sources % len(self._tip), used)
+
+    def _torques(self, arm: Vectors, normal: Vectors, inverse_axis: Scalars) -> Scalars:
+        def across(first: Vectors) -> Scalars:
+            x, y, z = (pick(first[:, c], self._front) * pick(normal[:, c], self._back) for c in range(3))
+            return -(x + y + z)
+
+        x, y = materialize(across(normal)), materialize(across(arm) / pick(inverse_axis, self._front))
+        torques = []
+        for kind, end in zip(self._kinds, self._ends, strict=True):
+            rows = slice(end - len(kind.atoms), end)
+            torques.append(materialize(kind.torques(x[rows], y[rows])))
+        return materialize(jnp.concatenate(torques))
+
+
+def _cross(first: Vectors, second: Vectors) -> Vectors:
+    return first[:, _NEXT] * second[:, _LAST] - first[:, _LAST] * second[:, _NEXT]

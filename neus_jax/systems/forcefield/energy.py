@@ -1,0 +1,86 @@
+"""A molecule's energy in plain float64 NumPy, which the reader checks against OpenMM's."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval2d
+
+from neus_jax.systems.forcefield.born import Born
+from neus_jax.systems.forcefield.cmap import patches
+from neus_jax.systems.molecule import Terms
+
+
+def energy(terms: dict[str, Terms], positions: np.ndarray) -> float:
+    """kJ/mol at positions [atoms, 3]."""
+    return sum(
+        float(np.sum(_KINDS[kind](positions[atoms], values))) for kind, (atoms, values) in terms.items()
+    )
+
+
+def _distance(points: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(points[:, 1] - points[:, 0], axis=-1)
+
+
+def _dihedral(points: np.ndarray) -> np.ndarray:
+    first, axis, last = np.diff(points, axis=1).swapaxes(0, 1)
+    normal = np.cross(axis, last)
+    sine = np.linalg.norm(axis, axis=-1) * np.vecdot(first, normal)
+    return np.arctan2(sine, np.vecdot(np.cross(first, axis), normal))
+
+
+def _bonds(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    length, stiffness = values.T
+    return stiffness / 2 * (_distance(points) - length) ** 2
+
+
+def _pairs(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    charges, attraction, repulsion = values.T
+    distance = _distance(points)
+    return charges / distance - attraction / distance**6 + repulsion / distance**12
+
+
+def _angles(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    rest, stiffness = values.T
+    first, second = points[:, 0] - points[:, 1], points[:, 2] - points[:, 1]
+    angle = np.arctan2(np.linalg.norm(np.cross(first, second), axis=-1), np.vecdot(first, second))
+    return stiffness / 2 * (angle - rest) ** 2
+
+
+def _torsions(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    multiple, cosine, sine = values.T
+    angle = multiple * _dihedral(points)
+    return cosine * np.cos(angle) + sine * np.sin(angle)
+
+
+def _impropers(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    rest, stiffness = values.T
+    return stiffness / 2 * ((_dihedral(points) - rest + np.pi) % (2 * np.pi) - np.pi) ** 2
+
+
+def _cmaps(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    turns = _dihedral(points.reshape(-1, 4, 3)).reshape(-1, 2) / (2 * np.pi)
+    energies = []
+    for turn, grid in zip(turns, values, strict=True):
+        cells = patches(grid)
+        cell, (s, t) = np.divmod(turn * len(cells), 1)
+        energies.append(polyval2d(s, t, cells[tuple(cell.astype(int))]))
+    return np.array(energies)
+
+
+def _born(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    born, (atom, other) = Born(values, np), np.nonzero(1 - np.eye(len(points)))
+    distance = np.linalg.norm(points[atom] - points[other], axis=-1)
+    radii = born.radii(np.bincount(atom, born.shading(distance, atom, other)[:, 0])[:, None])
+    both_ways = born.pair_energy(distance**2, radii[atom] * radii[other], atom, other)
+    return born.own_energy(radii).sum() + both_ways.sum() / 2
+
+
+_KINDS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "bonds": _bonds,
+    "pairs": _pairs,
+    "angles": _angles,
+    "torsions": _torsions,
+    "impropers": _impropers,
+    "cmaps": _cmaps,
+    "born": _born,
+}

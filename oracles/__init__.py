@@ -1,0 +1,1 @@
+"""Exact solutions and independently built inputs, which tests, experiments and benchmarks share."""

@@ -1,0 +1,121 @@
+import json
+import logging
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+from neus_jax.analysis.weights.rates import relative_error
+from neus_jax.regions.axis import IN_A, IN_B
+from neus_jax.sampling.loop import Hooks
+from neus_jax.sampling.settings import SamplingSettings, StopRule
+from neus_jax.storage.log import NO_PARENT, SegmentLog
+from neus_jax.storage.positions import StoredPositions
+from neus_jax.storage.progress import read_progress
+from tests.runs import compiled, lattice_problem, log_bytes, sampled, small_problem
+
+
+def test_segments_continue_their_parents_and_end_at_their_first_change_of_index(tmp_path):
+    problem = small_problem()
+    log = SegmentLog(sampled(problem, tmp_path, iterations=25, replicas=2))
+    segments, frames, *_ = log.read(0, 25)
+    ends, count = np.cumsum(segments["length"]), problem.strata.count
+    for segment, end in zip(segments[::7], ends[::7], strict=True):
+        last_b, k = divmod(int(segment["stratum"]), count)
+        indices = []
+        for frame in frames[end - segment["length"] : end]:
+            k = (
+                k
+                if problem.strata.contains(np.int32(k), frame["cvs"])
+                else problem.strata.nearest(frame["cvs"])
+            )
+            last_b = {IN_A: 0, IN_B: 1}.get(frame["label"], last_b)
+            indices.append(k + count * last_b)
+        assert indices == [segment["stratum"]] * (len(indices) - 1) + [segment["destination"]]
+        assert segment["destination"] != segment["stratum"] or len(indices) == SamplingSettings().max_frames
+    children = segments[segments["parent"] != NO_PARENT]
+    parents = segments[children["parent"]]
+    assert len(children) > 0.9 * len(segments)
+    assert np.array_equal(frames["cvs"][ends[children["parent"]] - 1], children["start"])
+    assert np.array_equal(parents["destination"], children["stratum"])
+    assert np.array_equal(parents["replica"], children["replica"])
+    assert np.all(parents["iteration"] < children["iteration"])
+    positions, stored = StoredPositions(tmp_path).at(np.arange(log.frames))
+    assert stored.all()
+    assert np.array_equal(positions, frames["cvs"])
+
+
+def test_a_run_resumed_on_other_device_counts_equals_an_uninterrupted_one(tmp_path):
+    whole = sampled(small_problem(), tmp_path / "whole", iterations=70, replicas=2)
+    for iterations, devices in ((1, 1), (31, 3), (55, 1), (70, 3)):
+        parts = sampled(
+            small_problem(), tmp_path / "parts", iterations=iterations, devices=devices, replicas=2
+        )
+    assert log_bytes(parts) == log_bytes(whole)
+    assert log_bytes(
+        sampled(small_problem(), tmp_path / "other", iterations=70, replicas=2, seed=2)
+    ) != log_bytes(whole)
+
+
+def test_iterations_after_the_first_compile_nothing(caplog):
+    iteration = compiled(lattice_problem(), SamplingSettings(walkers=3), devices=2)
+
+    def compilations(work):
+        caplog.clear()
+        with jax.log_compiles(), caplog.at_level(logging.WARNING):
+            result = work()
+        return result, sum("Compiling" in record.getMessage() for record in caplog.records)
+
+    state = iteration.seeded(1)
+    assert compilations(lambda: iteration.advance(state, 1))[1] > 0
+    pairs = len(state.lists.source)
+    assert compilations(lambda: [iteration.advance(state, 1) for _ in range(80)])[1] == 0
+    assert len(state.lists.source) > 10 * pairs
+
+
+@pytest.mark.parametrize("outside", [False, True])
+def test_one_start_wakes_both_sides(tmp_path, outside):
+    problem = small_problem()
+    start = np.array([[5, 9]], np.int32) if outside else problem.starts[:1]
+    progress = read_progress(sampled(replace(problem, starts=start), tmp_path, iterations=60))
+    assert progress.awake > problem.strata.count
+    assert min(progress.crossings_ab, progress.crossings_ba) > 0
+
+
+@pytest.mark.parametrize(
+    ("stop", "met"),
+    [
+        (StopRule(steps=20_000), lambda p: p.steps >= 20_000),
+        (StopRule(crossings=30), lambda p: min(p.crossings_ab, p.crossings_ba) >= 30),
+        (StopRule(z_change=0.05), lambda p: p.z_change is not None and p.z_change <= 0.05),
+        (StopRule(steps=5_000, crossings=300), lambda p: p.steps >= 5_000),
+        (
+            StopRule(steps=5_000, crossings=99, require="all"),
+            lambda p: min(p.crossings_ab, p.crossings_ba) >= 99,
+        ),
+    ],
+)
+def test_a_run_stops_at_the_first_iteration_that_meets_its_rule(tmp_path, stop, met):
+    final = read_progress(sampled(small_problem(), tmp_path / "a", stop=stop, replicas=2))
+    before = read_progress(
+        sampled(small_problem(), tmp_path / "b", iterations=final.iterations - 1, replicas=2)
+    )
+    assert (final.state, met(final), met(before)) == ("finished", True, False)
+
+
+def test_a_run_stops_at_a_relative_error_and_stays_stopped(tmp_path):
+    arguments = {
+        "stop": StopRule(relative_error=0.05),
+        "hooks": Hooks(relative_error=relative_error),
+        "replicas": 2,
+    }
+    log = SegmentLog(sampled(small_problem(), tmp_path, **arguments))
+    assert relative_error(log) <= 0.05 < relative_error(SegmentLog(tmp_path, int(log.iterations / 1.25) + 1))
+    assert SegmentLog(sampled(small_problem(), tmp_path, **arguments)).iterations == log.iterations
+
+
+def test_progress_is_strict_json_and_counts_the_logged_steps(lattice_run):
+    stored = json.loads((lattice_run / "progress.json").read_text(), parse_constant=pytest.fail)
+    assert stored["steps"] == SegmentLog(lattice_run).frames
+    assert 0.85 < stored["steps"] / stored["lane_steps"] <= 1

@@ -1,0 +1,208 @@
+"""Every route against OpenMM's own reading of the same files, and what is refused."""
+
+from pathlib import Path
+
+import numpy as np
+import openmm
+import pytest
+from openmm import app, unit
+
+from neus_jax.errors import InputError, RunError
+from neus_jax.systems.files import reader
+from neus_jax.systems.files.reader import read_molecule
+from neus_jax.systems.forcefield.energy import energy
+from neus_jax.systems.molecule import Molecule
+from oracles.peptide import FORCEFIELD
+from tests.systems.oracle import assert_same_masses_and_constraints, assert_same_physics, thermal_structures
+
+HEAVY = {"constraints": app.HBonds, "hydrogenMass": 3 * unit.amu}
+
+
+def from_pdb(folder, *files, **options):
+    return app.ForceField(*files).createSystem(app.PDBFile(str(folder / "ala.pdb")).topology, **options)
+
+
+def from_prmtop(folder, **options):
+    return app.AmberPrmtopFile(str(folder / "ala.prmtop")).createSystem(**options)
+
+
+def from_top(folder, rule, **options):
+    return app.GromacsTopFile(str(folder / "ala.top"), includeDir=str(folder / rule)).createSystem(**options)
+
+
+def from_psf(folder, **options):
+    parameters = app.CharmmParameterSet(str(folder / "ala.prm"))
+    return app.CharmmPsfFile(str(folder / "ala.psf")).createSystem(parameters, **options)
+
+
+def saved(system, folder):
+    (folder / "system.xml").write_text(openmm.XmlSerializer.serialize(system))
+    return folder / "system.xml"
+
+
+ROUTES = {
+    "pdb, AMBER ff19SB with CMAP, OBC1": lambda f: (
+        read_molecule(f / "ala.pdb", forcefield=["amber19/protein.ff19SB.xml", "implicit/obc1.xml"]),
+        from_pdb(f, "amber19/protein.ff19SB.xml", "implicit/obc1.xml", constraints=app.HBonds),
+    ),
+    "prmtop": lambda f: (
+        read_molecule(f / "ala.crd", topology=f / "ala.prmtop", constraints="all-bonds"),
+        from_prmtop(f, constraints=app.AllBonds),
+    ),
+    "prmtop, OBC2, heavy hydrogens": lambda f: (
+        read_molecule(f / "ala.rst7", topology=f / "ala.prmtop", implicit_solvent="obc2", hydrogen_mass=3),
+        from_prmtop(f, implicitSolvent=app.OBC2, **HEAVY),
+    ),
+    "top, heavy hydrogens": lambda f: (
+        read_molecule(f / "ala.gro", topology=f / "ala.top", include_dir=f / "rule2", hydrogen_mass=3),
+        from_top(f, "rule2", **HEAVY),
+    ),
+    "top, geometric mixing": lambda f: (
+        read_molecule(f / "ala.gro", topology=f / "ala.top", include_dir=f / "rule3", constraints="none"),
+        from_top(f, "rule3"),
+    ),
+    "psf, HCT": lambda f: (
+        read_molecule(
+            f / "charmm.crd", topology=f / "ala.psf", parameters=[f / "ala.prm"], implicit_solvent="hct"
+        ),
+        from_psf(f, constraints=app.HBonds, implicitSolvent=app.HCT, gbsaModel="ACE"),
+    ),
+    "serialised, OBC2 with salt, no atom names": lambda f: (
+        read_molecule(f / "ala.crd", topology=saved(salty := from_prmtop(f, **SALTY, **HEAVY), f)),
+        salty,
+    ),
+}
+SALTY = {"implicitSolvent": app.OBC2, "implicitSolventKappa": 1 / unit.nanometer, "soluteDielectric": 2.0}
+
+
+@pytest.mark.filterwarnings("ignore:Non-optimal GB parameters")
+@pytest.mark.parametrize("route", ROUTES)
+def test_each_route_matches_openmm(inputs, route):
+    molecule, system = ROUTES[route](inputs)
+    assert_same_masses_and_constraints(molecule, system)
+    assert_same_physics(molecule, system, thermal_structures(system, molecule.positions))
+    assert len(molecule.bonds) == 21 and (molecule.elements == "H").sum() == 12
+
+
+def test_a_saved_molecule_loads_the_same_and_a_damaged_one_is_detected(inputs, tmp_path):
+    molecule, path = (
+        read_molecule(inputs / "ala.crd", topology=inputs / "ala.prmtop"),
+        tmp_path / "molecule.npz",
+    )
+    molecule.save(path)
+    loaded = Molecule.load(path)
+    np.testing.assert_equal(vars(loaded), vars(molecule))
+    assert [residue.name for residue in loaded.topology().residues()] == ["ACE", "ALA", "NME"]
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(RunError, match="damaged"):
+        Molecule.load(path)
+
+
+def test_gromacs_includes_are_found_through_gmxlib_or_asked_for(inputs, monkeypatch):
+    with pytest.raises(InputError, match=r"made-up\.ff/forcefield\.itp.*system\.include_dir"):
+        read_molecule(inputs / "ala.gro", topology=inputs / "ala.top")
+    monkeypatch.setenv("GMXLIB", f"{inputs / 'nowhere'}:{inputs / 'rule2'}")
+    assert len(read_molecule(inputs / "ala.gro", topology=inputs / "ala.top").masses) == 22
+
+
+def test_a_gromacs_restraint_is_refused_unless_it_is_switched_off(inputs, tmp_path):
+    def read(section):
+        text = (inputs / "ala.top").read_text(encoding="utf-8").replace("[ system ]", f"{section}[ system ]")
+        (tmp_path / "held.top").write_text(text, encoding="utf-8")
+        return read_molecule(inputs / "ala.gro", topology=tmp_path / "held.top", include_dir=inputs / "rule2")
+
+    restraint = "[ position_restraints ]\n2 1 1000 1000 1000\n"
+    assert len(read(f"#ifdef POSRES\n{restraint}#endif\n").masses) == 22
+    with pytest.raises(InputError, match="position_restraints"):
+        read(restraint)
+
+
+@pytest.mark.parametrize("name", ["ala.prmtop", "ala.top", "ala.psf", "system.xml"])
+def test_a_topology_saved_on_windows_reads_the_same_and_a_cut_one_is_refused(inputs, tmp_path, name):
+    saved(from_prmtop(inputs), inputs)
+    text, path = (inputs / name).read_text(encoding="utf-8"), tmp_path / name.upper()
+
+    def read(topology):
+        extra = {"parameters": [inputs / "ala.prm"] * (name == "ala.psf"), "include_dir": inputs / "rule2"}
+        molecule = read_molecule(inputs / "ala.pdb", topology=topology, **extra)
+        return energy(molecule.terms, molecule.positions)
+
+    path.write_text(text, encoding="utf-16", newline="\r\n")
+    assert read(path) == read(inputs / name)
+    for share in (0, 0.3, 0.6, 0.9):
+        path.write_text(text[: int(share * len(text))], encoding="utf-8")
+        with pytest.raises(InputError):
+            read(path)
+
+
+def external(system):
+    system.addForce(openmm.CustomExternalForce("x^2"))
+
+
+def quartic(system):
+    force = openmm.CustomBondForce("r^4")
+    force.addBond(0, 5)
+    system.addForce(force)
+
+
+def lookalike(system):
+    force = openmm.CustomTorsionForce(
+        "k*min(dtheta, 2*pi-dtheta)^2; dtheta=abs(2*theta-theta0); pi=3.14159265"
+    )
+    force.addPerTorsionParameter("k")
+    force.addPerTorsionParameter("theta0")
+    force.addTorsion(0, 1, 2, 3, [10, 0])
+    system.addForce(force)
+
+
+def method(name):
+    def change(system):
+        (force,) = [force for force in system.getForces() if isinstance(force, openmm.NonbondedForce)]
+        force.setNonbondedMethod(getattr(force, name))
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (external, "CustomExternalForce"),
+        (quartic, r"CustomBondForce with the energy 'r\^4'"),
+        (lookalike, "CustomTorsionForce of an unknown form"),
+        (method("PME"), "PME"),
+        (method("CutoffNonPeriodic"), "cutoff"),
+        (lambda system: system.addForce(openmm.MonteCarloBarostat(1, 300)), "MonteCarloBarostat"),
+        (lambda system: system.setParticleMass(3, 0), "virtual sites"),
+    ],
+)
+def test_what_is_not_evaluated_is_refused_by_name(inputs, tmp_path, change, message):
+    system = from_prmtop(inputs)
+    change(system)
+    with pytest.raises(InputError, match=message):
+        read_molecule(inputs / "ala.pdb", topology=saved(system, tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"forcefield": [FORCEFIELD, "implicit/gbn2.xml"]}, "CustomGBForce other than"),
+        ({"forcefield": [FORCEFIELD, "implicit/obc2.xml"], "implicit_solvent": "obc2"}, "already"),
+        ({"forcefield": ["no-such.xml"]}, r"system\.forcefield.*no-such\.xml"),
+        ({"forcefield": ["tip3p.xml"]}, "does not fit"),
+        ({"forcefield": [FORCEFIELD], "hydrogen_mass": 6}, r"system\.hydrogen_mass"),
+        ({"forcefield": [FORCEFIELD], "constraints": "angles"}, r"system\.constraints"),
+        ({}, "exactly one"),
+    ],
+)
+def test_bad_options_are_refused_by_key(inputs, options, message):
+    with pytest.raises(InputError, match=message):
+        read_molecule(inputs / "ala.pdb", **options)
+
+
+def test_water_and_too_many_atoms_are_refused_before_a_force_field_loads(inputs, monkeypatch):
+    water = Path(app.__file__).parent / "data/tip3p.pdb"
+    with pytest.raises(InputError, match="895 water molecules"):
+        read_molecule(water, forcefield=["no-such.xml"])
+    monkeypatch.setattr(reader, "MAX_ATOMS", 20)
+    with pytest.raises(InputError, match="22 atoms, and the limit is 20"):
+        read_molecule(inputs / "ala.pdb", forcefield=["no-such.xml"])
