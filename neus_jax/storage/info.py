@@ -34,6 +34,11 @@ class RunInfo:
     position_dtype: str = "float32"
     versions: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def imported(self) -> bool:
+        """Whether another program sampled the segments, so that the run cannot be resumed or shot from."""
+        return self.weights in ("given", "recycled")
+
 
 def write_info(run: Path, info: RunInfo) -> None:
     axes = [axis._asdict() for axis in info.axes]
