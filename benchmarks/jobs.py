@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import neus_jax
-from benchmarks.sampling import sample_only
 from benchmarks.turns import OwnClock
 
 CLOCK = OwnClock()
@@ -41,9 +40,9 @@ def _kernel_clock(spent: Counter) -> None:
     """Time the devices' part of each batch after the first, which compiles. The rest of a run is the host's."""
     import jax
 
-    from neus_jax.engine.jax_engine import Batch
+    from neus_jax.engine.jax_engine import JaxEngine
 
-    propagate = Batch.propagate
+    propagate = JaxEngine.propagate
 
     def timed(*inputs: Any) -> Any:
         began, worked = time.perf_counter(), time.process_time()
@@ -54,7 +53,7 @@ def _kernel_clock(spent: Counter) -> None:
         spent["batches"] += 1
         return outputs
 
-    Batch.propagate = timed
+    JaxEngine.propagate = timed
 
 
 def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, Any]:
@@ -62,22 +61,23 @@ def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, 
 
     `as_gpu` gives the CPU the batches that a GPU would get.
     """
-    from neus_jax.sampling import batch, sampler
+    from neus_jax.engine import jax_engine
+    from neus_jax.sampling import loop
     from neus_jax.storage.log import SegmentLog
 
     spent = _compile_clock()
     _kernel_clock(spent)
-    sampler.time = CLOCK  # so that waiting is not timed, and brings no checkpoint sooner
+    loop.time = CLOCK  # so that waiting is not timed, and brings no checkpoint sooner
     if as_gpu:
-        widths = batch._widths
-        batch._widths = lambda walkers, _, cpu_lanes: widths(walkers, False, cpu_lanes)
+        widths = jax_engine._widths
+        jax_engine._widths = lambda walkers, _, cpu_lanes: widths(walkers, False, cpu_lanes)
 
     def watch(progress: neus_jax.Progress) -> None:
         if progress.iterations > 1 and progress.state == "running":
             CLOCK.take_turn(progress.fraction)
 
     shutil.rmtree(out, ignore_errors=True)
-    last = sample_only(config, Path(out), watch)
+    last = neus_jax.run(config, out, progress=watch, analyze=False)
     return {
         "steps": last.steps,
         "devices": last.devices,

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.sampling import sample_only
+import neus_jax
 from oracles.muller_brown import RADIUS, A, B, Exact, solve
 
 KT, TIMESTEP = 5.0, 2e-5
@@ -69,7 +69,7 @@ def neus(folder: Path, seed: int, steps: int) -> dict[str, float]:
         "stop": {"steps": steps},
     }
 
-    progress, began = sample_only(config, folder), time.perf_counter()
+    progress, began = neus_jax.run(config, folder, analyze=False), time.perf_counter()
     flux = rate_estimates(weigh(SegmentLog(folder)))["flux_ab"].value or 0.0
     return {"flux": flux, "steps": progress.steps, "seconds": progress.seconds + time.perf_counter() - began}
 

@@ -8,6 +8,7 @@ Running again resumes. A run that gives no interval counts as a miss.
 
 import argparse
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,9 +21,10 @@ from neus_jax.analysis.weights.rates import rate_estimates
 from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.config.builders import problem as build
 from neus_jax.config.load import Config, load_config
-from neus_jax.engine.devices import Devices, prepare_devices
-from neus_jax.sampling.loop import Hooks, Sampler
-from neus_jax.sampling.paper.iteration import Iteration
+from neus_jax.engine.devices import prepare_devices
+from neus_jax.engine.jax_engine import JaxEngine
+from neus_jax.sampling.loop import Hooks, Loop
+from neus_jax.sampling.paper.iteration import PaperMethod
 from neus_jax.storage.directory import writing
 from neus_jax.storage.info import write_info
 from neus_jax.storage.log import SegmentLog
@@ -69,12 +71,12 @@ def sampled_logs(config: Config, out: Path, seeds: int) -> Iterator[SegmentLog]:
     """What `neus_jax.run` logs for each seed, with one compiled kernel for all: these runs take two seconds each."""
     prepare_devices()
     problem, settings = build.build_problem(config), build.sampling_settings(config)
-    iteration = Iteration(problem, settings, settings.replicas or 1, Devices())
+    method = PaperMethod(problem, settings, settings.replicas or 1, partial(JaxEngine, problem))
     for seed in range(1, seeds + 1):
         run = out / f"seed-{seed}"
         with writing(run):
             write_info(run, build.run_info(config, problem, settings.replicas or 1))
-            Sampler(iteration, build.stop_rule(config), seed, run, Hooks()).finish()
+            Loop(method, settings, build.stop_rule(config), seed, run, Hooks()).finish()
         yield SegmentLog(run)
 
 

@@ -1,18 +1,19 @@
 """Small runs made directly by the sampler, without a config."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
 
 from neus_jax.engine.base import Problem
 from neus_jax.engine.devices import Devices
+from neus_jax.engine.jax_engine import JaxEngine
 from neus_jax.regions import cvs
 from neus_jax.regions.basins import Basins, Ellipse
 from neus_jax.regions.strata import GridStrata, even_windows
-from neus_jax.sampling.loop import Hooks, Sampler
-from neus_jax.sampling.paper.iteration import Iteration
+from neus_jax.sampling.loop import Hooks, Loop
+from neus_jax.sampling.paper.iteration import PaperMethod
 from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.storage.info import RunInfo, write_info
 from oracles.lattice import Lattice
@@ -39,12 +40,20 @@ def log_bytes(run):
     return [(run / "log" / name).read_bytes() for name in ("segments.bin", "frames.bin", "index.bin")]
 
 
+def paper_method(problem, settings, devices):
+    return PaperMethod(
+        problem, settings, settings.replicas or 1, partial(JaxEngine, problem, devices=devices)
+    )
+
+
 @cache
 def compiled(problem, settings, devices=1):
-    return Iteration(problem, settings, settings.replicas or 1, Devices(jax.devices()[:devices]))
+    return paper_method(problem, settings, Devices(jax.devices()[:devices]))
 
 
-def sampled(problem, folder, *, iterations=None, stop=None, seed=1, devices=1, hooks=None, **settings):
+def sampled(
+    problem, folder, *, iterations=None, stop=None, seed=1, devices=1, hooks=None, method=None, **settings
+):
     """Start or resume a run in `folder`. Equal problems and settings share their compiled kernel."""
     settings = SamplingSettings(**settings)
     folder.mkdir(parents=True, exist_ok=True)
@@ -63,5 +72,7 @@ def sampled(problem, folder, *, iterations=None, stop=None, seed=1, devices=1, h
     )
     write_info(folder, info)
     stop = replace(stop or StopRule(), iterations=iterations)
-    Sampler(compiled(problem, settings, devices), stop, seed, folder, hooks or Hooks()).finish()
+    Loop(
+        method or compiled(problem, settings, devices), settings, stop, seed, folder, hooks or Hooks()
+    ).finish()
     return folder

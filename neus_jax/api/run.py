@@ -10,9 +10,8 @@ from typing import Any
 import jax
 
 from neus_jax.analysis.pipeline import analyze_log
-from neus_jax.analysis.results import Results
 from neus_jax.analysis.weights.rates import relative_error
-from neus_jax.api.analyze import analyze
+from neus_jax.api.analyze import analyze as analyze_run
 from neus_jax.config import snapshot
 from neus_jax.config.builders import problem as build
 from neus_jax.config.load import Config, load_config
@@ -36,14 +35,16 @@ def run(
     *,
     overrides: Mapping[str, Any] | None = None,
     progress: Callable[[Progress], None] | None = None,
+    analyze: bool = True,
     report: bool = True,
     distributed: bool = False,
     coordinator: str | None = None,
     processes: int | None = None,
     rank: int | None = None,
-) -> Results:
+) -> Any:
     """Run `config`, a TOML file or its tables, in the folder `out`; calling again resumes.
 
+    Returns `Results`, or without `analyze` only samples and returns the last `Progress`.
     `overrides` maps dotted keys to values. `progress` is called about twice a second. Without `report`, no figures
     or page are made. With `distributed`, the processes started by Slurm or MPI share one run; or give the
     `coordinator`'s host:port, the number of `processes` and this one's `rank`. Raises `StoppedEarly`, after saving,
@@ -70,7 +71,11 @@ def run(
         if reached.state == "stopped" or interrupts.cause is not None:
             raise interrupts.error()
         on_any_host([False])  # the primary has written all of the log
-        return analyze(folder, report=report) if is_primary() else analyze_log(SegmentLog(folder), options)
+        if not analyze:
+            return reached
+        return (
+            analyze_run(folder, report=report) if is_primary() else analyze_log(SegmentLog(folder), options)
+        )
 
 
 def _prepare(config: Config, folder: Path, stack: ExitStack) -> Problem:

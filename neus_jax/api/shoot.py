@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from neus_jax.analysis.pipeline import grid_committor
@@ -22,7 +21,7 @@ from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_B
 from neus_jax.report.check_figures import shooting_figure
 from neus_jax.report.page import add_check
-from neus_jax.sampling.shots import first_basins, fresh_states
+from neus_jax.sampling.shots import Shots
 from neus_jax.storage.directory import disk_errors
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.positions import StoredPositions
@@ -114,8 +113,8 @@ def shoot_states(
         raise InputError(
             f"{log.run} is running, and has overwritten the states picked; shoot when it has ended."
         )
-    states = fresh_states(problem, np.repeat(positions, shots, axis=0), seed)
-    values = np.asarray(jax.jit(problem.cvs.evaluate)(states)).reshape(len(rows), shots, -1)
+    batch = Shots(problem, np.repeat(positions, shots, axis=0), seed)
+    values = batch.starts.cvs.reshape(len(rows), shots, -1)
     for column, axis in enumerate(problem.cvs.axes):
         spread = np.abs(axis.wrap(values[:, 1:, column] - values[:, :1, column])).max()
         if axis.name in committor.cvs and spread > 1e-4 * np.abs(values[..., column]).max():
@@ -123,4 +122,4 @@ def shoot_states(
                 f"the committor depends on {axis.name}, which changes when velocities are drawn afresh; "
                 "shoot a committor of positions alone, with --grid or from `neus fit --inputs`."
             )
-    return (first_basins(problem, states, seed, progress) == IN_B).reshape(len(rows), shots).sum(axis=1)
+    return (batch.first_basins(progress) == IN_B).reshape(len(rows), shots).sum(axis=1)

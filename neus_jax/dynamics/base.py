@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, Int32, Shaped, UInt32
 
 State = dict[str, Array]
@@ -34,3 +35,10 @@ class Dynamics:
     """The narrowest batch that runs near full speed on one CPU core."""
     cpu_compiler_options: dict[str, Any] = field(default_factory=dict)
     """XLA options for the outermost `jit` around `advance`, on a CPU."""
+
+
+def health(state: State, broken: Callable[[Array], Any] = lambda _: False) -> Int32[Array, " lanes"]:
+    """`broken` says of each lane's position whether it has left its constraints."""
+    finite = [jnp.isfinite(array).reshape(-1, array.shape[-1]).all(axis=0) for array in state.values()]
+    if_finite = jnp.where(broken(state["position"]), CONSTRAINTS_BROKEN, HEALTHY)
+    return jnp.where(jnp.stack(finite).all(axis=0), if_finite, NOT_FINITE).astype(jnp.int32)

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from neus_jax.dynamics.base import Dynamics, Keys, State
+from neus_jax.dynamics.base import Dynamics, Keys, State, health
 from neus_jax.dynamics.compiler import cpu_options
-from neus_jax.dynamics.health import health
 from neus_jax.dynamics.jaxmd import simulate, space
 from neus_jax.dynamics.mechanics import Mechanics, Positions
 from neus_jax.dynamics.noise import batch_key
@@ -133,7 +132,9 @@ def _dynamics(
     return Dynamics(
         start=start,
         advance=advance,
-        health=partial(health, constraints=mechanics.constraints),
+        health=health
+        if mechanics.constraints is None
+        else partial(health, broken=mechanics.constraints.broken),
         steps_per_frame=steps_per_frame,
         frame_time=timestep * steps_per_frame,
         cpu_lanes=mechanics.cpu_lanes,

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from neus_jax.dynamics.base import Dynamics, Keys, State
+from neus_jax.dynamics.base import Dynamics, Keys, State, health
 from neus_jax.dynamics.compiler import cpu_options
-from neus_jax.dynamics.health import health
 from neus_jax.dynamics.noise import threefry
 from neus_jax.errors import InputError
 

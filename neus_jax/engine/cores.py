@@ -4,6 +4,7 @@ Cores differ in speed by design, or for seconds at a time on a shared machine, a
 the slowest. A walker's segment does not depend on which core runs it.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from threading import Lock
@@ -15,27 +16,18 @@ import numpy as np
 from jaxtyping import Array
 
 from neus_jax.dynamics.base import State
-from neus_jax.engine.base import Problem
-from neus_jax.engine.lanes import (
-    Carry,
-    Entries,
-    Queue,
-    Segments,
-    exits,
-    first_lanes,
-    no_segments,
-    select,
-    take_lanes,
-    tick,
-)
+from neus_jax.engine.base import Walkers, select
+from neus_jax.engine.lanes import Buffers, Carry, Queue, empty_buffers, exits, first_lanes, take_lanes
 
+Inputs = tuple[Walkers, Queue, Any]
+"""A batch's starts, its queue, and its rule's table."""
 _DEALT = 0.6
 """The part of the queue that is dealt out evenly. It holds the long segments, and so most of the work."""
-_ROOM = 1.5
-"""A core has room for so many even shares."""
+_MOST_SHARES = 1.5
+"""A core runs at most this many times its even share."""
 
 
-class _Rest:
+class _Unclaimed:
     """The rows that no core has claimed yet."""
 
     def __init__(self, rows: np.ndarray, cores: int, least: int) -> None:
@@ -56,32 +48,40 @@ class CorePool:
     """
 
     def __init__(
-        self, problem: Problem, lanes: int, max_frames: int, cores: int, starts: Entries, queue: Queue
+        self,
+        tick: Callable[..., Carry],
+        options: dict[str, Any],
+        lanes: int,
+        max_frames: int,
+        cores: int,
+        like: Inputs,
     ) -> None:
-        """Compile for arguments shaped like `starts` and `queue`. Left to the threads, each would compile."""
-        self._lanes, self._cores, self._room = lanes, cores, int(_ROOM * len(queue.stratum) / cores)
-        table = self._table(np.zeros(0))
-        own = jax.eval_shape(select, starts, table)
-        empty = partial(no_segments, max_frames=max_frames)
+        """Compile `tick` with XLA's `options` here, since each thread would otherwise compile it again."""
+        starts, queue, _ = like
+        self._lanes, self._cores, self._most = lanes, cores, int(_MOST_SHARES * len(queue.indices) / cores)
+        rows = self._padded(np.zeros(0))
+        own = jax.eval_shape(select, starts, rows)
+        empty = partial(empty_buffers, max_frames=max_frames)
         buffers = own.state, jax.eval_shape(empty, own)
-        begin = jax.jit(partial(_begin, lanes), donate_argnums=2).lower(starts, table, buffers)
-        go_on = jax.jit(
-            partial(_go_on, problem), donate_argnums=5, compiler_options=problem.dynamics.cpu_compiler_options
-        ).lower(starts, queue, table, np.int32(0), np.bool_(False), begin.out_info)
+        begin = jax.jit(partial(_begin, lanes), donate_argnums=2).lower(starts, rows, buffers)
+        go_on = jax.jit(partial(_go_on, tick), donate_argnums=4, compiler_options=options).lower(
+            like, rows, np.int32(0), np.bool_(False), begin.out_info
+        )
         self._begin, self._go_on = begin.compile(), go_on.compile()
         self._buffers = [jax.device_put(_zeros(buffers)) for _ in range(cores)]
         self._segments = _zeros(jax.eval_shape(empty, starts))
 
-    def propagate(self, starts: Entries, queue: Queue, order: np.ndarray) -> tuple[Entries, Segments]:
+    def propagate(self, inputs: Inputs, order: np.ndarray) -> tuple[Walkers, Buffers]:
         """Run the rows in `order`. The results are on the host, in the rows of `starts`, until the next call."""
+        starts, queue, _ = inputs
         # A lane that began idle would never start, so each core is dealt enough to fill its lanes.
         dealt = max(int(_DEALT * len(order)), self._cores * self._lanes)
-        rest, ends = _Rest(order[dealt:], self._cores, self._lanes // 2), _zeros(starts.state)
+        rest, ends = _Unclaimed(order[dealt:], self._cores, self._lanes // 2), _zeros(starts.state)
 
         def work(core: int) -> np.ndarray:
             rows = order[core : dealt : self._cores]
-            carry = self._begin(starts, self._table(rows), self._buffers[core])
-            rows, (_, own_ends, own) = self._run(starts, queue, rows, rest, carry)
+            carry = self._begin(starts, self._padded(rows), self._buffers[core])
+            rows, (_, own_ends, own) = self._run(inputs, rows, rest, carry)
             self._buffers[core] = own_ends, own
             jax.tree.map(partial(_put, rows), (ends, self._segments[:-1]), (own_ends, own[:-1]))
             return np.array(own.lane_frames)
@@ -91,22 +91,20 @@ class CorePool:
         return exits(ends, self._segments, queue), self._segments._replace(lane_frames=lane_frames)
 
     def _run(
-        self, starts: Entries, queue: Queue, rows: np.ndarray, rest: _Rest, carry: Carry
+        self, inputs: Inputs, rows: np.ndarray, rest: _Unclaimed, carry: Carry
     ) -> tuple[np.ndarray, Carry]:
         """Run `rows`, and claim more whenever the lanes are about to run dry."""
         last = False
         while True:
-            carry = self._go_on(starts, queue, self._table(rows), np.int32(len(rows)), np.bool_(last), carry)
+            carry = self._go_on(inputs, self._padded(rows), np.int32(len(rows)), np.bool_(last), carry)
             jax.block_until_ready(carry)
             if last:
                 return rows, carry
-            more, last = rest.claim(self._room - len(rows))
+            more, last = rest.claim(self._most - len(rows))
             rows = np.concatenate([rows, more])
 
-    def _table(self, rows: np.ndarray) -> np.ndarray:
-        table = np.zeros(self._room, np.int32)
-        table[: len(rows)] = rows
-        return table
+    def _padded(self, rows: np.ndarray) -> np.ndarray:
+        return np.pad(rows.astype(np.int32), (0, self._most - len(rows)))
 
 
 def _zeros(like: Any) -> Any:
@@ -117,18 +115,18 @@ def _put(rows: np.ndarray, whole: np.ndarray, part: Array) -> None:
     whole[rows] = np.asarray(part)[: len(rows)]
 
 
-def _start_of(starts: Entries, rows: Array, walker: Array) -> State:
+def _start_of(starts: Walkers, rows: Array, walker: Array) -> State:
     return take_lanes(starts.state, rows.at[walker].get(mode="clip"))
 
 
-def _begin(lanes: int, starts: Entries, rows: Array, buffers: tuple[State, Segments]) -> Carry:
+def _begin(lanes: int, starts: Walkers, rows: Array, buffers: tuple[State, Buffers]) -> Carry:
     ends, segments = buffers
     segments = segments._replace(lane_frames=jnp.zeros_like(segments.lane_frames))
     return first_lanes(lanes, partial(_start_of, starts, rows)), ends, segments
 
 
 def _go_on(
-    problem: Problem, starts: Entries, queue: Queue, rows: Array, count: Array, last: Array, carry: Carry
+    tick: Callable[..., Carry], inputs: Inputs, rows: Array, count: Array, last: Array, carry: Carry
 ) -> Carry:
     """Run the first `count` of `rows`: to their ends if they are the `last`, else while every lane could refill."""
 
@@ -136,5 +134,6 @@ def _go_on(
         lanes = carry[0]
         return jnp.where(last, jnp.any(lanes.walker < count), lanes.waiting + len(lanes.walker) <= count)
 
-    step = partial(tick, problem, partial(_start_of, starts, rows), select(queue, rows), count)
+    starts, queue, table = inputs
+    step = partial(tick, table, partial(_start_of, starts, rows), select(queue, rows), count)
     return jax.lax.while_loop(unfinished, step, carry)

@@ -1,18 +1,28 @@
-"""Dealing walkers to devices, running them, and collecting their segments."""
+"""The engine whose step is JAX's: it deals walkers to devices, runs them, and collects their segments."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from neus_jax.dynamics.base import CONSTRAINTS_BROKEN, HEALTHY, NOT_FINITE
-from neus_jax.engine.base import Problem
+from neus_jax.engine.base import Orders, Problem, Rule, Segments, Walkers, gather, joined, numbered, select
 from neus_jax.engine.cores import CorePool
 from neus_jax.engine.devices import Devices
-from neus_jax.engine.lanes import CV_NOT_FINITE, Entries, Queue, Segments, propagate
+from neus_jax.engine.lanes import (
+    CV_NOT_FINITE,
+    Buffers,
+    Queue,
+    advance_lanes,
+    frame_keys,
+    lanes_first,
+    lanes_last,
+    propagate,
+)
 from neus_jax.errors import RunError
-from neus_jax.sampling.paper.flux_lists import numbered
+from neus_jax.storage.log import NO_PARENT
 
 _VECTOR = 16
 """Float32 lanes in the widest CPU register. A step on one register takes as long as a step on two."""
@@ -21,7 +31,7 @@ _WALKERS_TO_A_LANE = 6
 _WALKERS_TO_SHARE = 8
 """With fewer to a lane, too few are left to hand out once the long segments are under way."""
 _WORK_TO_SHARE = 1_000_000
-"""Coordinate-steps, about 20 ms. Each core needs that much for every core, since all take turns in Python."""
+"""Coordinate-steps, about 20 ms. The threads take turns in Python, so each needs this times their number."""
 _GPU_PARTS = (2, 4, 8)
 """A GPU starts all its walkers at once, and goes on with these parts of its lanes as segments end."""
 _GPU_NARROWEST = 1024
@@ -39,18 +49,7 @@ _FAULTS = {
 }
 
 
-class Outcome(NamedTuple):
-    """The segments of a batch, in the order of its walkers, with their frames end to end."""
-
-    destination: np.ndarray
-    length: np.ndarray
-    cvs: np.ndarray
-    label: np.ndarray
-    position: np.ndarray
-    lane_frames: int
-
-
-def whole_vectors(lanes: int) -> int:
+def _whole_vectors(lanes: int) -> int:
     """Rounded up, unless they are less than one vector: lanes that are left over run one by one."""
     return lanes if lanes < _VECTOR else -(-lanes // _VECTOR) * _VECTOR
 
@@ -60,93 +59,109 @@ def _widths(walkers: int, on_cpu: bool, cpu_lanes: int) -> tuple[int, ...]:
     if not on_cpu:
         return walkers, *(walkers // part for part in _GPU_PARTS if walkers // part >= _GPU_NARROWEST)
     narrow = walkers // (_WALKERS_TO_A_LANE * _VECTOR) * _VECTOR
-    return (min(whole_vectors(walkers), cpu_lanes, max(narrow, 2 * _VECTOR)),)
+    return (min(_whole_vectors(walkers), cpu_lanes, max(narrow, 2 * _VECTOR)),)
 
 
 def _worth_sharing(problem: Problem, walkers: int, lanes: int, cores: int) -> bool:
-    """For so many `walkers` and `lanes` on each core."""
+    """Whether a `CorePool` pays, when each core has so many `walkers` and `lanes`."""
     work = walkers * problem.starts[0].size * problem.dynamics.steps_per_frame
     return cores > 1 and walkers >= _WALKERS_TO_SHARE * lanes and work >= _WORK_TO_SHARE * cores
 
 
-class Batch:
-    """The compiled kernel for up to `walkers` walkers on the given devices."""
+class JaxEngine:
+    """An `Engine` that runs all walkers of a batch as lanes of one compiled loop on each device."""
 
-    def __init__(self, problem: Problem, walkers: int, max_frames: int, devices: Devices) -> None:
-        self.problem, self.max_frames, self.devices = problem, max_frames, devices
-        self._queue = -(-walkers // devices.count)
-        self.size = self._queue * devices.count
-        self.widths = _widths(self._queue, devices.on_cpu, problem.dynamics.cpu_lanes)
-        self.kernel = devices.on_each(partial(propagate, problem, self.widths, max_frames), problem.dynamics)
-        self.shared = (
-            devices.on_cpu
-            and jax.process_count() == 1
-            and _worth_sharing(problem, self._queue, self.widths[0], devices.count)
+    def __init__(
+        self, problem: Problem, rule: Rule, walkers: int, max_frames: int, devices: Devices | None = None
+    ) -> None:
+        self._problem, self._rule, self._max_frames = problem, rule, max_frames
+        self._devices = devices = devices or Devices()
+        self.device_count, self.home, share = devices.count, devices.home, -(-walkers // devices.count)
+        self.capacity = share * devices.count
+        self.widths = _widths(share, devices.on_cpu, problem.dynamics.cpu_lanes)
+        self._tick, self._start = partial(advance_lanes, problem, rule), jax.jit(partial(_thermal, problem))
+        self.kernel = devices.on_each(
+            partial(propagate, self._tick, self.widths, max_frames), problem.dynamics
         )
+        alone = devices.on_cpu and jax.process_count() == 1
+        self.shared = alone and _worth_sharing(problem, share, self.widths[0], devices.count)
         """Whether a `CorePool` runs the walkers, in place of the kernel's fixed shares."""
-        self._crew: CorePool | None = None
+        self._pool: CorePool | None = None
+        turn = np.arange(self.capacity)
+        self._dealt = turn % devices.count * share + turn // devices.count
+        """The rows of a batch in the order of dealing, which goes round the devices."""
 
-    def deal(self, expected_length: np.ndarray) -> np.ndarray:
-        """A row for each walker: round the devices, longest first, so that the batch ends on short segments."""
-        rows = np.empty(len(expected_length), np.int64)
-        turn = np.arange(len(rows))
-        order = np.argsort(-expected_length, kind="stable")
-        rows[order] = turn % self.devices.count * self._queue + turn // self.devices.count
-        return rows
-
-    def padded(self, rows: np.ndarray, values: np.ndarray | int, fill: int = 0) -> np.ndarray:
-        """An int32 value for every row of the batch."""
-        padded = np.full(self.size, fill, np.int32)
-        padded[rows] = values
-        return padded
+    def start(self, positions: np.ndarray, key: np.ndarray) -> Walkers:
+        return jax.tree.map(np.array, self._start(positions, key))
 
     def run(
-        self,
-        starts: Entries,
-        rows: np.ndarray,
-        stratum: np.ndarray,
-        key: np.ndarray,
-        first_segment: int,
-        cap: np.ndarray | None = None,
-    ) -> tuple[Entries, Outcome]:
-        """Run the walkers in `rows` of `starts`. Their exits stay on the device, in the same rows."""
-        queue = (
-            self.padded(rows, stratum, fill=-1),
-            self.padded(rows, first_segment + np.arange(len(rows))),
-            np.tile(key, (self.size, 1)),
-            self.padded(rows, self.max_frames if cap is None else np.minimum(cap, self.max_frames)),
+        self, starts: Walkers, orders: Orders, key: np.ndarray, table: Any = None
+    ) -> tuple[Walkers, Segments]:
+        orders = Orders._make(np.broadcast_arrays(*orders))
+        table = jax.tree.map(
+            lambda array: np.broadcast_to(array, (self.device_count, *np.shape(array))), table
         )
-        exits, segments = self.propagate(starts, Queue._make(queue))
-        destination, length, status, lane_frames = self.devices.to_host(
-            (segments.destination, segments.length, segments.status, segments.lane_frames)
+        if len(orders.indices) <= self.capacity:
+            return self._run_batch(starts, orders, key, table)
+        batches = (
+            slice(first, first + self.capacity) for first in range(0, len(orders.indices), self.capacity)
         )
+        parts = [self._run_batch(select(starts, rows), select(orders, rows), key, table) for rows in batches]
+        exits, segments = joined([(exits, segments[:-1]) for exits, segments in parts])
+        return exits, Segments._make((*segments, sum(segments.lane_frames for _, segments in parts)))
+
+    def _run_batch(
+        self, starts: Walkers, orders: Orders, key: np.ndarray, table: Any
+    ) -> tuple[Walkers, Segments]:
+        devices, on_host = self._devices, isinstance(starts.label, np.ndarray)
+        # The longest start first, so that the batch ends on short segments.
+        rows = np.empty(len(orders.indices), np.int64)
+        rows[np.argsort(-orders.expected_length, kind="stable")] = self._dealt[: len(rows)]
+
+        def in_rows(values: np.ndarray, fill: int = 0) -> np.ndarray:
+            padded = np.full(self.capacity, fill, np.int32)
+            padded[rows] = values
+            return padded
+
+        caps = np.minimum(orders.cap, self._max_frames)
+        numbers = map(in_rows, (orders.segment, caps, orders.first_frame))
+        queue = Queue._make((in_rows(orders.indices, -1), *numbers, np.tile(key, (self.capacity, 1))))
+        dealt = (select if on_host else gather)(starts, in_rows(np.arange(len(rows))))
+        exits, out = self.propagate(dealt, queue, table)
+        destination, length, status, lane_frames = devices.to_host((*out[:3], out.lane_frames))
         length = length[rows].astype(np.int64)
-        self._check_health(status[rows], stratum, length, first_segment)
-        cvs, label, position = self.devices.take(
-            [segments.cvs, segments.label, segments.position], np.repeat(rows, length), numbered(length)
-        )
-        outcome = Outcome(destination[rows], length, cvs, label, position, int(lane_frames.sum()))
-        return self.devices.to_home(exits), outcome
+        self._check_health(status[rows], orders, length)
+        frames = devices.take([out.cvs, out.label, out.position], np.repeat(rows, length), numbered(length))
+        segments = Segments._make((destination[rows], length, *frames, int(lane_frames.sum())))
+        if on_host:
+            return select(devices.to_host(exits), rows), segments
+        return gather(devices.to_home(exits), np.resize(rows, self.capacity).astype(np.int32)), segments
 
-    def propagate(self, starts: Entries, queue: Queue) -> tuple[Entries, Segments]:
+    def propagate(self, starts: Walkers, queue: Queue, table: Any) -> tuple[Walkers, Buffers]:
         if not self.shared:
-            return self.kernel(*self.devices.spread((starts, queue)))
-        cores = self.devices.count
-        self._crew = self._crew or CorePool(
-            self.problem, self.widths[0], self.max_frames, cores, starts, queue
-        )
-        as_dealt = np.arange(self.size).reshape(cores, -1).T.ravel()
-        return self._crew.propagate(starts, queue, as_dealt[queue.stratum[as_dealt] >= 0])
+            return self.kernel(*self._devices.spread((starts, queue, table)))
+        inputs = jax.device_put((starts, queue, table), self.home)
+        if self._pool is None:
+            sizes = self.widths[0], self._max_frames, self.device_count
+            self._pool = CorePool(self._tick, self._problem.dynamics.cpu_compiler_options, *sizes, inputs)
+        return self._pool.propagate(inputs, self._dealt[queue.indices[self._dealt] >= 0])
 
-    def _check_health(self, status: np.ndarray, stratum: np.ndarray, length: np.ndarray, first: int) -> None:
-        failed = np.flatnonzero(status != HEALTHY)
-        if not len(failed):
-            return
-        walker, strata = failed[0], self.problem.strata
-        last_b, k = divmod(int(stratum[walker]), strata.count)
-        fault, remedy = _FAULTS[int(status[walker])]
-        raise RunError(
-            f"a walker in stratum {stratum[walker]} ({strata.describe(k)}; last in {'AB'[last_b]}) {fault} "
-            f"by step {length[walker] * self.problem.dynamics.steps_per_frame} of segment {first + walker}. "
-            f"{remedy}, and start a new run. Nothing of that batch was logged, and the last good state is kept."
-        )
+    def _check_health(self, status: np.ndarray, orders: Orders, length: np.ndarray) -> None:
+        for walker in np.flatnonzero(status != HEALTHY):
+            fault, remedy = _FAULTS[int(status[walker])]
+            step = (orders.first_frame[walker] + length[walker]) * self._problem.dynamics.steps_per_frame
+            raise RunError(
+                f"{self._rule.describe(int(orders.indices[walker]))} {fault} by step {step} of segment "
+                f"{orders.segment[walker]}. {remedy}, and start a new run. Nothing of that batch was logged, and "
+                "the last good state is kept."
+            )
+
+
+def _thermal(problem: Problem, positions: jax.Array, key: jax.Array) -> Walkers:
+    number = jnp.arange(len(positions))
+    keys = frame_keys(jnp.tile(key, (len(number), 1)), number, jnp.zeros_like(number))
+    state = problem.dynamics.start(keys, lanes_last(positions))
+    cvs = problem.cvs.evaluate(state)
+    return Walkers(
+        lanes_first(state), cvs, problem.basins.label(cvs), jnp.full(len(cvs), NO_PARENT, jnp.int32)
+    )

@@ -5,16 +5,18 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from neus_jax.engine.base import Problem
-from neus_jax.engine.devices import Devices
 from neus_jax.engine.hosts import from_primary, is_primary, on_any_host
+from neus_jax.engine.jax_engine import JaxEngine
 from neus_jax.errors import RunError
-from neus_jax.sampling.paper.iteration import Iteration, Records
-from neus_jax.sampling.paper.state import Tally
+from neus_jax.sampling.method import Method, Records, Totals
+from neus_jax.sampling.paper.iteration import PaperMethod
 from neus_jax.sampling.settings import SamplingSettings, StopRule
+from neus_jax.sampling.sizes import MOST_SEGMENTS
 from neus_jax.storage import checkpoint
 from neus_jax.storage.directory import saved_iterations
 from neus_jax.storage.info import read_info
@@ -46,22 +48,24 @@ def sample(
     hooks: Hooks | None = None,
 ) -> Progress:
     """Start or resume the run whose `run.json` is in `run`. The caller holds the folder's lock."""
-    iteration = Iteration(problem, settings, read_info(run).replicas, Devices())
-    return Sampler(iteration, stop, seed, run, hooks or Hooks()).finish()
+    method = PaperMethod(problem, settings, read_info(run).replicas, partial(JaxEngine, problem))
+    return Loop(method, settings, stop, seed, run, hooks or Hooks()).finish()
 
 
-class Sampler:
-    """Every process advances the same state, and only the primary one writes."""
+class Loop:
+    """Runs any `Method`. Every process advances the same state, and only the primary one writes."""
 
-    def __init__(self, iteration: Iteration, stop: StopRule, seed: int, run: Path, hooks: Hooks) -> None:
-        self._iteration, self._stop, self._seed, self._run, self._hooks = iteration, stop, seed, run, hooks
-        self._info = read_info(run)
+    def __init__(
+        self, method: Method, settings: SamplingSettings, stop: StopRule, seed: int, run: Path, hooks: Hooks
+    ) -> None:
+        self._method, self._settings, self._stop, self._hooks = method, settings, stop, hooks
+        self._seed, self._run, self._info = seed, run, read_info(run)
         arrays, self._notices = last_good_state(run)
         for notice in self._notices:
             logging.getLogger("neus_jax").warning(notice)
         on_any_host([False])  # all have read the folder before the primary changes it
-        self._state = iteration.seeded(seed) if arrays is None else iteration.restored(arrays)
-        self._saved = None if arrays is None else self._state.tally.iterations
+        self._state = method.seeded(seed) if arrays is None else method.restored(arrays)
+        self._saved = None if arrays is None else self._state.totals.iterations
         self._log: LogWriter | None = None
         self._saved_at = self._reported_at = time.monotonic()
 
@@ -70,7 +74,7 @@ class Sampler:
         with ExitStack() as stack:
             if is_primary():
                 checkpoint.discard_after(self._run, -1 if self._saved is None else self._saved)
-                self._log = stack.enter_context(LogWriter(self._run, self._state.tally.iterations))
+                self._log = stack.enter_context(LogWriter(self._run, self._state.totals.iterations))
             self._save()
             self._report("running")
             try:
@@ -87,68 +91,74 @@ class Sampler:
             return self._report("finished" if self._fraction() >= 1 else "stopped")
 
     def _iterate(self) -> None:
-        tally, clock = self._state.tally, None
+        totals, clock = self._state.totals, None
         while self._fraction() < 1 and not on_any_host([self._hooks.interrupted()])[0]:
-            records = self._iteration.advance(self._state, self._seed)
+            if totals.segments > MOST_SEGMENTS:
+                raise RunError(f"the log is full at {totals.segments} segments; go on with another seed.")
+            records = self._method.advance(self._state, self._seed)
             self._write(records)
             self._estimate_error()
             now = time.monotonic()
             if clock is not None:
-                tally.seconds += now - clock
-                tally.timed_frames += len(records.frames)
+                totals.seconds += now - clock
+                totals.timed_frames += len(records.frames)
             clock = now
-            if now - self._saved_at >= self._iteration.settings.checkpoint_seconds:
+            if now - self._saved_at >= self._settings.checkpoint_seconds:
                 self._save()
             if now - self._reported_at >= _REPORT_SECONDS:
                 self._report("running")
 
     def _write(self, records: Records) -> None:
         if self._log is not None:
-            limit = self._iteration.settings.keep_positions
+            limit = self._settings.keep_positions
             write_positions(self._run, self._info, limit, self._log.frames, records.positions)
             self._log.append(records.segments, records.frames)
 
     def _estimate_error(self) -> None:
-        tally = self._state.tally
-        if self._stop.relative_error is None or tally.iterations < max(tally.error_check, _FIRST_ERROR_CHECK):
+        totals = self._state.totals
+        if self._stop.relative_error is None or totals.iterations < max(
+            totals.error_check, _FIRST_ERROR_CHECK
+        ):
             return
-        tally.error_check = int(tally.iterations * _ERROR_CHECK_GROWTH)
-        tally.relative_error = from_primary(
+        totals.error_check = int(totals.iterations * _ERROR_CHECK_GROWTH)
+        totals.relative_error = from_primary(
             self._hooks.relative_error(SegmentLog(self._run)) if is_primary() else None
         )
 
     def _save(self) -> None:
-        iterations = self._state.tally.iterations
+        iterations = self._state.totals.iterations
         if self._log is not None and self._saved != iterations:
             self._log.sync()
             checkpoint.save(self._run, iterations, self._state.to_arrays())
         self._saved, self._saved_at = iterations, time.monotonic()
 
     def _fraction(self) -> float:
-        return fraction_done(self._stop, self._state.tally, self._info.steps_per_frame)
+        return fraction_done(self._stop, self._state.totals, self._info.steps_per_frame)
 
     def _report(self, state: Any) -> Progress:
-        tally, steps, fraction = self._state.tally, self._info.steps_per_frame, self._fraction()
+        totals, steps, fraction = self._state.totals, self._info.steps_per_frame, self._fraction()
         progress = Progress(
             state=state,
-            iterations=tally.iterations,
-            steps=tally.frames * steps,
-            lane_steps=tally.lane_frames * steps,
-            crossings_ab=tally.crossings_ab,
-            crossings_ba=tally.crossings_ba,
-            awake=int(self._iteration.awake(self._state).any(axis=0).sum()),
+            iterations=totals.iterations,
+            steps=totals.frames * steps,
+            lane_steps=totals.lane_frames * steps,
+            crossings_ab=totals.crossings_ab,
+            crossings_ba=totals.crossings_ba,
+            awake=int(self._state.awake().any(axis=0).sum()),
             strata=2 * self._info.strata,
             replicas=self._info.replicas,
-            devices=self._iteration.devices.count,
-            z_change=tally.z_change,
-            relative_error=tally.relative_error,
-            seconds=tally.seconds,
-            timed_steps=tally.timed_frames * steps,
+            devices=self._method.device_count,
+            z_change=totals.z_change,
+            relative_error=totals.relative_error,
+            seconds=totals.seconds,
+            timed_steps=totals.timed_frames * steps,
             warnings=tuple(self._notices),
         )
         if fraction > 0:
-            left = tally.frames * (1 / fraction - 1) * tally.seconds / max(tally.timed_frames, 1)
-            progress = replace(progress, fraction=fraction, seconds_left=left if tally.timed_frames else None)
+            left = totals.frames * (1 / fraction - 1) * totals.seconds / max(totals.timed_frames, 1)
+            progress = replace(
+                progress, fraction=fraction, seconds_left=left if totals.timed_frames else None
+            )
         if is_primary():
             write_progress(self._run, progress)
             self._hooks.progress(progress)
@@ -181,18 +191,18 @@ def last_good_state(run: Path) -> tuple[checkpoint.Arrays | None, list[str]]:
     )
 
 
-def fraction_done(stop: StopRule, tally: Tally, steps_per_frame: int) -> float:
+def fraction_done(stop: StopRule, totals: Totals, steps_per_frame: int) -> float:
     """The share of the work done, which is 1 exactly when the rule is met. Errors fall as 1/√work."""
     shares = [
         min(done / limit, 1.0)
         for done, limit in (
-            (tally.frames * steps_per_frame, stop.steps),
-            (tally.iterations, stop.iterations),
-            (min(tally.crossings_ab, tally.crossings_ba), stop.crossings),
+            (totals.frames * steps_per_frame, stop.steps),
+            (totals.iterations, stop.iterations),
+            (min(totals.crossings_ab, totals.crossings_ba), stop.crossings),
         )
         if limit is not None
     ]
-    for error, goal in ((tally.z_change, stop.z_change), (tally.relative_error, stop.relative_error)):
+    for error, goal in ((totals.z_change, stop.z_change), (totals.relative_error, stop.relative_error)):
         if goal is not None:
             shares.append(0.0 if error is None else (goal / max(error, goal)) ** 2)
     return (min if stop.require == "all" else max)(shares, default=0.0)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from neus_jax.sampling.settings import RECENT_ENTRIES, RECENT_ITERATIONS, SamplingSettings, StopRule
 from neus_jax.storage.log import frame_dtype, segment_dtype
 
-MOST_SEGMENTS = 2**31 - 1
-"""Parent ids are 32-bit integers on the device."""
+MOST_SEGMENTS = 2**31 - 2**25
+"""Before an iteration, which adds at most 2²⁴. Parent ids are 32-bit integers on the device."""
 _GPU_LANES = 32_768
 _GPU_ITERATIONS = 200
 """A replica with fewer iterations has hardly left its start behind."""
@@ -32,7 +32,7 @@ class Capacity(NamedTuple):
     """The places that all lists share at first."""
 
 
-def list_room(settings: SamplingSettings, strata: int, dimensions: int, replicas: int) -> Capacity:
+def list_capacity(settings: SamplingSettings, strata: int, dimensions: int, replicas: int) -> Capacity:
     """Enough for each of the 2K strata to reach twice its nearest neighbours, so that the pool seldom grows."""
     sources = replicas * 2 * strata
     pairs = sources * min(2 * strata, 2 * 3 ** min(dimensions, 3))
@@ -69,7 +69,7 @@ def estimate_sizes(
     replicas = settings.replicas or 1
     walkers = replicas * 2 * strata * settings.walkers
     entry = 4 * (2 * coordinates + cvs + 2)
-    lists = list_room(settings, strata, dimensions, replicas).pool * entry
+    lists = list_capacity(settings, strata, dimensions, replicas).pool * entry
     batch = walkers * (4 * entry + 3 * settings.max_frames * 4 * (coordinates + cvs + 1))
     limits = []
     if stop.steps is not None:

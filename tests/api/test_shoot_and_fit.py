@@ -62,7 +62,7 @@ def fitted(run):
 @pytest.fixture
 def unanalysed(monkeypatch):
     """Makes `run` return its log."""
-    monkeypatch.setattr("neus_jax.api.run.analyze", lambda folder, **_: SegmentLog(folder))
+    monkeypatch.setattr("neus_jax.api.run.analyze_run", lambda folder, **_: SegmentLog(folder))
 
 
 def x_of(run, shooting):

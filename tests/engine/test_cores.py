@@ -8,22 +8,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from neus_jax.engine.base import Stream, device_key, select
 from neus_jax.engine.cores import CorePool
 from neus_jax.engine.devices import Devices
-from neus_jax.engine.jax_engine import Batch
-from neus_jax.engine.lanes import select
-from neus_jax.sampling.paper.iteration import Iteration
-from neus_jax.sampling.paper.seeding import Explorer, thermal_entries
+from neus_jax.engine.jax_engine import JaxEngine
+from neus_jax.sampling.paper.iteration import strata_rule
+from neus_jax.sampling.paper.seeding import Explorer
 from neus_jax.sampling.settings import SamplingSettings
-from tests.runs import compiled, small_problem
+from tests.runs import compiled, paper_method, small_problem
 
 SETTINGS = SamplingSettings(replicas=8, seeding="steps", steps_frames=20)
 
 
 @cache
 def sharing(cores):
-    iteration = Iteration(small_problem(), SETTINGS, 8, Devices(jax.devices()[:cores]))
-    iteration.batch.shared = True
+    iteration = paper_method(small_problem(), SETTINGS, Devices(jax.devices()[:cores]))
+    iteration.engine.shared = True
     return iteration
 
 
@@ -37,19 +37,22 @@ def assert_same_iterations(ours, count):
 
 
 def test_cores_that_share_a_batch_make_the_segments_that_one_makes():
-    tally = assert_same_iterations(sharing(3), 20).tally
-    assert tally.frames < tally.lane_frames < 2 * tally.frames
+    totals = assert_same_iterations(sharing(3), 20).totals
+    assert totals.frames < totals.lane_frames < 2 * totals.frames
 
 
 @given(st.integers(1, 3 * 512))
 def test_any_number_of_walkers_is_run_once_each(count):
     problem = small_problem()
-    entries = select(thermal_entries(problem, problem.starts, 1), np.arange(count) % 2)
+    entries = select(
+        sharing(3).engine.start(problem.starts, device_key(1, Stream.MOMENTA)), np.arange(count) % 2
+    )
     index = np.asarray(problem.strata.nearest(entries.cvs)) + problem.strata.count * (np.arange(count) % 2)
     ours, theirs = (
-        Explorer(iteration.batch, 1).run(entries, index, 1 + np.arange(count) % 7)
+        Explorer(problem, iteration.engine, 1).run(entries, index, 1 + np.arange(count) % 7)
         for iteration in (sharing(3), compiled(problem, SETTINGS))
     )
+    ours, theirs = ((*each[:2], each[2][:-1]) for each in (ours, theirs))  # all but the count of lane frames
     for got, expected in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         np.testing.assert_array_equal(got, expected, strict=True)
 
@@ -78,7 +81,9 @@ def test_only_a_batch_with_work_enough_is_shared():
     heavy = replace(light, dynamics=replace(light.dynamics, steps_per_frame=3000))
 
     def shared(problem, walkers, cores):
-        return Batch(problem, walkers, 10, Devices(jax.devices()[:cores])).shared
+        return JaxEngine(
+            problem, strata_rule(problem.strata), walkers, 10, Devices(jax.devices()[:cores])
+        ).shared
 
     assert shared(heavy, 2304, 2)
     assert not shared(heavy, 2304, 1)

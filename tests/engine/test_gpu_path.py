@@ -7,13 +7,13 @@ import pytest
 import neus_jax
 from neus_jax.config.builders.problem import build_problem
 from neus_jax.config.load import load_config
+from neus_jax.engine.base import Walkers, gather
 from neus_jax.engine.devices import Devices
 from neus_jax.engine.lanes import Queue
 from neus_jax.sampling.paper import flux_lists
-from neus_jax.sampling.paper.iteration import Iteration
 from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.sizes import default_replicas
-from tests.runs import compiled, small_problem
+from tests.runs import compiled, paper_method, small_problem
 
 REPLICAS = 64
 
@@ -21,7 +21,7 @@ REPLICAS = 64
 def as_on_gpus(problem, replicas):
     devices = Devices(jax.devices()[:2])
     devices.on_cpu = False
-    return Iteration(problem, SamplingSettings(), replicas, devices)
+    return paper_method(problem, SamplingSettings(replicas=replicas), devices)
 
 
 def test_thousands_of_lanes_advancing_at_once_make_the_segments_that_a_few_make():
@@ -29,10 +29,10 @@ def test_thousands_of_lanes_advancing_at_once_make_the_segments_that_a_few_make(
         as_on_gpus(small_problem(), REPLICAS),
         compiled(small_problem(), SamplingSettings(replicas=REPLICAS)),
     )
-    assert (wide.batch.widths, narrow.batch.widths) == ((6144, 3072, 1536), (64,))
+    assert (wide.engine.widths, narrow.engine.widths) == ((6144, 3072, 1536), (64,))
     states = wide.seeded(1), narrow.seeded(1)
     for _ in range(15):
-        before = states[0].tally.lane_frames
+        before = states[0].totals.lane_frames
         ours, theirs = wide.advance(states[0], 1), narrow.advance(states[1], 1)
         assert [part.tobytes() for part in ours] == [part.tobytes() for part in theirs]
     assert len(ours.segments) > 6144
@@ -41,7 +41,7 @@ def test_thousands_of_lanes_advancing_at_once_make_the_segments_that_a_few_make(
     least, most = (
         sum(min(w for w in (6144, 3072, 1536) if w >= min(n + d, 6144)) for n in left) for d in (-100, 100)
     )
-    assert 2 * least <= states[0].tally.lane_frames - before <= 2 * most < 2 * 6144 * len(left)
+    assert 2 * least <= states[0].totals.lane_frames - before <= 2 * most < 2 * 6144 * len(left)
 
 
 def test_defaults_fill_a_gpu_unless_that_starves_the_replicas_of_iterations():
@@ -60,23 +60,23 @@ def test_the_kernels_lower_for_cuda_with_no_transfer_callback_or_loose_product(s
         if system == "lattice"
         else build_problem(load_config(neus_jax.init("alanine-dipeptide", tmp_path)))
     )
-    batch = as_on_gpus(problem, 22 if system == "lattice" else 1).batch
+    batch = as_on_gpus(problem, 22 if system == "lattice" else 1).engine
     assert len(batch.widths) == (2 if system == "lattice" else 1)
     position = jax.ShapeDtypeStruct(
-        (batch.size, *problem.starts.shape[1:]), jax.numpy.asarray(problem.starts).dtype
+        (batch.capacity, *problem.starts.shape[1:]), jax.numpy.asarray(problem.starts).dtype
     )
-    rows = jax.ShapeDtypeStruct((batch.size,), np.int32)
-    starts = flux_lists.Entries(
+    rows = jax.ShapeDtypeStruct((batch.capacity,), np.int32)
+    starts = Walkers(
         {"position": position} | ({} if system == "lattice" else {"momentum": position}),
-        jax.ShapeDtypeStruct((batch.size, len(problem.cvs.axes)), np.float32),
-        jax.ShapeDtypeStruct((batch.size,), np.int8),
+        jax.ShapeDtypeStruct((batch.capacity, len(problem.cvs.axes)), np.float32),
+        jax.ShapeDtypeStruct((batch.capacity,), np.int8),
         rows,
     )
-    queue = Queue(rows, rows, jax.ShapeDtypeStruct((batch.size, 2), np.uint32), rows)
+    queue = Queue(rows, rows, rows, rows, jax.ShapeDtypeStruct((batch.capacity, 2), np.uint32))
     for kernel, arguments in (
-        (batch.kernel, (starts, queue)),
+        (batch.kernel, (starts, queue, None)),
         (flux_lists.scatter, (starts, rows, starts)),
-        (flux_lists.gather, (starts, rows)),
+        (gather, (starts, rows)),
     ):
         lines = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module().splitlines()
         code = [line for line in lines if not line.startswith("#loc")]

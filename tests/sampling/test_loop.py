@@ -1,19 +1,24 @@
 import json
 import logging
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
 
-from neus_jax.analysis.weights.rates import relative_error
+from neus_jax.analysis.weights.rates import rate_estimates, relative_error
+from neus_jax.analysis.weights.weighting import weigh
+from neus_jax.engine.base import Segments, Walkers, select
 from neus_jax.regions.axis import IN_A, IN_B
 from neus_jax.sampling.loop import Hooks
+from neus_jax.sampling.paper.iteration import PaperMethod
 from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.storage.log import NO_PARENT, SegmentLog
 from neus_jax.storage.positions import StoredPositions
 from neus_jax.storage.progress import read_progress
-from tests.runs import compiled, lattice_problem, log_bytes, sampled, small_problem
+from oracles.lattice import Lattice
+from tests.runs import SMALL, compiled, lattice_problem, log_bytes, sampled, small_problem
 
 
 def test_segments_continue_their_parents_and_end_at_their_first_change_of_index(tmp_path):
@@ -119,3 +124,45 @@ def test_progress_is_strict_json_and_counts_the_logged_steps(lattice_run):
     stored = json.loads((lattice_run / "progress.json").read_text(), parse_constant=pytest.fail)
     assert stored["steps"] == SegmentLog(lattice_run).frames
     assert 0.85 < stored["steps"] / stored["lane_steps"] <= 1
+
+
+class PlainEngine:
+    """An engine with no kernel: a Python loop that walks on the lattice's transition matrix."""
+
+    device_count = 1
+
+    def __init__(self, problem, rule, walkers, max_frames):
+        self.problem, self.rule, self.capacity, self.home = problem, rule, walkers, jax.devices()[0]
+        self.lattice = Lattice(**SMALL)
+        self.bounds = np.cumsum(self.lattice.transition, axis=1)
+
+    def start(self, positions, key, parent=NO_PARENT):
+        cvs, parent = positions.astype("f4"), np.broadcast_to(np.int32(parent), len(positions)).copy()
+        return Walkers({"position": positions.copy()}, cvs, self.problem.basins.label(cvs), parent)
+
+    def run(self, starts, orders, key, table=None):
+        count, random = len(orders.indices), np.random.default_rng([*key, orders.segment[0]])
+        site = np.asarray(starts.state["position"])[:count] @ (self.lattice.size, 1)
+        index, length, visited = orders.indices.copy(), np.zeros(count, int), []
+        while (going := (index == orders.indices) & (length < orders.cap)).any():
+            site = np.where(going, (self.bounds[site] < random.random((count, 1))).sum(axis=1), site)
+            now = self.start(self.lattice.sites[site].astype("i4"), key, orders.segment)
+            index = np.where(going, self.rule.next_index(orders.indices, now.cvs, now.label, table), index)
+            length += going
+            visited.append(now.state["position"])
+        frames = self.start(np.stack(visited, axis=1)[np.arange(len(visited)) < length[:, None]], key)
+        done = Segments(
+            index, length, frames.cvs, frames.label, frames.state["position"], length.sum().item()
+        )
+        return select(now, np.arange(self.capacity) % count), done
+
+
+def test_an_engine_that_jax_cannot_trace_gives_the_exact_flux(tmp_path):
+    problem, settings = small_problem(), SamplingSettings(replicas=8)
+    method = PaperMethod(problem, settings, 8, partial(PlainEngine, problem))
+    log = SegmentLog(sampled(problem, tmp_path, iterations=150, method=method, replicas=8))
+    flux = rate_estimates(weigh(log))["flux_ab"]
+    half_width = np.log(flux.high / flux.low) / 2
+    assert (
+        abs(np.log(flux.value / Lattice(**SMALL).exact.flux)) < 1.7 * half_width < 0.2
+    )  # four standard errors

@@ -9,7 +9,7 @@ from neus_jax.analysis.shooting import Shooting
 from neus_jax.engine.devices import Devices
 from neus_jax.errors import RunError
 from neus_jax.regions.axis import IN_A, IN_B
-from neus_jax.sampling.shots import first_basins, fresh_states
+from neus_jax.sampling.shots import Shots
 from oracles.lattice import Lattice
 from tests.runs import lattice_problem
 
@@ -21,8 +21,7 @@ SHOTS = 1001
 @pytest.fixture(scope="module")
 def outcomes():
     problem = lattice_problem()
-    states = fresh_states(problem, np.repeat(SITES, SHOTS, axis=0), seed=3)
-    return first_basins(problem, states, 3)
+    return Shots(problem, np.repeat(SITES, SHOTS, axis=0), seed=3).first_basins()
 
 
 def test_shots_give_the_exact_committor_and_none_is_dropped(outcomes):
@@ -33,12 +32,13 @@ def test_shots_give_the_exact_committor_and_none_is_dropped(outcomes):
 
 
 def test_outcomes_do_not_depend_on_devices_lanes_or_pauses(outcomes, monkeypatch):
-    monkeypatch.setattr("neus_jax.sampling.shots.Devices", lambda: Devices(jax.devices()[:1]))
-    monkeypatch.setattr("neus_jax.sampling.shots._STEPS_BETWEEN_REPORTS", 50)
+    monkeypatch.setattr("neus_jax.engine.jax_engine.Devices", lambda: Devices(jax.devices()[:1]))
+    monkeypatch.setattr("neus_jax.sampling.shots._SEGMENT_STEPS", 50)
     problem, reports = lattice_problem(), []
     problem = replace(problem, dynamics=replace(problem.dynamics, cpu_lanes=7))
-    states = fresh_states(problem, np.repeat(SITES[:1], 100, axis=0), seed=3)
-    again = first_basins(problem, states, 3, lambda *report: reports.append(report))
+    again = Shots(problem, np.repeat(SITES[:1], 100, axis=0), seed=3).first_basins(
+        lambda *report: reports.append(report)
+    )
     assert np.array_equal(again, outcomes[:100])
     assert reports[0] < reports[-1] == (100, 100)
 
@@ -47,7 +47,7 @@ def test_a_broken_shot_stops_the_test():
     problem = lattice_problem()
     broken = replace(problem.dynamics, health=lambda state: (state["position"][0] == 13).astype(np.int32))
     with pytest.raises(RunError, match="shot turned NaN"):
-        first_basins(replace(problem, dynamics=broken), fresh_states(problem, SITES[[0] * 20], 0), 0)
+        Shots(replace(problem, dynamics=broken), SITES[[0] * 20], 0).first_basins()
 
 
 def test_the_error_leaves_out_the_noise_of_the_shots():

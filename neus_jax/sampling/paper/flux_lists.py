@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neus_jax.engine.lanes import Entries
+from neus_jax.engine.base import Walkers, numbered, select
 from neus_jax.sampling.settings import RECENT_ENTRIES, RECENT_ITERATIONS
 from neus_jax.sampling.sizes import Capacity
 
@@ -19,31 +19,21 @@ _TABLE = ("source", "destination", "seeded", "arrivals")
 
 
 @partial(jax.jit, donate_argnums=0)
-def scatter(stored: Entries, places: jax.Array, exits: Entries) -> Entries:
+def scatter(stored: Walkers, places: jax.Array, exits: Walkers) -> Walkers:
     """Write exits to distinct places. A place past the end drops its exit."""
     return jax.tree.map(
         lambda old, new: old.at[places].set(new, mode="drop", unique_indices=True), stored, exits
     )
 
 
-@jax.jit
-def gather(stored: Entries, places: jax.Array) -> Entries:
-    return jax.tree.map(lambda array: array[places], stored)
-
-
-def numbered(counts: np.ndarray) -> np.ndarray:
-    """0 to `count − 1` for each count in turn."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-
-
 class FluxLists:
-    """Pairs get slots as they first occur.
+    """Each pair of strata gets a *slot*, a row of the table, when it first occurs.
 
     Strata are numbered `replica × 2K + J` here, so replicas never share a list.
     """
 
-    def __init__(self, like: Entries, room: Capacity, device: Any) -> None:
-        self._room, self._device = room, device
+    def __init__(self, like: Walkers, capacity: Capacity, device: Any) -> None:
+        self._capacity, self._device = capacity, device
         self.source, self.destination = np.zeros(0, np.int64), np.zeros(0, np.int64)
         self.fill = np.zeros(0, np.int64)
         """The number of entries in each slot."""
@@ -55,7 +45,7 @@ class FluxLists:
         """Where the entries lie in `stored`: slot after slot, each from its oldest to its newest."""
         self._order, self._pairs = np.zeros(0, np.int64), np.zeros(0, np.int64)
         """The slots in the order of their pairs, and those pairs."""
-        self.stored = jax.tree.map(lambda array: self._zeros(array, room.pool), like)
+        self.stored = jax.tree.map(lambda array: self._zeros(array, capacity.pool), like)
 
     def places(self, slot: np.ndarray, entry: np.ndarray) -> np.ndarray:
         """Where entries lie, counted back from the newest."""
@@ -73,10 +63,8 @@ class FluxLists:
             self._extend(pairs[new] >> 32, pairs[new] & 0xFFFFFFFF)
         return slots[inverse]
 
-    def add(
-        self, exits: Entries, rows: np.ndarray, slots: np.ndarray, rng: np.random.Generator, *, seeds: bool
-    ) -> None:
-        """Store `rows` of `exits`. Where a list gets more than it holds, a random subset is kept.
+    def add(self, exits: Walkers, slots: np.ndarray, rng: np.random.Generator, *, seeds: bool) -> None:
+        """Store the first exits, one in each of `slots`. Where a list gets more than it holds, a random subset is kept.
 
         Seeds were not sampled from the steady state, so the first real exit into a list evicts them.
         """
@@ -84,11 +72,11 @@ class FluxLists:
         if not seeds:
             usable[slots[self.seeded[slots]]] = 0
         self.seeded[slots] = seeds
-        shuffled = rng.permutation(len(rows))
+        shuffled = rng.permutation(len(slots))
         shuffled = shuffled[np.argsort(slots[shuffled], kind="stable")]
         offered = np.bincount(slots, minlength=len(usable))
-        shuffled = shuffled[numbered(offered) < self._room.ring]
-        arrived = np.minimum(offered, self._room.ring)
+        shuffled = shuffled[numbered(offered) < self._capacity.ring]
+        arrived = np.minimum(offered, self._capacity.ring)
         self.arrivals = np.column_stack([self.arrivals[:, 1:], arrived.astype(np.int32)])
         self._keep_newest(np.minimum(usable, self._limits() - arrived))
 
@@ -96,7 +84,7 @@ class FluxLists:
         self._places = np.insert(self._places, np.cumsum(self.fill)[slots[shuffled]], free)
         self.fill += arrived
         places = len(self.stored.parent) + np.arange(len(exits.parent), dtype=np.int32)
-        places[rows[shuffled]] = free
+        places[shuffled] = free
         self.stored = scatter(self.stored, places, exits)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -106,20 +94,20 @@ class FluxLists:
         return arrays | {f"state_{name}": array for name, array in entries.pop("state").items()} | entries
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray], room: Capacity, device: Any) -> Self:
-        """A saved list is a ring: of the `written` entries, number n is its row n mod `room.ring`."""
+    def from_arrays(cls, arrays: dict[str, np.ndarray], capacity: Capacity, device: Any) -> Self:
+        """A saved list is a ring: of the `written` entries, number n is its row n mod `capacity.ring`."""
         state = {name[6:]: array for name, array in arrays.items() if name.startswith("state_")}
-        entries = Entries(state, arrays["cvs"], arrays["label"], arrays["parent"])  # type: ignore[arg-type]
-        lists = cls(entries, room, device)
+        entries = Walkers(state, arrays["cvs"], arrays["label"], arrays["parent"])
+        lists = cls(entries, capacity, device)
         lists._extend(arrays["source"], arrays["destination"])
         for name in _TABLE:
             setattr(lists, name, arrays[name].copy())
-        saved = np.minimum(arrays["written"], room.ring)
+        saved = np.minimum(arrays["written"], capacity.ring)
         fill = np.minimum(saved, lists._limits())
         number = np.repeat(arrays["written"] - fill, fill) + numbered(fill)
-        rows = np.repeat(np.cumsum(saved) - saved, fill) + number % room.ring
+        rows = np.repeat(np.cumsum(saved) - saved, fill) + number % capacity.ring
         lists.fill, lists._places = fill, lists._free_places(len(rows))
-        lists.stored = scatter(lists.stored, lists._places, jax.tree.map(lambda array: array[rows], entries))
+        lists.stored = scatter(lists.stored, lists._places, select(entries, rows))
         return lists
 
     def _limits(self) -> np.ndarray:
@@ -128,9 +116,9 @@ class FluxLists:
         A lineage grows by one segment in the time that an entry waits. A rare pair would hold its entries for most
         of a run, so that the start is never forgotten and paths never grow to their full length.
         """
-        if not self._room.recent_only:
-            return np.full(len(self.fill), self._room.ring)
-        return np.minimum(np.maximum(self.arrivals.sum(axis=1), RECENT_ENTRIES), self._room.ring)
+        if not self._capacity.recent_only:
+            return np.full(len(self.fill), self._capacity.ring)
+        return np.minimum(np.maximum(self.arrivals.sum(axis=1), RECENT_ENTRIES), self._capacity.ring)
 
     def _keep_newest(self, counts: np.ndarray) -> None:
         dropped = self.fill - counts

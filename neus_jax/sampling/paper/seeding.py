@@ -1,16 +1,30 @@
-"""The first entries of the flux lists, from the start structures."""
+"""The first entries of the flux lists: from the start structures, and by steered transition path sampling (STePS).
 
-from typing import Any, NamedTuple
+STePS has the settings of Vani, Weare and Dinner. A path grows by bursts of short unbiased pieces from its tip. One
+piece is kept: one that got closer to the other basin with probability max(0.75, the share of such pieces in the
+burst). The bias is not corrected for, since the paths only start the iteration. All bursts run as one batch.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from neus_jax.engine.base import Problem, Stream, device_key
-from neus_jax.engine.jax_engine import Batch, Outcome
-from neus_jax.engine.lanes import Entries, frame_keys, lanes_first, lanes_last, select
+from neus_jax.engine.base import (
+    Engine,
+    Orders,
+    Problem,
+    Segments,
+    Stream,
+    Walkers,
+    device_key,
+    host_generator,
+    joined,
+    select,
+)
 from neus_jax.errors import RunError
-from neus_jax.regions.axis import IN_B, OUTSIDE
+from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
 from neus_jax.storage.log import NO_PARENT
 
 _PATIENCE = 20_000
@@ -20,43 +34,28 @@ _PATIENCE = 20_000
 class Seeds(NamedTuple):
     """States on the host, each with the pair of strata whose flux list it goes to."""
 
-    entries: Entries
+    entries: Walkers
     replica: np.ndarray
     source: np.ndarray
     destination: np.ndarray
 
 
-def joined(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
-
-
 class Explorer:
-    """Runs segments that are not logged, from and to the host, through the sampler's own compiled kernel."""
+    """Runs segments that are not logged, and so are nobody's parent."""
 
-    def __init__(self, batch: Batch, seed: int) -> None:
-        self.problem = batch.problem
-        self._batch, self._key, self._segments = batch, device_key(seed, Stream.SEEDING_NOISE), 0
+    def __init__(self, problem: Problem, engine: Engine, seed: int) -> None:
+        self.problem, self.engine = problem, engine
+        self._key, self._segments = device_key(seed, Stream.SEEDING_NOISE), 0
 
     def run(
-        self, entries: Entries, index: np.ndarray, cap: np.ndarray
-    ) -> tuple[Entries, np.ndarray, Outcome]:
-        """One segment from each entry: its exit, a bit for each basin label that it met, and its outcome."""
-        parts = [
-            self._run(*select((entries, index, cap), slice(first, first + self._batch.size)))
-            for first in range(0, len(index), self._batch.size)
-        ]
-        exits, outcome = joined([(exits, outcome._replace(lane_frames=None)) for exits, outcome in parts])
-        met = np.bitwise_or.reduceat(outcome.label, np.cumsum(outcome.length) - outcome.length)
-        return exits, met, outcome
-
-    def _run(self, entries: Entries, index: np.ndarray, cap: np.ndarray) -> tuple[Entries, Any]:
-        batch = self._batch
-        rows = batch.deal(cap)
-        starts = jax.device_put(select(entries, batch.padded(rows, np.arange(len(rows)))), batch.devices.home)
-        exits, outcome = batch.run(starts, rows, index, self._key, self._segments, cap)
-        self._segments += len(rows)
-        exits = select(jax.device_get(exits), rows)
-        return exits._replace(parent=np.full(len(rows), NO_PARENT, np.int32)), outcome
+        self, entries: Walkers, index: np.ndarray, cap: np.ndarray
+    ) -> tuple[Walkers, np.ndarray, Segments]:
+        """One segment from each entry: its exit, the bitwise or of the basin labels that it met, and its frames."""
+        orders = Orders(index, self._segments + np.arange(len(index)), cap, expected_length=cap)
+        exits, done = self.engine.run(entries, orders, self._key)
+        self._segments += len(index)
+        met = np.bitwise_or.reduceat(done.label, np.cumsum(done.length) - done.length)
+        return exits._replace(parent=np.full(len(index), NO_PARENT, np.int32)), met, done
 
 
 def starting_seeds(explorer: Explorer, seed: int, replicas: int, copies: int) -> Seeds:
@@ -66,33 +65,156 @@ def starting_seeds(explorer: Explorer, seed: int, replicas: int, copies: int) ->
     """
     problem = explorer.problem
     group = np.repeat(np.arange(replicas * len(problem.starts)), copies)
-    entries = thermal_entries(problem, problem.starts[group % len(problem.starts)], seed)
+    entries = explorer.engine.start(
+        problem.starts[group % len(problem.starts)], device_key(seed, Stream.MOMENTA)
+    )
     index = np.asarray(problem.strata.nearest(entries.cvs)) + problem.strata.count * (entries.label == IN_B)
     known = np.asarray(entries.label != OUTSIDE)
     for _ in range(_PATIENCE):
         lost = np.flatnonzero(~np.isin(group, group[known]))
         if not len(lost):
             return select(Seeds(entries, group // len(problem.starts), index, index), known)
-        exits, met, outcome = explorer.run(select(entries, lost), index[lost], np.full(len(lost), 2**30))
+        exits, met, segments = explorer.run(select(entries, lost), index[lost], np.full(len(lost), 2**30))
         for array, new in zip(jax.tree.leaves(entries), jax.tree.leaves(exits), strict=True):
             array[lost] = new
-        index[lost], known[lost] = outcome.destination, met != OUTSIDE
+        index[lost], known[lost] = segments.destination, met != OUTSIDE
     raise RunError(
         f"a start outside both basins reached neither in {_PATIENCE} segments; "
         "give basins.A.start or basins.B.start inside its basin, or widen the basins."
     )
 
 
-def thermal_entries(problem: Problem, positions: np.ndarray, seed: int) -> Entries:
-    """Writable host entries at `positions`, with fresh momenta."""
+THRESHOLD = 0.75
+FIRST_BURST = 10
+FORWARD_PIECES = 2
+"""Once a distance has been tried, bursts from there are sized to expect this many forward pieces."""
+_LARGEST_BURST = 200
+_PATHS = 4
+"""Grown side by side, each way, in each replica. A direction is done when half of them have arrived."""
+_BINS = 20
+_ROUNDS = 5000
 
-    def start(positions: jax.Array, key: jax.Array) -> Entries:
-        number = jnp.arange(len(positions))
-        keys = frame_keys(jnp.tile(key, (len(number), 1)), number, jnp.zeros_like(number))
-        state = problem.dynamics.start(keys, lanes_last(positions))
-        cvs = problem.cvs.evaluate(state)
-        return Entries(
-            lanes_first(state), cvs, problem.basins.label(cvs), jnp.full(len(cvs), NO_PARENT, jnp.int32)
-        )
 
-    return jax.tree.map(np.array, jax.jit(start)(positions, device_key(seed, Stream.MOMENTA)))
+@dataclass
+class _Path:
+    tip: Seeds
+    target: int
+    exits: list[Seeds] = field(default_factory=list)
+    """Every change of index since the path was last in the basin that it started from."""
+    arrived: bool = False
+
+    @property
+    def direction(self) -> tuple[int, int]:
+        return int(self.tip.replica[0]), self.target
+
+
+class BurstSizes:
+    """The share of forward pieces seen so far, by target and by distance from it."""
+
+    def __init__(self, span: float) -> None:
+        self._width = span / _BINS
+        self._seen: dict[tuple[int, int], tuple[int, int]] = {}
+
+    def size(self, target: int, distance: float) -> int:
+        forward, pieces = self._seen.get(self._bin(target, distance), (0, 0))
+        if not pieces:
+            return FIRST_BURST
+        return min(int(np.ceil(FORWARD_PIECES * pieces / max(forward, 1))), _LARGEST_BURST)
+
+    def record(self, target: int, distance: float, forward: np.ndarray) -> None:
+        before = self._seen.get(self._bin(target, distance), (0, 0))
+        self._seen[self._bin(target, distance)] = before[0] + int(forward.sum()), before[1] + len(forward)
+
+    def _bin(self, target: int, distance: float) -> tuple[int, int]:
+        return target, int(distance / self._width)
+
+
+def choose(forward: np.ndarray, rng: np.random.Generator) -> int | None:
+    """The piece of a burst to go on from, or None to shoot again because none went forward."""
+    if not forward.any():
+        return None
+    onward = rng.random() < max(THRESHOLD, forward.mean())
+    return int(rng.choice(np.flatnonzero(forward == onward)))
+
+
+def steered_seeds(explorer: Explorer, starts: Seeds, frames: int, seed: int) -> Seeds:
+    """The changes of index along steered paths A→B and B→A, for every replica in `starts`.
+
+    Without a start in one basin, the paths from it begin where the first path to it ended.
+    """
+    rng, count = host_generator(seed, Stream.SEEDING_CHOICES), explorer.problem.strata.count
+    paths: list[_Path] = []
+    for row in range(len(starts.replica)):
+        _begin(paths, select(starts, [row]), count)
+    sizes = BurstSizes(max(_distance(explorer, path) for path in paths))
+    for _ in range(_ROUNDS):
+        arrived = [path.direction for path in paths if path.arrived]
+        growing = [path for path in paths if not path.arrived and 2 * arrived.count(path.direction) < _PATHS]
+        if not growing:
+            return joined([exits for path in paths if path.arrived for exits in path.exits])
+        _grow(explorer, growing, frames, sizes, rng)
+        for path in growing:
+            if path.arrived:
+                _begin(paths, path.tip, count)
+    raise RunError(
+        f"STePS did not connect the basins in {_ROUNDS} bursts; use shorter pieces, "
+        'or sampling.seeding = "direct", which needs no paths.'
+    )
+
+
+def _begin(paths: list[_Path], tip: Seeds, strata: int) -> None:
+    """Start the paths away from the last basin of `tip`, unless its replica has them."""
+    target = IN_A if tip.destination[0] >= strata else IN_B
+    if all(path.direction != (tip.replica[0], target) for path in paths):
+        paths.extend(_Path(tip, target) for _ in range(_PATHS))
+
+
+def _distance(explorer: Explorer, path: _Path) -> float:
+    return float(explorer.problem.basins.distance(path.tip.entries.cvs, path.target)[0])
+
+
+def _grow(
+    explorer: Explorer, paths: list[_Path], frames: int, sizes: BurstSizes, rng: np.random.Generator
+) -> None:
+    """One burst from the tip of each path."""
+    distances = [_distance(explorer, path) for path in paths]
+    bursts = [sizes.size(path.target, distance) for path, distance in zip(paths, distances, strict=True)]
+    owner = np.repeat(np.arange(len(paths)), bursts)
+    ends, met, exits, piece_of_exit = _pieces(
+        explorer, select(joined([path.tip for path in paths]), owner), frames
+    )
+    for number, (path, distance) in enumerate(zip(paths, distances, strict=True)):
+        own = np.flatnonzero(owner == number)
+        arrived = met[own] & path.target != 0
+        forward = arrived | (explorer.problem.basins.distance(ends.entries.cvs[own], path.target) < distance)
+        sizes.record(path.target, distance, forward)
+        chosen = choose(forward, rng)
+        if chosen is None:
+            continue
+        if met[own[chosen]] & ~path.target:
+            path.exits.clear()
+        path.exits.append(select(exits, piece_of_exit == own[chosen]))
+        path.tip, path.arrived = select(ends, own[[chosen]]), bool(arrived[chosen])
+
+
+def _pieces(explorer: Explorer, tips: Seeds, frames: int) -> tuple[Seeds, np.ndarray, Seeds, np.ndarray]:
+    """Run `frames` frames from each tip, or up to a crossing, as a chain of the sampler's segments.
+
+    Returns the ends, the basins that each piece met, and all changes of index with the piece that made each.
+    """
+    count = explorer.problem.strata.count
+    piece = np.arange(len(tips.replica))
+    left, met = np.full(len(piece), frames), np.zeros(len(piece), np.int8)
+    ends, changes = [], []
+    while len(piece):
+        entries, labels, segments = explorer.run(tips.entries, tips.destination, left[piece])
+        tips = Seeds(entries, tips.replica, tips.destination, segments.destination.astype(np.int64))
+        met[piece] |= labels
+        left[piece] -= segments.length
+        done = (left[piece] == 0) | (tips.source // count != tips.destination // count)
+        changes.append(select((tips, piece), tips.source != tips.destination))
+        ends.append(select((tips, piece), done))
+        tips, piece = select((tips, piece), ~done)
+    finished, order = joined(ends)
+    exits, piece_of_exit = joined(changes)
+    return select(finished, np.argsort(order)), met, exits, piece_of_exit

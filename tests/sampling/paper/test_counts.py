@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from neus_jax.sampling.paper.counts import Counts, next_renewal, window_start
+from neus_jax.sampling.paper.state import Counts, next_renewal, window_start
 
 
 def windows(burn_in, iterations):

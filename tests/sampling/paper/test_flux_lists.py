@@ -5,14 +5,14 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from neus_jax.engine.lanes import Entries
+from neus_jax.engine.base import Walkers
 from neus_jax.sampling.paper.flux_lists import FluxLists
 from neus_jax.sampling.sizes import Capacity
 
 
 def exits(ids):
     ids = np.asarray(ids, np.int32)
-    return Entries({"position": 10 * ids}, ids[:, None].astype(np.float32), ids.astype(np.int8), ids)
+    return Walkers({"position": 10 * ids}, ids[:, None].astype(np.float32), ids.astype(np.int8), ids)
 
 
 def empty(ring, recent_only=False, pool=2):
@@ -21,7 +21,7 @@ def empty(ring, recent_only=False, pool=2):
 
 def add(lists, ids, source, destination, rng, seeds=False):
     slots = lists.slots(np.broadcast_to(source, len(ids)), np.broadcast_to(destination, len(ids)))
-    lists.add(exits(ids), np.arange(len(ids)), slots, rng, seeds=seeds)
+    lists.add(exits(ids), slots, rng, seeds=seeds)
 
 
 def contents(lists):

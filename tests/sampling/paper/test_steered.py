@@ -5,7 +5,7 @@ import pytest
 
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.pipeline import analyze_log
-from neus_jax.sampling.paper.steered import BurstSizes, choose
+from neus_jax.sampling.paper.seeding import BurstSizes, choose
 from neus_jax.sampling.settings import SamplingSettings
 from neus_jax.storage.log import NO_PARENT, SegmentLog
 from oracles.lattice import Lattice
