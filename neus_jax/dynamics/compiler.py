@@ -15,7 +15,7 @@ _DISABLED_PASSES = (
 )
 _WANTED: dict[str, Any] = {
     "xla_disable_hlo_passes": ",".join(_DISABLED_PASSES),
-    # Reusing buffers puts the kernels in a chain. The runtime hands a wide graph's kernels to other threads.
+    # Reused buffers make each kernel wait for the last, so the runtime does not spread them over threads.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
 }
@@ -25,7 +25,7 @@ _NEWEST_TRIED = (0, 12)
 
 
 def interleave_loops() -> None:
-    """Have LLVM work on several vectors at once in long loops too. The noise otherwise waits on its own latency.
+    """Have LLVM interleave long loops too, as each round of the random generator must wait for the last.
 
     XLA takes LLVM's options only from the environment, once, before JAX first computes.
     """

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, materialize, pick
+from neus_jax.dynamics.rows import Scalars, Sparse, Vectors, column, dot, materialize, pick
 from neus_jax.errors import InputError
 
 _BROKEN = 0.01
 """The relative error in a length that counts as a failure."""
 _REDUCTION = 1e-3
-"""What one step's sweeps leave of the error that a step makes, itself about 1e-3 of a length."""
+"""The factor by which the sweeps must shrink a length's error, which a step leaves at about 1e-3 of it."""
 _BENDING = 1.25
 """How much thermal bending of the angles can strengthen the coupling between bonds."""
 _STRONGEST_COUPLING = 0.75
@@ -38,8 +38,8 @@ class Constraints:
         incidence[bonds, self._first], incidence[bonds, self._second] = 1, -1
         coupling = incidence / masses @ incidence.T
         self._own = column(np.diag(coupling))
-        self._coupling = _fan(coupling)
-        self._atoms = _fan(incidence.T)
+        self._coupling = _sparse(coupling)
+        self._atoms = _sparse(incidence.T)
         self._sweeps = _sweeps(coupling, incidence @ positions)
         self._inverse_mass = column(1 / masses)[..., None]
 
@@ -85,17 +85,16 @@ class Constraints:
 
         def sweep(_: Array, multiplier: Scalars) -> Scalars:
             return materialize(
-                multiplier + newton(materialize(start + self._coupling.add(pulls(multiplier))))
+                multiplier + newton(materialize(start + self._coupling.times(pulls(multiplier))))
             )
 
         multiplier = jax.lax.fori_loop(1, sweeps, sweep, materialize(newton(start)), unroll=sweeps <= 5)
-        return self._atoms.add(pulls(multiplier))
+        return self._atoms.times(pulls(multiplier))
 
 
-def _fan(matrix: np.ndarray) -> Fan:
-    """The product with a sparse matrix."""
+def _sparse(matrix: np.ndarray) -> Sparse:
     rows, columns = np.nonzero(matrix)
-    return Fan.of(rows, len(matrix), matrix[rows, columns]).through(np.append(columns, 0))
+    return Sparse.of(rows, len(matrix), matrix[rows, columns]).reading(np.append(columns, 0))
 
 
 def _sweeps(coupling: np.ndarray, bonds: np.ndarray) -> int:

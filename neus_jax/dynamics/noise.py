@@ -54,7 +54,7 @@ def _random_bits(data: Array, bit_width: int, shape: tuple[int, ...]) -> Array:
         )
     element = jnp.arange(math.prod(shape[:-1]), dtype=jnp.uint32).reshape(*shape[:-1], 1)
     x, y = threefry((data[0], data[1]), element, data[2])
-    return materialize(x ^ y)  # two short kernels overlap their latencies better than one long one
+    return materialize(x ^ y)  # stored, since one long kernel with the normal transform would be slower
 
 
 def _unsupported(*_: Any) -> NoReturn:

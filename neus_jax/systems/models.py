@@ -98,7 +98,7 @@ MODELS = {
 _MOVES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1)], np.int32)
 _CORNER, _SIDE = np.array([-2.0, -1.5]), 4.0
 _ACCEPT_BITS = 30
-"""Of one random word; the other two choose the move."""
+"""The bits of a 32-bit random number that decide acceptance. The other two choose the move."""
 
 
 def lattice_step(size: int = 31, beta: float = 3.0, drive: float = 0.5) -> Step:
@@ -110,7 +110,7 @@ def lattice_step(size: int = 31, beta: float = 3.0, drive: float = 0.5) -> Step:
     thresholds = np.round(_acceptance(size, beta, drive) * 2**_ACCEPT_BITS).astype(np.uint32)
 
     def step(key: Array, site: Int[Array, "2"]) -> Int[Array, "2"]:
-        bits = jnp.bitwise_xor(*threefry(jax.random.key_data(key), 0, 0))  # `jax.random.bits`, but it fuses
+        bits = jnp.bitwise_xor(*threefry(jax.random.key_data(key), 0, 0))  # `jax.random.bits` would not fuse
         move = (bits >> _ACCEPT_BITS).astype(jnp.int32)
         i, j = site.astype(jnp.int32)
         accepted = bits % 2**_ACCEPT_BITS < jnp.asarray(thresholds)[i, j, move]

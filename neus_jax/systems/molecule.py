@@ -1,14 +1,14 @@
-"""A molecule as plain arrays, in nm, ps, amu, kJ/mol and radians."""
+"""A molecule as plain arrays, in nm, ps, amu, kJ/mol and radians, and the changes that allow it longer steps."""
 
 import zipfile
 import zlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from neus_jax.errors import RunError
+from neus_jax.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from openmm.app import Topology
@@ -30,7 +30,7 @@ class Terms(NamedTuple):
     | angles    | 3     | θ₀, k             | k (θ − θ₀)² / 2                           |
     | torsions  | 4     | n, a, b           | a cos nφ + b sin nφ                       |
     | impropers | 4     | φ₀, k             | k (φ − φ₀)² / 2, the short way round      |
-    | cmaps     | 8     | a flattened grid  | see `cmap.patches`                        |
+    | cmaps     | 8     | a flattened grid  | see `energy.cmap_patches`                 |
     | born      | 1     | see `born.Solvent`| generalised Born and surface area         |
     """
 
@@ -96,3 +96,42 @@ class Molecule:
 
 
 _ARRAYS = tuple(field.name for field in fields(Molecule) if field.name != "terms")
+
+
+def constrain(molecule: Molecule, which: str) -> Molecule:
+    """Replace the springs of `"h-bonds"` or `"all-bonds"` by constraints at their rest lengths."""
+    if which == "none" or "bonds" not in molecule.terms:
+        return molecule
+    hydrogen = molecule.elements == "H"
+    chosen = {
+        frozenset(bond) for bond in molecule.bonds.tolist() if which == "all-bonds" or hydrogen[bond].any()
+    }
+    chosen -= {frozenset(pair) for pair in molecule.constrained.tolist()}
+    atoms, values = molecule.terms["bonds"]
+    rigid = np.zeros(len(atoms), bool)
+    for row, pair in enumerate(map(frozenset, atoms.tolist())):
+        rigid[row] = pair in chosen
+        chosen.discard(pair)
+    terms = molecule.terms | {"bonds": Terms(atoms[~rigid], values[~rigid])}
+    return replace(
+        molecule,
+        constrained=np.concatenate([molecule.constrained, atoms[rigid]]),
+        constrained_lengths=np.concatenate([molecule.constrained_lengths, values[rigid, 0]]),
+        terms={kind: table for kind, table in terms.items() if len(table.atoms)},
+    )
+
+
+def repartition(molecule: Molecule, hydrogen_mass: float) -> Molecule:
+    """Give each hydrogen `hydrogen_mass`, taken from the atom that it is bonded to."""
+    masses, hydrogen = molecule.masses.copy(), molecule.elements == "H"
+    for light, heavy in np.concatenate([molecule.bonds, molecule.bonds[:, ::-1]]):
+        if hydrogen[light] and not hydrogen[heavy]:
+            masses[heavy] -= hydrogen_mass - masses[light]
+            masses[light] = hydrogen_mass
+    if masses.min() <= 0:
+        atom = masses.argmin()
+        raise InputError(
+            f"system.hydrogen_mass: {hydrogen_mass:g} amu leaves atom {atom} ({molecule.atom_names[atom]}) "
+            f"with {masses[atom]:.3g} amu; use 1 to 4 amu."
+        )
+    return replace(molecule, masses=masses)

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from neus_jax.config.schema.table import show
-from neus_jax.config.schema.values import suggestion
-from neus_jax.errors import InputError
+from neus_jax.errors import InputError, suggestion
 from neus_jax.systems.molecule import Molecule
 
 _KEYWORDS = ("backbone", "sidechain", "protein")

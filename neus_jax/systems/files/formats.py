@@ -1,4 +1,4 @@
-"""Each program's files as an OpenMM topology, and the way to build its system: flexible, with no cutoff."""
+"""Each program's files as an OpenMM topology and System, with no cutoff and no added constraints."""
 
 import os
 import re
@@ -12,9 +12,8 @@ import openmm
 from openmm import app
 
 from neus_jax.errors import InputError
-from neus_jax.systems.files.parsing import clean_copy, explained, read_content
 from neus_jax.systems.files.structure import Structure, named_atoms
-from neus_jax.systems.files.text import read_text
+from neus_jax.systems.files.text import clean_copy, explained, read_content, read_text
 
 _SOLVENTS = {None: None, "hct": app.HCT, "obc1": app.OBC1, "obc2": app.OBC2}
 _SKIPPED_BY_OPENMM = re.compile("restraints|polarization|pairs_nb|intermolecular", re.IGNORECASE)
@@ -23,13 +22,13 @@ _PSF_SECTIONS = ("!NATOM", "!NBOND", "!NTHETA", "!NPHI", "!NIMPHI")
 
 
 class Source(NamedTuple):
-    """The topology comes first, so that what cannot run is refused before the slow part."""
+    """A topology, and a function that builds its System: slow, so the topology is checked first."""
 
     topology: app.Topology
     build: Callable[[], openmm.System]
     adds_solvent: bool = False
-    """Whether the route brings its own radii, and so has added the implicit solvent itself."""
-    is_finished: bool = False
+    """Whether `build` adds the implicit solvent, as it does where the format has its own Born radii."""
+    has_own_constraints: bool = False
     """Whether the file's author has already chosen the constraints."""
 
 
@@ -163,4 +162,4 @@ def _serialised(path: Path, structure: Structure) -> Source:
     topology = structure.topology
     if topology is None or topology.getNumAtoms() != count:
         topology = named_atoms([f"X{index}" for index in range(count)], ["UNK"] * count, [1] * count)
-    return Source(topology, lambda: system, is_finished=True)
+    return Source(topology, lambda: system, has_own_constraints=True)

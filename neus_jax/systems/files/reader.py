@@ -1,5 +1,6 @@
 """Reading a molecule through OpenMM, and refusing what cannot be simulated as its author meant."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,36 +11,19 @@ from openmm.app.internal import customgbforces
 
 from neus_jax.errors import InputError
 from neus_jax.systems.files.formats import from_forcefield, from_topology
-from neus_jax.systems.files.hydrogens import constrain, repartition
 from neus_jax.systems.files.structure import read_structure, require_bonded, require_count
 from neus_jax.systems.files.terms import read_terms, unsupported
 from neus_jax.systems.forcefield.energy import energy
-from neus_jax.systems.molecule import MAX_ATOMS, Molecule, Terms
+from neus_jax.systems.molecule import MAX_ATOMS, Molecule, Terms, constrain, repartition
 
-_CONSTRAINTS = ("h-bonds", "all-bonds", "none")
 _SOLVENTS = {
     "obc2": customgbforces.GBSAOBC2Force,
     "obc1": customgbforces.GBSAOBC1Force,
     "hct": customgbforces.GBSAHCTForce,
 }
-_WATERS = {
-    "HOH",
-    "WAT",
-    "SOL",
-    "H2O",
-    "TIP3",
-    "TIP4",
-    "TIP5",
-    "TP3",
-    "T3P",
-    "T4P",
-    "SPC",
-    "SPCE",
-    "OPC",
-    "SWM4",
-}
+_WATER = re.compile("HOH|WAT|SOL|H2O|TIP[345]|TP3|T[34]P|SPCE?|OPC|SWM4", re.IGNORECASE)
 _HEAVIEST_HYDROGEN = 4.1
-_SHAKE = 0.005
+_JITTER = 0.005
 """nm: about the thermal motion of an atom against its neighbours."""
 
 
@@ -54,16 +38,10 @@ def read_molecule(
     implicit_solvent: str | None = None,
     hydrogen_mass: float | None = None,
 ) -> Molecule:
-    """The arguments are the keys of `[system]`.
+    """The arguments are the keys of `[system]`, as its schema has checked them.
 
     `constraints` defaults to `"h-bonds"`, except that a serialised System keeps just those that it has.
     """
-    if bool(forcefield) == (topology is not None):
-        raise InputError(
-            "system.forcefield, system.topology: give exactly one of them beside system.structure."
-        )
-    _require_choice("constraints", constraints, _CONSTRAINTS)
-    _require_choice("implicit_solvent", implicit_solvent, tuple(_SOLVENTS))
     start = read_structure(structure)
     _require_small_and_dry(structure, len(start.positions), start.topology, count=topology is None)
     if topology is None:
@@ -80,21 +58,16 @@ def read_molecule(
         molecule = _molecule(source.topology, system, start.positions)
     require_bonded(structure, start.positions, molecule)
     _require_same_energies(system, molecule)
-    if constraints == "none" and source.is_finished and len(molecule.constrained):
+    if constraints == "none" and source.has_own_constraints and len(molecule.constrained):
         raise InputError(
             f'system.constraints: "none" cannot undo the constraints in {topology}; remove the key.'
         )
-    molecule = constrain(molecule, constraints or ("none" if source.is_finished else "h-bonds"))
+    molecule = constrain(molecule, constraints or ("none" if source.has_own_constraints else "h-bonds"))
     return molecule if hydrogen_mass is None else repartition(molecule, hydrogen_mass)
 
 
-def _require_choice(key: str, value: str | None, choices: tuple[str, ...]) -> None:
-    if value is not None and value not in choices:
-        raise InputError(f"system.{key}: {value!r} is not supported; use one of {', '.join(choices)}.")
-
-
 def _require_small_and_dry(path: Path, atoms: int, topology: app.Topology | None, *, count: bool) -> None:
-    waters = sum(residue.name.upper() in _WATERS for residue in topology.residues()) if topology else 0
+    waters = sum(bool(_WATER.fullmatch(residue.name)) for residue in topology.residues()) if topology else 0
     if waters:
         raise InputError(
             f"{path} has {waters} water molecules, and explicit water (with its periodic box and PME) is not "
@@ -150,7 +123,7 @@ def _symbol(atom: app.Atom, mass: float) -> str:
 
 
 def _bonds(topology: app.Topology, terms: dict[str, Terms], constrained: np.ndarray) -> np.ndarray:
-    """The topology's bonds, and those that only the forces show: an angle's legs, but no Urey-Bradley spring."""
+    """The topology's bonds, and each spring or constraint that is a leg of an angle (so no Urey-Bradley term)."""
     bonds = {frozenset((first.index, second.index)) for first, second in topology.bonds()}
     pairs = constrained.tolist() + (terms["bonds"].atoms.tolist() if "bonds" in terms else [])
     angles = terms["angles"].atoms if "angles" in terms else np.zeros((0, 3), int)
@@ -175,9 +148,9 @@ def _add_solvent(system: openmm.System, molecule: Molecule, model: str) -> None:
 def _require_same_energies(system: openmm.System, molecule: Molecule) -> None:
     """Catch a custom force that looks like one that we know and is not.
 
-    The structure is also tried shaken, since at a minimum many formulas agree.
+    The structure is also tried with its atoms displaced, since at a minimum many formulas agree.
     """
-    shaken = molecule.positions + np.random.default_rng(0).normal(0, _SHAKE, molecule.positions.shape)
+    displaced = molecule.positions + np.random.default_rng(0).normal(0, _JITTER, molecule.positions.shape)
     platform = openmm.Platform.getPlatformByName("Reference")
     for force in system.getForces():
         alone, terms = openmm.System(), read_terms([force])
@@ -185,7 +158,7 @@ def _require_same_energies(system: openmm.System, molecule: Molecule) -> None:
             alone.addParticle(mass)
         alone.addForce(openmm.XmlSerializer.clone(force))
         context = openmm.Context(alone, openmm.VerletIntegrator(1), platform)
-        for positions in (molecule.positions, shaken):
+        for positions in (molecule.positions, displaced):
             context.setPositions(positions)
             theirs = context.getState(energy=True).getPotentialEnergy().value_in_unit(unit.kilojoule_per_mole)
             if not np.isfinite(theirs):

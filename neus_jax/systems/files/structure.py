@@ -9,7 +9,7 @@ import numpy as np
 from openmm import app, unit
 
 from neus_jax.errors import InputError
-from neus_jax.systems.files.parsing import clean_copy, explained, read_content
+from neus_jax.systems.files.text import clean_copy, explained, read_content
 from neus_jax.systems.molecule import Molecule
 
 _PDB_COORDINATES_END = 54

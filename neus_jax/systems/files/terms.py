@@ -127,7 +127,7 @@ def _nonbonded(force: openmm.NonbondedForce) -> Iterator[Row]:
 
 
 def _formula(force: openmm.Force) -> str:
-    """A custom force's energy without its definitions, which the comparison with OpenMM's energy covers."""
+    """A custom force's energy expression, up to its first `;`. The reader checks the rest by comparing energies."""
     return re.sub(r"\s", "", force.getEnergyFunction()).split(";")[0]
 
 
@@ -164,9 +164,9 @@ def _custom_torsions(force: openmm.CustomTorsionForce) -> Iterator[Row]:
     harmonic = re.fullmatch(rf"(0\.5\*)?k\*{offset}\^2", _formula(force))
     for *atoms, values in _each(force, "Torsion"):
         named = _named(force, "Torsion", values)
-        # Without a wrap the formula jumps at ±180°, and equals ours only about a rest angle far from there.
         if not harmonic or not {"k", "theta0"} <= named.keys():
             raise _unknown_formula(force)
+        # Without a wrap the formula jumps at ±180°, and equals ours only about a rest angle far from there.
         if harmonic[2] == "(theta-theta0)" and abs(named["theta0"]) > np.pi / 2:
             raise _unknown_formula(force)
         yield "impropers", atoms, (named["theta0"], named["k"] * (1 if harmonic[1] else 2))

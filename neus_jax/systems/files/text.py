@@ -1,9 +1,12 @@
-"""The one place that decodes a user's text file."""
+"""A user's text files: decoding them, and handing them to parsers that want ASCII and may raise anything."""
 
 import codecs
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from neus_jax.errors import InputError
+from neus_jax.errors import InputError, NeusError
 
 # The UTF-32 marks come first: the little-endian one begins with that of UTF-16.
 _MARKS = (
@@ -56,3 +59,35 @@ def _decode_code_page(data: bytes) -> str | None:
     if has_words and (match := from_bytes(data).best()) is not None:
         return str(match)
     return data.decode("cp1252", errors="replace")
+
+
+def read_content(path: Path) -> str:
+    """A file's text, which must not be empty, without blank lines at its end."""
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # from a web page
+    if not text.strip():
+        raise InputError(f"{path} is empty; save it again, or name another file.")
+    lines = text.split("\n")
+    while not lines[-1].strip():
+        lines.pop()
+    return "\n".join(lines) + "\n"
+
+
+@contextmanager
+def clean_copy(path: Path, text: str | None = None) -> Iterator[str]:
+    """The name of an ASCII copy of a file. Other characters become one `?` each, which keeps the columns."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / path.name.lower()
+        copy.write_text(read_content(path) if text is None else text, encoding="ascii", errors="replace")
+        yield str(copy)
+
+
+@contextmanager
+def explained(problem: str, remedy: str) -> Iterator[None]:
+    """Report a parser's failure as bad input."""
+    try:
+        yield
+    except NeusError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:400].rstrip(".") or type(error).__name__
+        raise InputError(f"{problem} ({cause}); {remedy}.") from error

@@ -32,7 +32,7 @@ class Solvent(NamedTuple):
 class Born:
     """The model's formulas, element by element, with `xp` as NumPy or jax.numpy. Arrays are [rows, lanes].
 
-    Each atom's Born radius follows from the sum of its `shading` by the others. The energy is the sum of every
+    Each atom's Born radius follows from the sum of its `descreening` by the others. The energy is the sum of every
     atom's `own_energy` and every pair's `pair_energy`.
     """
 
@@ -42,7 +42,7 @@ class Born:
         self._shared = Solvent(*values[0].tolist())
         self._xp = xp
 
-    def shading(self, distance: Any, atom: Any, other: Any) -> Any:
+    def descreening(self, distance: Any, atom: Any, other: Any) -> Any:
         """The integral of 1 / 4πr⁴ over the part of the other atom's sphere that lies outside the atom."""
         xp, own, scaled = self._xp, self._atoms.offset_radius[atom], self._atoms.scaled_radius[other]
         inverse, upper, lower = (
@@ -53,13 +53,13 @@ class Born:
         shell = lower - upper + (distance - scaled**2 * inverse) * (upper**2 - lower**2) / 4
         return xp.where(distance + scaled < own, 0, shell / 2 + xp.log(upper / lower) * inverse / 4)
 
-    def radii(self, shading: Any) -> Any:
+    def radii(self, descreening: Any) -> Any:
         shared, offset_radius = self._shared, self._atoms.offset_radius
         if shared.alpha:
-            psi = shading * offset_radius
+            psi = descreening * offset_radius
             rescaled = self._xp.tanh(psi * (shared.alpha + psi * (psi * shared.gamma - shared.beta)))
-            shading = rescaled / (offset_radius + OFFSET)
-        return 1 / (1 / offset_radius - shading)
+            descreening = rescaled / (offset_radius + OFFSET)
+        return 1 / (1 / offset_radius - descreening)
 
     def own_energy(self, radii: Any) -> Any:
         radius = self._atoms.offset_radius + OFFSET

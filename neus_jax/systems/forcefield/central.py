@@ -1,24 +1,89 @@
 """Forces from every term that depends only on distances: bonds, angles, nonbonded pairs and solvent.
 
-Each gives a *push* to some pairs of atoms, −(dE/dr) / r, and atom i feels Σⱼ pushᵢⱼ (xᵢ − xⱼ). An angle is a
-function of its triangle's three sides.
+Each adds to the force over distance of some pairs of atoms, `f_over_r` = −(dE/dr) / r, and atom i feels
+Σⱼ f_over_rᵢⱼ (xᵢ − xⱼ). An angle counts as a function of its triangle's three sides.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, materialize, pick
-from neus_jax.systems.forcefield.arctangent import arctan2
+from neus_jax.dynamics.rows import Scalars, Sparse, Vectors, arctan2, column, materialize, pick, spread
 from neus_jax.systems.forcefield.born import Born
-from neus_jax.systems.forcefield.pairs import AllPairs, Block, inverse_distances
 from neus_jax.systems.molecule import Terms
 
+_BLOCK_ROWS, _BLOCK_OFFSETS = 2048, 16
 _SIDES = ([0, 1], [1, 2], [0, 2])
 _NO_TERMS = Terms(np.zeros((0, 3), np.int32), np.zeros((0, 3)))
+
+
+class PairBlock(NamedTuple):
+    """The pairs (i, i + offset) of every atom i, for a few offsets: a row for each, by offset and then by i."""
+
+    first: Array
+    second: Array
+    behind: Array
+    """Atom i − offset, the first atom of the pair in which i is the second."""
+    behind_row: Array
+    """The row of that pair."""
+    counted: Array
+    """A column: 0 where a row is padding or repeats a pair, and otherwise 1."""
+    constants: tuple[Array, ...]
+    """The pair's entry in each of the matrices given to `AllPairs`; 0 where it is not counted."""
+
+    def totals(self, for_first: Scalars, for_second: Scalars, atoms: int) -> Scalars:
+        """Each atom's sum over its pairs."""
+        parts = [for_first[rows] + pick(for_second, self.behind_row[rows]) for rows in self._by_offset(atoms)]
+        return sum(parts[1:], parts[0])
+
+    def forces(self, f_over_r: Scalars, position: Vectors) -> Vectors:
+        """Σⱼ f_over_rᵢⱼ (xᵢ − xⱼ) for each atom i."""
+        parts = [
+            spread(f_over_r, np.arange(rows.start, rows.stop, dtype=np.int32))
+            * (position - pick(position, self.second[rows]))
+            + spread(f_over_r, self.behind_row[rows]) * (position - pick(position, self.behind[rows]))
+            for rows in self._by_offset(len(position))
+        ]
+        return sum(parts[1:], parts[0])
+
+    def _by_offset(self, atoms: int) -> list[slice]:
+        return [slice(start, start + atoms) for start in range(0, len(self.first), atoms)]
+
+
+class AllPairs:
+    """Sums over all pairs of atoms, a block at a time so that the tables stay in the cache.
+
+    The pairs are (i, i + offset), modulo the number of atoms, for offsets up to half that number. A small molecule
+    is one block, and a large one a loop whose compiled size does not depend on the number of atoms.
+    """
+
+    def __init__(self, atoms: int, matrices: list[np.ndarray]) -> None:
+        """`matrices` are symmetric [atoms, atoms] tables of the pairs' constants."""
+        self._count = -(-(atoms // 2) // np.clip(_BLOCK_ROWS // atoms, 1, _BLOCK_OFFSETS))
+        width = -(-(atoms // 2) // self._count)
+        block, slot, first = np.indices((self._count, width, atoms), np.int32).reshape(3, self._count, -1)
+        offset = (block * width + slot + 1).astype(np.int32)
+        counted = (2 * offset < atoms) | ((2 * offset == atoms) & (first < offset))
+        offset = np.minimum(offset, atoms // 2)
+        second, behind = (first + offset) % atoms, (first - offset) % atoms
+        constants = tuple(matrix[first, second] * counted for matrix in matrices)
+        weights = counted[..., None].astype(np.float32)
+        columns: Any = (first, second, behind, slot * atoms + behind, weights, constants)
+        self._blocks = PairBlock(*columns)
+
+    def sum(self, summand: Callable[[PairBlock], Array], start: Array) -> Array:
+        if self._count == 1:
+            return materialize(start + summand(jax.tree.map(lambda table: table[0], self._blocks)))
+        return jax.lax.scan(lambda total, block: (total + summand(block), None), start, self._blocks)[0]
+
+
+def inverse_distances(position: Vectors, first: Array | np.ndarray, second: Array | np.ndarray) -> Scalars:
+    x, y, z = (pick(position[:, axis], first) - pick(position[:, axis], second) for axis in range(3))
+    return materialize(jax.lax.rsqrt(x * x + y * y + z * z))
 
 
 class CentralForces:
@@ -32,24 +97,24 @@ class CentralForces:
         self._solvent = terms.get("born")
 
     def __call__(self, position: Vectors) -> Vectors:
-        bonded = self._bonded.pushes(position)
-        solvent = None if self._solvent is None else _solvent_pushes(self._solvent, self._pairs, position)
+        bonded = self._bonded.f_over_r(position)
+        solvent = None if self._solvent is None else _solvent_forces(self._solvent, self._pairs, position)
 
-        def forces(block: Block) -> Vectors:
+        def forces(block: PairBlock) -> Vectors:
             bonded_row = block.constants[0]
             charges, attraction, repulsion = (constant[:, None] for constant in block.constants[1:])
             inverse = inverse_distances(position, block.first, block.second)
             sixth = inverse**6
-            push = inverse**2 * (charges * inverse + sixth * (repulsion * sixth - attraction))
+            f_over_r = inverse**2 * (charges * inverse + sixth * (repulsion * sixth - attraction))
             if solvent is not None:
-                push += solvent(block, inverse)
-            return block.forces(materialize(push + pick(bonded, bonded_row)), position)
+                f_over_r += solvent(block, inverse)
+            return block.forces(materialize(f_over_r + pick(bonded, bonded_row)), position)
 
         return self._pairs.sum(forces, jnp.zeros_like(position))
 
 
 class _Bonded:
-    """The pushes of the pairs that are in a bond or an angle, as a table whose row 0 is zero."""
+    """A table of `f_over_r` for the pairs in a bond or an angle. Its row 0 is zero, and stands for all others."""
 
     def __init__(self, bonds: Terms, angles: Terms, atoms: int) -> None:
         ends = np.concatenate([bonds.atoms[:, :2], *(angles.atoms[:, side] for side in _SIDES)])
@@ -63,10 +128,10 @@ class _Bonded:
         self._stiffness = column(np.bincount(rows, stiffness, len(listed)))
         self._angles = _Angles(angles, self.row, len(listed)) if len(angles.atoms) else None
 
-    def pushes(self, position: Vectors) -> Scalars:
+    def f_over_r(self, position: Vectors) -> Scalars:
         inverse = inverse_distances(position, self._first, self._second)
         springs = self._tension * inverse - self._stiffness
-        return materialize(springs if self._angles is None else springs + self._angles.pushes(inverse))
+        return materialize(springs if self._angles is None else springs + self._angles.f_over_r(inverse))
 
 
 class _Angles:
@@ -77,10 +142,10 @@ class _Angles:
         self._rest, self._stiffness = column(terms.values.T)
         count = len(terms.atoms)
         angle, signs = np.tile(np.arange(count), 3), np.repeat([-1, -1, 1], count)
-        self._onto_sides = Fan.of(np.concatenate(self._sides), rows, signs).through(angle)
-        self._onto_legs = Fan.of(np.concatenate(self._sides[:2]), rows).through(angle)
+        self._onto_sides = Sparse.of(np.concatenate(self._sides), rows, signs).reading(angle)
+        self._onto_legs = Sparse.of(np.concatenate(self._sides[:2]), rows).reading(angle)
 
-    def pushes(self, inverse: Scalars) -> Scalars:
+    def f_over_r(self, inverse: Scalars) -> Scalars:
         a, b, c = (pick(inverse, side) for side in self._sides)  # the sides' inverses
         cosine = materialize((a * a * (c * c - b * b) + b * b * c * c) / (2 * a * b * c * c))
         # In a straight angle, such as a nitrile's, the sine and θ − θ₀ vanish together.
@@ -90,31 +155,34 @@ class _Angles:
             self._stiffness * (self._rest - arctan2(squared_sine * inverse_sine, cosine)) * inverse_sine
         )
         return (
-            self._onto_sides.add(materialize(slope * a * b))
-            + self._onto_legs.add(materialize(slope * cosine)) * inverse**2
+            self._onto_sides.times(materialize(slope * a * b))
+            + self._onto_legs.times(materialize(slope * cosine)) * inverse**2
         )
 
 
-def _solvent_pushes(terms: Terms, pairs: AllPairs, position: Vectors) -> Callable[[Block, Scalars], Scalars]:
-    """The pushes of a block at its inverse distances, by the chain rule through the Born radii.
+def _solvent_forces(
+    terms: Terms, pairs: AllPairs, position: Vectors
+) -> Callable[[PairBlock, Scalars], Scalars]:
+    """A block's `f_over_r` as a function of its inverse distances, by the chain rule through the Born radii.
 
-    JAX differentiates each of the model's formulas; the sums between them are ours, as they must not scatter.
+    JAX differentiates each of the model's formulas; the sums over atoms are written out, since their
+    automatic derivatives would be scatter-adds.
     """
     born, atoms, zero = Born(terms.values, jnp), len(position), jnp.zeros_like(position[:, 0])
 
-    def shadings(block: Block) -> Scalars:
+    def descreening(block: PairBlock) -> Scalars:
         distance = 1 / inverse_distances(position, block.first, block.second)
-        of_first = materialize(born.shading(distance, block.first, block.second) * block.counted)
-        of_second = materialize(born.shading(distance, block.second, block.first) * block.counted)
+        of_first = materialize(born.descreening(distance, block.first, block.second) * block.counted)
+        of_second = materialize(born.descreening(distance, block.second, block.first) * block.counted)
         return block.totals(of_first, of_second, atoms)
 
-    radii, radii_slope = map(materialize, _with_slope(born.radii, pairs.sum(shadings, zero)))
+    radii, radii_slope = map(materialize, _with_slope(born.radii, pairs.sum(descreening, zero)))
 
-    def pair_energy(block: Block, inverse: Scalars, scale: Scalars | float = 1.0) -> Scalars:
+    def pair_energy(block: PairBlock, inverse: Scalars, scale: Scalars | float = 1.0) -> Scalars:
         product = pick(radii, block.first) * pick(radii, block.second) * scale
         return born.pair_energy(inverse**-2, product, block.first, block.second) * block.counted
 
-    def by_log_radii(block: Block) -> Scalars:
+    def by_log_radii(block: PairBlock) -> Scalars:
         inverse = inverse_distances(position, block.first, block.second)
         slope = materialize(
             _with_slope(lambda scale: pair_energy(block, inverse, scale), jnp.ones_like(inverse))[1]
@@ -122,19 +190,19 @@ def _solvent_pushes(terms: Terms, pairs: AllPairs, position: Vectors) -> Callabl
         return block.totals(slope, slope, atoms)
 
     by_radii = _with_slope(born.own_energy, radii)[1] + pairs.sum(by_log_radii, zero) / radii
-    by_shading = materialize(by_radii * radii_slope)
+    by_descreening = materialize(by_radii * radii_slope)
 
-    def pushes(block: Block, inverse: Scalars) -> Scalars:
+    def f_over_r(block: PairBlock, inverse: Scalars) -> Scalars:
         def through(atom: Array, other: Array) -> Scalars:
-            slope = _with_slope(lambda distance: born.shading(distance, atom, other), 1 / inverse)[1]
-            return materialize(pick(by_shading, atom) * slope * block.counted)
+            slope = _with_slope(lambda distance: born.descreening(distance, atom, other), 1 / inverse)[1]
+            return materialize(pick(by_descreening, atom) * slope * block.counted)
 
         direct = materialize(_with_slope(lambda inverse: pair_energy(block, inverse), inverse)[1])
         return inverse * (
             direct * inverse**2 - through(block.first, block.second) - through(block.second, block.first)
         )
 
-    return pushes
+    return f_over_r
 
 
 def _with_slope(function: Callable[[Scalars], Scalars], at: Scalars) -> tuple[Scalars, Scalars]:

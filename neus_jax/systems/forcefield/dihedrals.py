@@ -1,8 +1,9 @@
 """Forces from every term that depends on a dihedral: torsions, impropers and CMAP.
 
-The dihedral i-j-k-l has two *arms*, (i, j, k) and (l, k, j): a tip, its root, and the axis's other end. Each
-term gives a torque, −dE/dφ, to its arms, and an arm turns its torque into forces along its plane's normal.
-A term is given φ as a point (x, y) in its direction: a positive multiple of (cos φ, sin φ).
+The dihedral i-j-k-l is the angle between two planes, (i, j, k) and (l, k, j). A plane's atoms are its `tip`, off
+the axis; the `root`, bonded to the tip; and the `far` end of the axis. Dihedrals share planes, so their torques,
+−dE/dφ, are first summed for each plane, and then turned into forces on its three atoms, along its normal.
+Each kind of term is given φ as (x, y), a positive multiple of (cos φ, sin φ), which saves an arctangent.
 """
 
 import jax
@@ -10,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from neus_jax.dynamics.rows import Fan, Scalars, Vectors, column, dot, materialize, pick, spread, sum_slots
-from neus_jax.systems.forcefield.arctangent import arctan2
-from neus_jax.systems.forcefield.cmap import patches
+from neus_jax.dynamics.rows import Scalars, Sparse, Vectors, arctan2, column, dot, materialize, pick, spread
+from neus_jax.systems.forcefield.energy import cmap_patches
 from neus_jax.systems.molecule import Terms
 
 _NEXT, _LAST = np.array([1, 2, 0], np.int32), np.array([2, 0, 1], np.int32)
@@ -52,12 +52,12 @@ class _Impropers:
 
 
 class _Cmaps:
-    """A map is listed once for each of its dihedrals, as the torque on that one given the other."""
+    """A CMAP term has two rows, one for each dihedral. The second reads the transposed map, so both use ∂/∂s."""
 
     def __init__(self, terms: Terms) -> None:
         self.atoms = terms.atoms.reshape(-1, 4)
         grids, which = np.unique(terms.values, axis=0, return_inverse=True)
-        maps = np.array([patches(grid) for grid in grids])
+        maps = np.array([cmap_patches(grid) for grid in grids])
         both_ways = np.stack([maps, maps.transpose(0, 2, 1, 4, 3)], axis=1)
         self._size = maps.shape[1]
         slopes = both_ways[..., 1:, :] * np.arange(1, 4)[:, None] * -self._size / (2 * np.pi)
@@ -102,11 +102,13 @@ class DihedralForces:
         self._ends = np.cumsum([len(kind.atoms) for kind in self._kinds])
         dihedrals = np.concatenate([kind.atoms for kind in self._kinds])
         both = np.concatenate([dihedrals[:, :3], dihedrals[:, :0:-1]])
-        arms, arm = np.unique(both, axis=0, return_inverse=True)
-        self._tip, self._root, self._far = arms.T.astype(np.int32)
-        self._front, self._back = arm.reshape(2, -1).astype(np.int32)
-        self._onto_arms = Fan.of(arm.ravel(), len(arms)).through(np.tile(np.arange(len(dihedrals)), 2))
-        self._onto_atoms = Fan.of(arms.T.ravel(), atoms)
+        planes, plane = np.unique(both, axis=0, return_inverse=True)
+        self._tip, self._root, self._far = planes.T.astype(np.int32)
+        self._front, self._back = plane.reshape(2, -1).astype(np.int32)
+        self._onto_planes = Sparse.of(plane.ravel(), len(planes)).reading(
+            np.tile(np.arange(len(dihedrals)), 2)
+        )
+        self._onto_atoms = Sparse.of(planes.T.ravel(), atoms)
 
     def __call__(self, position: Vectors) -> Vectors:
         ends, roots = np.append(self._tip, self._far), np.tile(self._root, 2)
@@ -114,22 +116,23 @@ class DihedralForces:
         normal = materialize(_cross(arm, axis))
         inverse_axis = materialize(jax.lax.rsqrt(dot(axis, axis)))
         torque = self._torques(arm, normal, inverse_axis)
-        on_tip = materialize(self._onto_arms.add(torque) / (inverse_axis * dot(normal, normal)))
+        on_tip = materialize(self._onto_planes.times(torque) / (inverse_axis * dot(normal, normal)))
         on_far = materialize(-on_tip * dot(arm, axis) * inverse_axis**2)
         shares = materialize(jnp.concatenate([on_tip, materialize(-on_tip - on_far), on_far]))
 
-        def force(share: Array, arm: Array, used: Array) -> Vectors:
-            return pick(normal, arm) * spread(shares, share) * used[:, None, None]
-
-        sources, used = self._onto_atoms
-        return sum_slots(force, sources, sources % len(self._tip), used)
+        parts = [
+            pick(normal, rows % len(self._tip)) * spread(shares, rows) * used[:, None, None]
+            for rows, used in zip(*self._onto_atoms, strict=True)
+        ]
+        return sum(parts[1:], parts[0])
 
     def _torques(self, arm: Vectors, normal: Vectors, inverse_axis: Scalars) -> Scalars:
-        def across(first: Vectors) -> Scalars:
+        def minus_dot_back_normal(first: Vectors) -> Scalars:
             x, y, z = (pick(first[:, c], self._front) * pick(normal[:, c], self._back) for c in range(3))
             return -(x + y + z)
 
-        x, y = materialize(across(normal)), materialize(across(arm) / pick(inverse_axis, self._front))
+        x = materialize(minus_dot_back_normal(normal))
+        y = materialize(minus_dot_back_normal(arm) / pick(inverse_axis, self._front))
         torques = []
         for kind, end in zip(self._kinds, self._ends, strict=True):
             rows = slice(end - len(kind.atoms), end)

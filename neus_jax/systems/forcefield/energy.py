@@ -1,12 +1,13 @@
 """A molecule's energy in plain float64 NumPy, which the reader checks against OpenMM's."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval2d
+from scipy.interpolate import CubicSpline
 
 from neus_jax.systems.forcefield.born import Born
-from neus_jax.systems.forcefield.cmap import patches
 from neus_jax.systems.molecule import Terms
 
 
@@ -15,6 +16,18 @@ def energy(terms: dict[str, Terms], positions: np.ndarray) -> float:
     return sum(
         float(np.sum(_KINDS[kind](positions[atoms], values))) for kind, (atoms, values) in terms.items()
     )
+
+
+def cmap_patches(grid: np.ndarray) -> np.ndarray:
+    """A CMAP's periodic bicubic spline, as coefficients [cell of φ, cell of ψ, power of s, power of t].
+
+    `grid` is flattened as in OpenMM, φ fastest, with both angles from 0. In a cell, s and t run from 0 to 1.
+    """
+    size = math.isqrt(len(grid))
+    knots = np.arange(size + 1)
+    # A spline is linear in its values, so the splines of the unit vectors give every other: [power, cell, knot].
+    basis = CubicSpline(knots, np.eye(size)[knots % size], bc_type="periodic").c[::-1]
+    return np.einsum("pia,qjb,ba->ijpq", basis, basis, grid.reshape(size, size), optimize=True)
 
 
 def _distance(points: np.ndarray) -> np.ndarray:
@@ -61,7 +74,7 @@ def _cmaps(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     turns = _dihedral(points.reshape(-1, 4, 3)).reshape(-1, 2) / (2 * np.pi)
     energies = []
     for turn, grid in zip(turns, values, strict=True):
-        cells = patches(grid)
+        cells = cmap_patches(grid)
         cell, (s, t) = np.divmod(turn * len(cells), 1)
         energies.append(polyval2d(s, t, cells[tuple(cell.astype(int))]))
     return np.array(energies)
@@ -70,7 +83,7 @@ def _cmaps(points: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _born(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     born, (atom, other) = Born(values, np), np.nonzero(1 - np.eye(len(points)))
     distance = np.linalg.norm(points[atom] - points[other], axis=-1)
-    radii = born.radii(np.bincount(atom, born.shading(distance, atom, other)[:, 0])[:, None])
+    radii = born.radii(np.bincount(atom, born.descreening(distance, atom, other)[:, 0])[:, None])
     both_ways = born.pair_energy(distance**2, radii[atom] * radii[other], atom, other)
     return born.own_energy(radii).sum() + both_ways.sum() / 2
 

@@ -40,7 +40,7 @@ def saved(system, folder):
     return folder / "system.xml"
 
 
-ROUTES = {
+FORMATS = {
     "pdb, AMBER ff19SB with CMAP, OBC1": lambda f: (
         read_molecule(f / "ala.pdb", forcefield=["amber19/protein.ff19SB.xml", "implicit/obc1.xml"]),
         from_pdb(f, "amber19/protein.ff19SB.xml", "implicit/obc1.xml", constraints=app.HBonds),
@@ -76,9 +76,9 @@ SALTY = {"implicitSolvent": app.OBC2, "implicitSolventKappa": 1 / unit.nanometer
 
 
 @pytest.mark.filterwarnings("ignore:Non-optimal GB parameters")
-@pytest.mark.parametrize("route", ROUTES)
-def test_each_route_matches_openmm(inputs, route):
-    molecule, system = ROUTES[route](inputs)
+@pytest.mark.parametrize("name", FORMATS)
+def test_each_format_matches_openmm(inputs, name):
+    molecule, system = FORMATS[name](inputs)
     assert_same_masses_and_constraints(molecule, system)
     assert_same_physics(molecule, system, thermal_structures(system, molecule.positions))
     assert len(molecule.bonds) == 21 and (molecule.elements == "H").sum() == 12
@@ -190,8 +190,6 @@ def test_what_is_not_evaluated_is_refused_by_name(inputs, tmp_path, change, mess
         ({"forcefield": ["no-such.xml"]}, r"system\.forcefield.*no-such\.xml"),
         ({"forcefield": ["tip3p.xml"]}, "does not fit"),
         ({"forcefield": [FORCEFIELD], "hydrogen_mass": 6}, r"system\.hydrogen_mass"),
-        ({"forcefield": [FORCEFIELD], "constraints": "angles"}, r"system\.constraints"),
-        ({}, "exactly one"),
     ],
 )
 def test_bad_options_are_refused_by_key(inputs, options, message):

@@ -12,13 +12,13 @@ from scipy.spatial.transform import Rotation
 
 import neus_jax
 from neus_jax.dynamics.integrators import brownian, langevin
+from neus_jax.dynamics.rows import arctan2
 from neus_jax.systems.files.reader import read_molecule
 from neus_jax.systems.files.structure import read_start
 from neus_jax.systems.files.terms import read_terms
-from neus_jax.systems.forcefield.arctangent import arctan2
+from neus_jax.systems.forcefield.central import AllPairs
 from neus_jax.systems.forcefield.energy import energy
 from neus_jax.systems.forcefield.forces import molecule_mechanics
-from neus_jax.systems.forcefield.pairs import AllPairs
 from neus_jax.systems.molecule import Terms
 from oracles.peptide import FORCEFIELD, write_peptide
 from tests.dynamics.batches import copies, lane_keys
