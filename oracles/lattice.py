@@ -42,6 +42,22 @@ class Lattice:
 
         return markov(lattice_step(self.size, self.beta, self.drive), steps_per_frame=self.steps_per_frame)
 
+    def config(self, counts):
+        """The tables that describe this lattice to the product, with `counts` strata along the CVs x and y."""
+        from neus_jax.systems.models import lattice_step
+
+        basins = {
+            name: {"center": {"x": x, "y": y}, "radius": self.site_radius, "start": [x, y]}
+            for name, (x, y) in zip("AB", self.centers.tolist(), strict=True)
+        }
+        span = [-0.5, self.size - 0.5]
+        return {
+            "system": {"step": lattice_step(self.size, self.beta, self.drive)},
+            "cvs": {"x": {"position": 0}, "y": {"position": 1}},
+            "basins": basins,
+            "strata": {cv: {"range": span, "count": count} for cv, count in zip("xy", counts, strict=True)},
+        }
+
     @property
     def spacing(self):
         return 4 / (self.size - 1)
