@@ -9,7 +9,7 @@ from typing import Any
 
 import tomli_w
 
-from neus_jax.config.builders.molecule import keep_molecule, molecule_of
+from neus_jax.config.builders.molecule import molecule_of
 from neus_jax.config.code import Code
 from neus_jax.config.document import fold
 from neus_jax.config.fixed import FILE, fixed_values
@@ -25,6 +25,7 @@ from neus_jax.storage.inputs import (
     MOLECULE_FILE,
     Manifest,
     digest,
+    keep_molecule,
     read_manifest,
     with_companions,
     write_manifest,

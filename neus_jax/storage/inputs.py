@@ -11,8 +11,9 @@ from typing import Any
 
 from neus_jax.errors import InputError, RunError
 from neus_jax.storage.directory import disk_errors
-from neus_jax.storage.files import read_json, write_json
+from neus_jax.storage.files import read_json, replacing, write_json
 from neus_jax.systems.files.text import read_text
+from neus_jax.systems.molecule import Molecule
 
 CONFIG_FILE = "config.toml"
 INPUTS = "inputs"
@@ -44,6 +45,20 @@ def read_manifest(run: Path | None) -> Manifest:
 def write_manifest(run: Path, manifest: Manifest) -> None:
     (run / INPUTS).mkdir(exist_ok=True)
     write_json(run / INPUTS / MANIFEST_FILE, asdict(manifest))
+
+
+def kept_molecule(run: Path) -> Molecule | None:
+    path = run / INPUTS / MOLECULE_FILE
+    return Molecule.load(path) if path.is_file() else None
+
+
+def keep_molecule(run: Path, molecule: Molecule | None) -> None:
+    path = run / INPUTS / MOLECULE_FILE
+    if molecule is None:
+        path.unlink(missing_ok=True)
+    else:
+        with replacing(path) as scratch:
+            molecule.save(scratch)
 
 
 _INCLUDE = re.compile(r"""(?:#include\s+|<Include\s+file\s*=\s*)["']([^"']+)["']""")

@@ -4,8 +4,7 @@ from pathlib import Path
 
 from neus_jax.config.fixed import fixed_values
 from neus_jax.config.load import Config
-from neus_jax.storage.files import replacing
-from neus_jax.storage.inputs import INPUTS, MOLECULE_FILE, read_manifest
+from neus_jax.storage.inputs import kept_molecule, read_manifest
 from neus_jax.systems.molecule import Molecule
 
 _latest: dict[str, Molecule] = {}
@@ -42,17 +41,3 @@ def _read(config: Config) -> Molecule:
         implicit_solvent=None if system.implicit_solvent == "none" else system.implicit_solvent,
         hydrogen_mass=system.hydrogen_mass,
     )
-
-
-def kept_molecule(run: Path) -> Molecule | None:
-    path = run / INPUTS / MOLECULE_FILE
-    return Molecule.load(path) if path.is_file() else None
-
-
-def keep_molecule(run: Path, molecule: Molecule | None) -> None:
-    path = run / INPUTS / MOLECULE_FILE
-    if molecule is None:
-        path.unlink(missing_ok=True)
-    else:
-        with replacing(path) as scratch:
-            molecule.save(scratch)
