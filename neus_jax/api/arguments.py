@@ -1,4 +1,4 @@
-"""Checks on the arguments that `shoot` and `fit` share."""
+"""Checks on the arguments that several functions of the API share."""
 
 from numbers import Real
 from os import PathLike
@@ -16,7 +16,7 @@ def require_count(name: str, value: Any, least: int, most: int = 2**31 - 1) -> i
 
 
 def output_folder(run: Path, out: str | PathLike[str] | None) -> Path:
-    """Made before the work starts, so that a bad path costs nothing."""
+    """Create the folder for results. Call it before the work starts, so that a bad path fails at once."""
     folder = run if out is None else Path(out)
     if folder.is_file():
         raise InputError(f"{folder} is a file; give --out a folder.")

@@ -2,16 +2,15 @@
 
 import filecmp
 import shutil
-from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 
-from neus_jax.errors import InputError
+from neus_jax.errors import InputError, suggestion
 from neus_jax.storage.directory import disk_errors
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 _FILES_FROM = {"alanine-dipeptide-paper": "alanine-dipeptide"}
-"""Examples that use the other files of another."""
+"""Examples that are only a config, and the example whose input files each one uses."""
 
 
 def examples() -> dict[str, str]:
@@ -24,8 +23,7 @@ def init(example: str, folder: str | PathLike[str]) -> Path:
     """Copy an example and its files into `folder`, and return the path of its `config.toml`."""
     name, folder = example.strip().lower().replace("_", "-").replace("ü", "u"), Path(folder)
     if name not in (known := examples()):
-        hint = "".join(f" (did you mean {close}?)" for close in get_close_matches(name, known, 1))
-        raise InputError(f"there is no example {example!r}{hint}; choose from {', '.join(known)}.")
+        raise InputError(f"there is no example {example!r}; {suggestion(name, known)}")
     sources = [_EXAMPLES / _FILES_FROM.get(name, name), _EXAMPLES / name]
     files = {folder / path.name: path for source in sources for path in source.iterdir() if path.is_file()}
     if folder.exists() and not folder.is_dir():

@@ -19,7 +19,7 @@ def status(run: str | PathLike[str]) -> Progress:
     info = read_info(run)
     results = read_json(run / "results.json") if (run / "results.json").is_file() else None
     progress = read_progress(run) or Progress(strata=2 * info.strata, replicas=info.replicas)
-    if info.weights != "stratified" and results:
+    if info.imported and results:
         done = {key: results[key] for key in ("iterations", "steps")}
         return Progress(state="finished", fraction=1.0, warnings=tuple(results["warnings"]), **done)
     if progress.state in ("starting", "running") and not writing:

@@ -53,11 +53,12 @@ def _log_lines(title: str) -> Show:
 def counting(title: str) -> Iterator[Callable[[int, int], None]]:
     """A progress bar for work that reports how many of its parts are done."""
     with progress_bar(title) as show:
-        first: list[tuple[float, int]] = []
+        first: tuple[float, int] | None = None
 
         def count(done: int, total: int) -> None:
-            first[:] = first or [(time.monotonic(), done)]
-            (since, before), text = first[0], f"{done:,} of {total:,}"
+            nonlocal first
+            first = first or (time.monotonic(), done)
+            (since, before), text = first, f"{done:,} of {total:,}"
             if before < done < total:
                 text += f", {duration((time.monotonic() - since) * (total - done) / (done - before))} left"
             show(done / max(total, 1), text)

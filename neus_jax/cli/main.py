@@ -2,44 +2,27 @@
 
 import logging
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
-from neus_jax.cli import analyzing, running
+from neus_jax.cli import commands
 from neus_jax.errors import InputError, NeusError, StoppedEarly
 
 DONE, FAILED, BAD_INPUT, RESUMABLE, INTERRUPTED = 0, 1, 2, 75, 130
-
-
-def _version() -> str:
-    from importlib.metadata import version
-
-    return version("neus-jax")
-
 
 app = App(
     name="neus",
     help="Rates, committors and reactive currents of rare transitions, by nonequilibrium umbrella sampling.",
     help_epilogue="Exit status: 0 done, 1 failure, 2 bad input, 75 stopped early (the same command resumes).",
     help_format="plaintext",
-    version=_version,
     default_parameter=Parameter(negative=(), json_list=False, json_dict=False, show_default=False),
     result_action="return_value",
 )
-_COMMANDS: list[Callable[..., None]] = [
-    running.init,
-    running.check,
-    running.run,
-    running.status,
-    analyzing.analyze,
-    analyzing.shoot,
-    analyzing.fit,
-    running.sweep,
-    analyzing.import_,
-]
-for _order, _command in enumerate(_COMMANDS):
-    app.command(_command, sort_key=_order)
+for _order, _name in enumerate(
+    ("init", "check", "run", "status", "analyze", "shoot", "fit", "sweep", "import_")
+):
+    app.command(getattr(commands, _name), sort_key=_order)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -53,19 +36,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         app(arguments, exit_on_error=False, print_error=False)
     except CycloptsError as error:
-        return _ending(f"error: {error} See `neus --help`.", BAD_INPUT)
+        return _exit_with(f"error: {error} See `neus --help`.", BAD_INPUT)
     except StoppedEarly as error:
-        return _ending(str(error), RESUMABLE)
+        return _exit_with(str(error), RESUMABLE)
     except (NeusError, OSError, MemoryError) as error:
-        return _ending(f"error: {error}", BAD_INPUT if isinstance(error, InputError) else FAILED)
+        return _exit_with(f"error: {error}", BAD_INPUT if isinstance(error, InputError) else FAILED)
     except KeyboardInterrupt:
-        return _ending("interrupted.", INTERRUPTED)
+        return _exit_with("interrupted.", INTERRUPTED)
     finally:
         logger.removeHandler(handler)
         logger.propagate = True
     return DONE
 
 
-def _ending(message: str, status: int) -> int:
+def _exit_with(message: str, status: int) -> int:
     print(message, file=sys.stderr)
     return status

@@ -36,7 +36,7 @@ def prepare_devices() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    # A `CorePool`'s threads then compute themselves. Each hand-over to another thread can cost a scheduler's tick.
+    # Compute in the calling thread. Handing a call to JAX's own thread can wait for the scheduler's next tick.
     with contextlib.suppress(AttributeError):  # a JAX without this flag
         jax.config.update("jax_cpu_enable_async_dispatch", False)
     interleave_loops()
@@ -110,11 +110,11 @@ class Devices:
         )
 
     def take(self, arrays: list[jax.Array], rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
-        """`array[rows, columns]` for each spread or NumPy array, in every process. No more passes between hosts."""
+        """`array[rows, columns]` for each spread or NumPy array, in every process. Hosts exchange only those."""
         if isinstance(arrays[0], np.ndarray):
             return [array[rows, columns] for array in arrays]
-        each = len(arrays[0]) // self.count
-        device, rows = np.divmod(rows, each)
+        per_device = len(arrays[0]) // self.count
+        device, rows = np.divmod(rows, per_device)
         order = np.argsort(device, kind="stable")
         places = np.split(
             (rows * arrays[0].shape[1] + columns)[order], np.cumsum(np.bincount(device, minlength=self.count))
@@ -122,7 +122,7 @@ class Devices:
 
         def local(array: jax.Array) -> np.ndarray:
             shards = sorted(
-                ((shard.index[0].start or 0) // each, shard.data) for shard in array.addressable_shards
+                ((shard.index[0].start or 0) // per_device, shard.data) for shard in array.addressable_shards
             )
             return np.concatenate(
                 [np.asarray(data).reshape(-1, *array.shape[2:]).take(places[i], axis=0) for i, data in shards]

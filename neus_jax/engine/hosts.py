@@ -42,7 +42,7 @@ def join_hosts(coordinator: str | None, processes: int | None, rank: int | None)
 
 
 def _mpi_place() -> tuple[int, int, int] | None:
-    """JAX itself knows only Open MPI 4."""
+    """The count, rank and rank on the node, if an MPI launcher set them. JAX itself detects only Open MPI 4."""
     for names in _MPI_VARIABLES:
         if all(name in os.environ for name in names):
             count, rank, local = (int(os.environ[name]) for name in names)
@@ -71,7 +71,7 @@ def from_primary(value: float | None) -> float | None:
 
 
 def from_all_hosts(arrays: list[np.ndarray], lengths: np.ndarray) -> list[np.ndarray]:
-    """Each process's arrays, of its entry in `lengths`, end to end."""
-    size = 1 << int(lengths.max() - 1).bit_length()  # each new size compiles a program
+    """Concatenate each array over all processes. In process `p`, every array has `lengths[p]` rows."""
+    size = 1 << int(lengths.max() - 1).bit_length()  # a power of two, since each new size compiles a program
     padded = [np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)) for array in arrays]
     return [whole[np.arange(size) < lengths[:, None]] for whole in multihost_utils.process_allgather(padded)]

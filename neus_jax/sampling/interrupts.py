@@ -19,8 +19,8 @@ class Interrupts:
     def __init__(self) -> None:
         self.cause: str | None = None
         self.wall_seconds: float | None = None
-        self._started = self._asked = time.monotonic()
-        self._iteration = 0.0
+        self._started = self._last_asked = time.monotonic()
+        self._last_duration = 0.0
         self._deferred = False
 
     @contextmanager
@@ -45,9 +45,9 @@ class Interrupts:
     def requested(self) -> bool:
         """Asked before each iteration. The wall time counts as reached if one more would pass it."""
         now = time.monotonic()
-        last = now - self._asked
-        # The shorter of the last two, so that compiling or a checkpoint does not pass for an iteration.
-        expected, self._iteration, self._asked = min(last, self._iteration), last, now
+        duration = now - self._last_asked
+        # Expect the shorter of the last two iterations, since one may have included compiling or a checkpoint.
+        expected, self._last_duration, self._last_asked = min(duration, self._last_duration), duration, now
         if self.wall_seconds is not None and now + expected - self._started >= self.wall_seconds:
             self.cause = self.cause or "stop.wall_time"
         return self.cause is not None
@@ -57,9 +57,9 @@ class Interrupts:
         return StoppedEarly(f"stopped by {cause}; the run is saved, and the same command resumes it.")
 
     def _handle(self, number: int, _: FrameType | None) -> None:
-        impatient = number == signal.SIGINT and self.cause == "SIGINT"
+        second_ctrl_c = number == signal.SIGINT and self.cause == "SIGINT"
         self.cause = signal.Signals(number).name
-        if impatient:
+        if second_ctrl_c:
             raise StoppedEarly(
                 "stopped by a second Ctrl-C; the same command resumes from the last checkpoint."
             )
@@ -67,8 +67,8 @@ class Interrupts:
             raise self.error()
 
 
-def import_patiently(name: str) -> ModuleType:
-    """A signal becomes `StoppedEarly` once the import is over: raised inside one, it can be lost."""
+def import_uninterrupted(name: str) -> ModuleType:
+    """Import a slow module, and only then act on a signal: a library may swallow an error raised while it loads."""
     interrupts = Interrupts()
     with interrupts.listening(), interrupts.deferred():
         module = import_module(name)

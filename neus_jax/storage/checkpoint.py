@@ -58,7 +58,7 @@ def load(run: Path, iteration: int) -> Arrays:
 
 
 def discard_after(run: Path, iteration: int) -> None:
-    """Remove checkpoints that a resumed run has fallen back from."""
+    """Remove the checkpoints later than the one that a run resumes from."""
     _remove_all_but(run / "checkpoints", [saved for saved in saved_iterations(run) if saved <= iteration])
 
 

@@ -13,7 +13,7 @@ from neus_jax.storage.info import INFO_FILE
 _LOCK = "neus.lock"
 _CLAIM = ".neus-run"
 """Written first, so that a folder left by a kill before `run.json` existed is still known as ours."""
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+_SYSTEM_FILES = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 
 
 def is_run(run: Path) -> bool:
@@ -33,7 +33,7 @@ def saved_iterations(run: Path) -> list[int]:
 
 
 def has_started(run: Path) -> bool:
-    """Whether the run holds anything that a different config would contradict."""
+    """Whether the run has a log or a checkpoint. Until then its config may still be replaced."""
     index = run / "log" / "index.bin"
     return (index.is_file() and index.stat().st_size > 0) or bool(saved_iterations(run))
 
@@ -44,7 +44,7 @@ def require_ours(run: Path) -> None:
         return
     if not run.is_dir():
         raise InputError(f"{run} is a file, not a run; give --out a new folder.")
-    names = {path.name for path in run.iterdir()} - _LITTER
+    names = {path.name for path in run.iterdir()} - _SYSTEM_FILES
     if names and not is_claimed(run):
         raise InputError(
             f"{run} is not empty and is not a run, so it is left alone; give --out a new folder."

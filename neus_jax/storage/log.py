@@ -1,7 +1,7 @@
 """The append-only segment log: three files of fixed-size records, with a checksum for each iteration.
 
 A segment's id is its row in `segments.bin`. Its frames are consecutive rows of `frames.bin`, in the order of
-the segments. It owns its exit frame and not its start, and its parent lies in an earlier iteration.
+the segments: they include the frame at which it ended, but not its start. Its parent lies in an earlier iteration.
 """
 
 import os
@@ -34,7 +34,7 @@ def segment_dtype(cvs: int) -> np.dtype:
             ("replica", "<i4"),
             ("start", "<f4", (cvs,)),
             ("start_label", "i1"),
-            ("last_basin", "i1"),  # at its start, which counts as a visit
+            ("last_basin", "i1"),  # the basin last visited, up to and including the start
         ]
     )
 
@@ -139,19 +139,19 @@ class SegmentLog:
 
 
 class LogWriter:
-    """Appends iterations after the first `keep`, dropping whatever followed those. Hold the run's lock."""
+    """Appends iterations after the first `iterations`, and drops whatever followed those. Hold the run's lock."""
 
-    def __init__(self, run: Path, keep: int = 0) -> None:
+    def __init__(self, run: Path, iterations: int = 0) -> None:
         (run / "log").mkdir(exist_ok=True)
-        log = SegmentLog(run, keep)
-        if log.iterations < keep:
+        log = SegmentLog(run, iterations)
+        if log.iterations < iterations:
             raise DamagedLog(run, log.iterations)
-        self.iterations, self.segments, self.frames = keep, log.segments, log.frames
+        self.iterations, self.segments, self.frames = iterations, log.segments, log.frames
         cvs = len(log.info.axes)
         sizes = (
             self.segments * segment_dtype(cvs).itemsize,
             self.frames * frame_dtype(cvs).itemsize,
-            keep * INDEX.itemsize,
+            iterations * INDEX.itemsize,
         )
         self._stack = ExitStack()
         self._files = [self._stack.enter_context((run / "log" / name).open("ab")) for name in _FILES]

@@ -22,27 +22,27 @@ _WORKER = "from neus_jax.sweeps.task import perform_as_worker; perform_as_worker
 _LOCAL_SECONDS, _QUEUE_SECONDS = 0.2, 10
 
 
-class Share(NamedTuple):
+class Slot(NamedTuple):
     """The part of a machine that one run gets."""
 
     cores: list[int]
     environment: dict[str, str]
 
 
-def shares(jobs: int | None, tasks: int) -> list[Share]:
+def slots(jobs: int | None, tasks: int) -> list[Slot]:
     """By default a GPU or a core for each run. Spare cores are divided among the runs."""
     gpus, total = _gpus(), allowed_cores()
     count = min(jobs or len(gpus) or total, tasks)
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     result = []
-    for slot in range(count):
-        environment = {"JAX_NUM_CPU_DEVICES": str(max(1, len(range(slot, total, count))))}
+    for number in range(count):
+        environment = {"JAX_NUM_CPU_DEVICES": str(max(1, len(range(number, total, count))))}
         if gpus:
             environment |= {
-                "CUDA_VISIBLE_DEVICES": gpus[slot % len(gpus)],
+                "CUDA_VISIBLE_DEVICES": gpus[number % len(gpus)],
                 "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
             }
-        result.append(Share(cores[slot::count] if count <= len(cores) else [], environment))
+        result.append(Slot(cores[number::count] if count <= len(cores) else [], environment))
     return result
 
 
@@ -63,8 +63,8 @@ def _gpus() -> list[str]:
 
 
 def run_locally(tasks: Sequence[Task], jobs: int | None, poll: Poll) -> None:
-    waiting, free = list(tasks), shares(jobs, len(tasks))
-    busy: dict[subprocess.Popen[bytes], tuple[Task, Share]] = {}
+    waiting, free = list(tasks), slots(jobs, len(tasks))
+    busy: dict[subprocess.Popen[bytes], tuple[Task, Slot]] = {}
     try:
         while (waiting or busy) and not poll():
             while waiting and free:
@@ -72,32 +72,33 @@ def run_locally(tasks: Sequence[Task], jobs: int | None, poll: Poll) -> None:
                 busy[_start(*assignment)] = assignment
             time.sleep(_LOCAL_SECONDS)
             for process in [process for process in busy if process.poll() is not None]:
-                task, share = busy.pop(process)
-                _dismiss(process)
-                free.append(share)
-                if task.outcome() is None and not poll():
+                task, slot = busy.pop(process)
+                _ask_to_stop(process)
+                free.append(slot)
+                if task.ending() is None and not poll():
                     cause = f"its process ended with status {process.returncode}; see {TASKS}/{task.name}.log"
-                    task.note(Ending("failed", cause))
+                    task.record(Ending("failed", cause))
     finally:
         for process in busy:
-            _dismiss(process)
+            _ask_to_stop(process)
         for process in busy:
             process.wait()
 
 
-def _start(task: Task, share: Share) -> "subprocess.Popen[bytes]":
+def _start(task: Task, slot: Slot) -> "subprocess.Popen[bytes]":
     with task.file(".log").open("ab") as log:
         # -P keeps the working folder off the import path, as it is for the `neus` command.
-        command, environment = [sys.executable, "-P", "-c", _WORKER], os.environ | share.environment
+        command, environment = [sys.executable, "-P", "-c", _WORKER], os.environ | slot.environment
         process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=environment)
     assert process.stdin is not None
     with suppress(BrokenPipeError):  # a worker that died at once is reported by its status
-        process.stdin.write(f"{json.dumps(share.cores)}\n{task.as_json()}\n".encode())
+        process.stdin.write(f"{json.dumps(slot.cores)}\n{task.as_json()}\n".encode())
         process.stdin.flush()
     return process
 
 
-def _dismiss(process: "subprocess.Popen[bytes]") -> None:
+def _ask_to_stop(process: "subprocess.Popen[bytes]") -> None:
+    """A worker saves and stops when its standard input closes."""
     assert process.stdin is not None
     with suppress(BrokenPipeError):
         process.stdin.close()
@@ -116,14 +117,14 @@ def run_on_slurm(tasks: Sequence[Task], jobs: int | None, options: Mapping[str, 
     array = _submit(tasks, jobs, options)
     asked = time.monotonic()
     while not poll():
-        if all(task.outcome() for task in tasks):
+        if all(task.ending() for task in tasks):
             return
         time.sleep(_LOCAL_SECONDS if len(tasks) < 20 else 2)
         if time.monotonic() - asked > _QUEUE_SECONDS:
             asked = time.monotonic()
             if not _is_queued(array):
-                for task in (task for task in tasks if task.outcome() is None):
-                    task.note(Ending("failed", f"Slurm ended it before it saved; see {TASKS}/slurm"))
+                for task in (task for task in tasks if task.ending() is None):
+                    task.record(Ending("failed", f"Slurm ended it before it saved; see {TASKS}/slurm"))
     subprocess.run(["scancel", array], check=False)
 
 
@@ -150,7 +151,7 @@ def _submit(tasks: Sequence[Task], jobs: int | None, options: Mapping[str, Any])
 
 
 def _is_queued(array: str) -> bool:
-    """Asks squeue: submitit asks sacct, which a cluster without accounting lacks. No answer counts as yes."""
+    """Asks squeue: submitit asks sacct, which a cluster without accounting lacks. If squeue fails, assume so."""
     answer = subprocess.run(
         ["squeue", "--noheader", "--format=%i", "--jobs", array], capture_output=True, text=True
     )

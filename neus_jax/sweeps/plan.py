@@ -18,7 +18,7 @@ from neus_jax.config.code import Code
 from neus_jax.config.document import plain_copy
 from neus_jax.config.load import Config, Source, load_config, log
 from neus_jax.config.snapshot import require_unchanged
-from neus_jax.errors import InputError
+from neus_jax.errors import InputError, suggestion
 from neus_jax.report import canvas
 from neus_jax.report.sweep import sweep_figure
 from neus_jax.sampling.interrupts import Interrupts
@@ -31,7 +31,7 @@ MAX_RUNS = 10_000
 _CLAIM = ".neus-sweep"
 
 
-class Planned(NamedTuple):
+class PlannedSetting(NamedTuple):
     """The runs of one setting, by seed, and why its config cannot be used, if it cannot."""
 
     varied: dict[str, Any]
@@ -59,7 +59,7 @@ def sweep(
     """
     folder, interrupts = Path(out), Interrupts()
     if estimate not in ESTIMATES:
-        raise InputError(f"estimate: {estimate!r} is not known; use one of {', '.join(ESTIMATES)}.")
+        raise InputError(f"estimate: {estimate!r} is not known; {suggestion(str(estimate), ESTIMATES)}")
     jobs = None if jobs is None else require_count("jobs", jobs, 1)
     seeds = require_count("seeds", seeds, 1)
     plan = _plan(config, folder, _settings(vary or {}, seeds), seeds, overrides or {})
@@ -75,7 +75,7 @@ def sweep(
             progress(sum(task.file(".json").exists() for task in tasks), len(tasks))
         return interrupts.cause is not None
 
-    with interrupts.listening(), interrupts.deferred(), _holding(folder):
+    with interrupts.listening(), interrupts.deferred(), _claimed(folder):
         pending = _pending(plan)
         if in_process:
             _run_here(pending, poll, interrupts)
@@ -87,7 +87,7 @@ def sweep(
         result = _summarize(folder, plan, estimate)
     if interrupts.cause is not None:
         raise interrupts.error()
-    if all((outcome := task.outcome()) and outcome.bad_input for task in tasks):
+    if all((ending := task.ending()) and ending.bad_input for task in tasks):
         raise InputError(result.rows[0]["error"])
     return result
 
@@ -108,7 +108,7 @@ def _settings(vary: Mapping[str, Iterable[Any]], seeds: int) -> list[dict[str, A
 
 def _plan(
     config: Source, folder: Path, settings: list[dict[str, Any]], seeds: int, overrides: Mapping[str, Any]
-) -> list[Planned]:
+) -> list[PlannedSetting]:
     """Refuse, before anything is written, a sweep with no usable setting or one that contradicts its runs."""
     source = plain_copy(config) if isinstance(config, Mapping) else str(Path(config).absolute())
     loaded = [_try_loading(config, {**overrides, **varied}) for varied in settings]
@@ -117,6 +117,7 @@ def _plan(
         raise next(each for each in loaded if isinstance(each, InputError))
     plan = []
     for varied, each in zip(settings, loaded, strict=True):
+        # A setting that cannot be loaded still gets its rows, with the seeds of one that can.
         known, tasks = each if isinstance(each, Config) else usable[0], {}
         goal = repr(({**dict(known.stop), "wall_seconds": None}, known.analysis.options()))
         for seed in range(known.seed, known.seed + seeds):
@@ -124,7 +125,7 @@ def _plan(
             tasks[seed] = Task(str(folder.absolute()), _name({**varied, "seed": seed}), source, changes, goal)
             if known is each:
                 require_unchanged(known.model_copy(update={"seed": seed}), folder / tasks[seed].name)
-        plan.append(Planned(varied, tasks, each if isinstance(each, InputError) else None))
+        plan.append(PlannedSetting(varied, tasks, each if isinstance(each, InputError) else None))
     return plan
 
 
@@ -137,13 +138,13 @@ def _try_loading(config: Source, overrides: Mapping[str, Any]) -> Config | Input
 
 def _name(keys: Mapping[str, Any]) -> str:
     """A folder's name that depends on nothing but its own keys and values, so that a sweep can be widened."""
-    texts = {key.replace("*", "all"): _spelt(value) for key, value in keys.items()}
+    texts = {key.replace("*", "all"): _as_text(value) for key, value in keys.items()}
     whole = "_".join(f"{key}={text}" for key, text in texts.items())
     safe = re.sub(r"[^A-Za-z0-9_.=+-]+", "-", whole)[:120]
     return safe if safe == whole else f"{safe}_{zlib.crc32(whole.encode()):08x}"
 
 
-def _spelt(value: Any) -> str:
+def _as_text(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return str(Code.from_callable(value)) if callable(value) else str(value).replace(" ", "")
@@ -156,7 +157,7 @@ def _has_functions(value: Any) -> bool:
 
 
 @contextmanager
-def _holding(folder: Path) -> Iterator[None]:
+def _claimed(folder: Path) -> Iterator[None]:
     if folder.is_file() or (any(folder.glob("[!.]*")) and not (folder / _CLAIM).is_file()):
         raise InputError(
             f"{folder} is not empty and is not a sweep, so it is left alone; give --out a new folder."
@@ -174,15 +175,15 @@ def _holding(folder: Path) -> Iterator[None]:
             ) from None
 
 
-def _pending(plan: list[Planned]) -> list[Task]:
-    """The runs to make, a seed of every setting before the next seed."""
+def _pending(plan: list[PlannedSetting]) -> list[Task]:
+    """The runs still to make, ordered by seed, so that a sweep that stops early has tried every setting."""
     pending = []
     for each in plan:
         if each.fault:
             log.warning(f"skipping {_name(each.varied)}: {each.fault}")
         for seed, task in each.tasks.items():
             if each.fault:
-                task.note(Ending("failed", str(each.fault), bad_input=True))
+                task.record(Ending("failed", str(each.fault), bad_input=True))
             elif not task.is_finished():
                 task.file(".json").unlink(missing_ok=True)
                 pending.append((seed, task))
@@ -195,11 +196,11 @@ def _run_here(tasks: list[Task], poll: launch.Poll, interrupts: Interrupts) -> N
         if poll():
             return
         perform(task)
-        if (outcome := task.outcome()) and outcome.status == "stopped":
+        if (ending := task.ending()) and ending.status == "stopped":
             interrupts.cause = f"the end of {task.name}, which met a signal or its wall time"
 
 
-def _summarize(folder: Path, plan: list[Planned], estimate: str) -> Sweep:
+def _summarize(folder: Path, plan: list[PlannedSetting], estimate: str) -> Sweep:
     groups = [
         (each.varied, [row_of(task, each.varied, seed) for seed, task in each.tasks.items()]) for each in plan
     ]

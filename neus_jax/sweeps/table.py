@@ -70,12 +70,12 @@ def _text(value: float | None, style: str) -> str:
 
 
 def row_of(task: Task, varied: Mapping[str, Any], seed: int) -> Row:
-    outcome = task.outcome() or Ending("missing")
-    results = read_json(task.run / RESULTS_FILE) if outcome.status == "finished" else {}
-    row = {"run": task.name, **varied, "seed": seed, "status": outcome.status}
+    ending = task.ending() or Ending("missing")
+    results = read_json(task.run / RESULTS_FILE) if ending.status == "finished" else {}
+    row = {"run": task.name, **varied, "seed": seed, "status": ending.status}
     row |= {key: results.get(key) for key in ("steps", "iterations")}
     row |= {name + end: results.get(name, {}).get(key) for name in ESTIMATES for end, key in _ENDS.items()}
-    return row | {"warnings": len(results["warnings"]) if results else None, "error": outcome.error}
+    return row | {"warnings": len(results["warnings"]) if results else None, "error": ending.error}
 
 
 def compare(folder: Path, groups: Sequence[tuple[dict[str, Any], list[Row]]], estimate: str) -> Sweep:

@@ -1,4 +1,4 @@
-"""One run of a sweep, in whichever process makes it, and the note of how it ended."""
+"""One run of a sweep, in whichever process makes it, and the record of how it ended."""
 
 import json
 import os
@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 from filelock import FileLock
 
 from neus_jax.errors import InputError, NeusError, StoppedEarly
-from neus_jax.sampling.interrupts import import_patiently
+from neus_jax.sampling.interrupts import import_uninterrupted
 from neus_jax.storage.files import read_json, write_json
 
 TASKS = "tasks"
-"""The folder of a sweep that holds each run's note, lock and output."""
+"""The folder of a sweep that holds each run's ending, lock and output."""
 
 
 class Ending(NamedTuple):
@@ -34,7 +34,7 @@ class Task:
     config: Any
     overrides: dict[str, Any]
     goal: str
-    """`[stop]` and `[analysis]`: a run that finished under others is not done."""
+    """The `[stop]` and `[analysis]` tables as text. If they change, a finished run is taken up again."""
 
     @property
     def run(self) -> Path:
@@ -43,42 +43,42 @@ class Task:
     def file(self, suffix: str) -> Path:
         return Path(self.sweep, TASKS, self.name + suffix)
 
-    def outcome(self) -> Ending | None:
-        note = read_json(self.file(".json")) if self.file(".json").is_file() else {}
-        if note.get("goal") != self.goal or (note["status"] == "finished" and not self.has_results()):
+    def ending(self) -> Ending | None:
+        """How the latest attempt at this goal ended, or None if none has."""
+        stored = read_json(self.file(".json")) if self.file(".json").is_file() else {}
+        if stored.get("goal") != self.goal or (
+            stored["status"] == "finished" and not (self.run / "results.json").is_file()
+        ):
             return None
-        return Ending(note["status"], note["error"], note["bad_input"])
-
-    def has_results(self) -> bool:
-        return (self.run / "results.json").is_file()
+        return Ending(stored["status"], stored["error"], stored["bad_input"])
 
     def is_finished(self) -> bool:
-        return self.outcome() == Ending("finished")
+        return self.ending() == Ending("finished")
 
-    def note(self, outcome: Ending) -> None:
-        write_json(self.file(".json"), {"goal": self.goal, **outcome._asdict()})
+    def record(self, ending: Ending) -> None:
+        write_json(self.file(".json"), {"goal": self.goal, **ending._asdict()})
 
     def as_json(self) -> str:
         return json.dumps(asdict(self), default=str)
 
 
 def perform(task: Task) -> None:
-    """Make the run, after any process of an earlier sweep that is still at it."""
+    """Make the run. A worker of an earlier sweep may still be saving it, so wait for the task's lock."""
     with FileLock(task.file(".lock")):
         if task.is_finished():
             return
         try:
-            import_patiently("neus_jax.api.run").run(task.config, task.run, overrides=task.overrides)
+            import_uninterrupted("neus_jax.api.run").run(task.config, task.run, overrides=task.overrides)
         except StoppedEarly as error:
-            task.note(Ending("stopped", str(error)))
+            task.record(Ending("stopped", str(error)))
         except NeusError as error:
-            task.note(Ending("failed", str(error), isinstance(error, InputError)))
+            task.record(Ending("failed", str(error), isinstance(error, InputError)))
         except Exception as error:
             with task.file(".log").open("a", encoding="utf-8") as log:
                 traceback.print_exc(file=log)
-            task.note(Ending("failed", f"{type(error).__name__}: {error}"))
+            task.record(Ending("failed", f"{type(error).__name__}: {error}"))
         else:
-            task.note(Ending("finished"))
+            task.record(Ending("finished"))
 
 
 def perform_under_slurm(task: str) -> None:

@@ -4,14 +4,16 @@ import io
 import json
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 import neus_jax
-from neus_jax.cli import display, options
+from neus_jax.cli import commands, display
 from neus_jax.cli.main import main
+from neus_jax.config.load import load_config
 from neus_jax.errors import RunError, StoppedEarly
 from neus_jax.storage.progress import Progress
 
@@ -41,9 +43,22 @@ def test_init_lists_copies_and_never_overwrites(neus, tmp_path):
     assert "did you mean muller-brown?" in neus("init", "muler-brown", tmp_path)[2]
 
 
-def test_the_checkouts_config_is_the_shipped_example(tmp_path):
-    ours = Path(__file__).parents[2] / "configs" / "alanine-dipeptide" / "config.toml"
-    assert ours.read_bytes() == neus_jax.init("alanine-dipeptide", tmp_path).read_bytes()
+def test_make_run_gives_the_command_a_config_whose_files_exist(neus, monkeypatch):
+    root, loaded = Path(__file__).parents[2], []
+    recipe = subprocess.run(
+        ["make", "--dry-run", "run"], cwd=root, capture_output=True, text=True, check=True
+    )
+    (line,) = (line for line in recipe.stdout.splitlines() if "/neus " in line)
+    monkeypatch.chdir(root)
+    monkeypatch.setattr(neus_jax, "run", lambda config, *_, **__: loaded.append(load_config(config, {})))
+    monkeypatch.setattr(display, "show_results", lambda *_: None)
+    assert neus(*line.split()[1:])[0] == 0
+    assert {"phi", "psi"} <= set(loaded[0].cvs)
+    assert "ALA" in loaded[0].system.structure.read_text()
+
+
+def test_the_version_is_the_installed_one(neus):
+    assert neus("--version")[1].strip() == version("neus-jax")
 
 
 @pytest.mark.parametrize(
@@ -77,7 +92,7 @@ def test_failures_and_stops_have_their_statuses(neus, monkeypatch, error, status
     def run(*_, **__):
         raise error
 
-    monkeypatch.setattr("neus_jax.api.run.run", run)
+    monkeypatch.setattr("neus_jax.run", run)
     found, _, err = neus("run", "config.toml", "--out", "run")
     assert found == status and str(error) in err
 
@@ -89,10 +104,10 @@ def test_options_reach_the_api(neus, monkeypatch):
         calls.append(keywords)
         return SimpleNamespace(summary=lambda: "", raise_failures=lambda: None)
 
-    for name in ("analyze.analyze", "shoot.shoot", "fit.fit", "sweep.sweep", "imports.import_westpa"):
-        monkeypatch.setattr(f"neus_jax.api.{name}", record)
+    for name in ("analyze", "shoot", "fit", "sweep", "import_westpa"):
+        monkeypatch.setattr(neus_jax, name, record)
     monkeypatch.setattr(display, "show_results", lambda *_: None)
-    commands = {
+    cases = {
         "analyze R --grid phi,psi --grid phi --bins phi=7,psi=9 --lag 2ps --burn-in 0.5": {
             "grids": [["phi", "psi"], ["phi"]],
             "bins": {"phi": 7, "psi": 9},
@@ -108,13 +123,13 @@ def test_options_reach_the_api(neus, monkeypatch):
             "slurm": {"time": "1:00"},
         },
     }
-    for command, expected in commands.items():
+    for command, expected in cases.items():
         assert neus(*command.split())[0] == 0
         assert {key: calls[-1][key] for key in expected} == expected
 
 
 def test_lists_are_split_outside_brackets_and_quotes():
-    assert options.values("[-1, 1], {a = 1, b = 2}, 'x,y', 2 fs") == [
+    assert commands._values("[-1, 1], {a = 1, b = 2}, 'x,y', 2 fs") == [
         [-1, 1],
         {"a": 1, "b": 2},
         "x,y",

@@ -115,10 +115,10 @@ def test_with_few_seeds_the_error_comes_from_the_runs_intervals(tmp_path):
 def test_cores_and_gpus_are_divided_among_the_runs(monkeypatch):
     monkeypatch.setattr(launch, "allowed_cores", lambda: 5)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {3, 4, 5, 6, 7}, raising=False)
-    assert [share.cores for share in launch.shares(None, tasks=2)] == [[3, 5, 7], [4, 6]]
-    assert len(launch.shares(None, tasks=9)) == 5
+    assert [slot.cores for slot in launch.slots(None, tasks=2)] == [[3, 5, 7], [4, 6]]
+    assert len(launch.slots(None, tasks=9)) == 5
     monkeypatch.setattr(launch, "_gpus", lambda: ["2", "3"])
-    assert [share.environment["CUDA_VISIBLE_DEVICES"] for share in launch.shares(None, tasks=9)] == [
+    assert [slot.environment["CUDA_VISIBLE_DEVICES"] for slot in launch.slots(None, tasks=9)] == [
         "2",
         "3",
     ]

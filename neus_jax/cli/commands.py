@@ -1,0 +1,356 @@
+"""The subcommands: each turns its options into one call of the public API, and shows the result."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+import neus_jax as neus
+from neus_jax.cli import display
+from neus_jax.config.document import parse_value
+from neus_jax.errors import InputError
+from neus_jax.sampling.interrupts import import_uninterrupted
+
+Settings = Annotated[
+    tuple[str, ...],
+    Parameter(
+        name="--set", help="KEY=VALUE overrides a key of the config, as in stop.steps=2e8. May be repeated."
+    ),
+]
+
+
+def init(example: str | None = None, folder: Path | None = None, /) -> None:
+    """Copy an example to FOLDER/config.toml, or list the examples.
+
+    Parameters
+    ----------
+    example
+        The example's name. Without one, the examples are listed.
+    folder
+        By default, a folder named after the example.
+    """
+    if example is None:
+        display.table(neus.examples())
+        return
+    config = neus.init(example, folder or example)
+    print(f"Wrote {config}. Run it with: neus run {config} --out {config.parent / 'run'}")
+
+
+def check(config: Path, /, *, settings: Settings = ()) -> None:
+    """Validate a config, and print its CVs, strata, starts, and the memory and disk that it needs.
+
+    Parameters
+    ----------
+    config
+        A TOML file. Any file.py:name in it is executed.
+    """
+    print(neus.check(config, overrides=_overrides(settings)))
+
+
+def run(
+    config: Path,
+    /,
+    *,
+    out: Path,
+    settings: Settings = (),
+    distributed: bool = False,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    rank: int | None = None,
+) -> None:
+    """Start or resume a run, then analyse it.
+
+    Parameters
+    ----------
+    config
+        A TOML file. Any file.py:name in it is executed.
+    out
+        The run's folder: a new one, or one to resume.
+    distributed
+        Share one run among the processes that Slurm or MPI started.
+    coordinator
+        HOST:PORT of process 0, to share a run among processes started by hand or by any mpirun.
+    processes
+        How many processes share the run, with --coordinator.
+    rank
+        This process's number, from 0, with --coordinator.
+    """
+    overrides = _overrides(settings)
+    with display.progress_bar("sampling") as show:
+        import_uninterrupted("neus_jax.api.run")
+        from neus_jax.engine.hosts import is_primary
+
+        results = neus.run(
+            config,
+            out,
+            overrides=overrides,
+            progress=lambda now: show(now.fraction, display.brief(now)) if is_primary() else None,
+            distributed=distributed,
+            coordinator=coordinator,
+            processes=processes,
+            rank=rank,
+        )
+    if is_primary():
+        display.show_results(results, out)
+
+
+def status(run: Path, /) -> None:
+    """Print the progress and health of a run, also while it is going.
+
+    Parameters
+    ----------
+    run
+        The run's folder.
+    """
+    display.show_status(neus.status(run))
+
+
+def sweep(
+    config: Path,
+    /,
+    *,
+    out: Path,
+    vary: tuple[str, ...] = (),
+    seeds: int = 1,
+    settings: Settings = (),
+    estimate: str = "flux_ab",
+    jobs: int | None = None,
+    slurm: bool = False,
+    sbatch: tuple[str, ...] = (),
+) -> None:
+    """Make a run for each value and seed, and compare them in OUT/summary.csv.
+
+    Parameters
+    ----------
+    config
+        A TOML file. Any file.py:name in it is executed.
+    out
+        The sweep's folder: a new one, or one to finish.
+    vary
+        KEY=VALUE,VALUE,... as in 'strata.*.width=45,60,100'. Repeat it for every combination of several keys.
+    seeds
+        Runs of each setting, with seeds that count up from the config's.
+    estimate
+        The estimate that the settings are compared on; flux_ab by default.
+    jobs
+        Runs at a time. By default one for each core or GPU, or all of them with --slurm.
+    slurm
+        Submit the runs as a Slurm array, and wait for it.
+    sbatch
+        OPTION=VALUE for each task of the array, as in partition=gpu or time=4:00:00. May be repeated.
+    """
+    import_uninterrupted("neus_jax.sweeps.plan")
+    if sbatch and not slurm:
+        raise InputError("--sbatch applies to a Slurm array; add --slurm.")
+    varied = {key: _values(text) for key, text in _assignments("--vary", vary).items()}
+    with display.counting("runs") as progress:
+        result = neus.sweep(
+            config,
+            out,
+            vary=varied,
+            seeds=seeds,
+            overrides=_overrides(settings),
+            estimate=estimate,
+            jobs=jobs,
+            slurm=_assignments("--sbatch", sbatch) if slurm else None,
+            progress=progress,
+        )
+    print(result)
+    result.raise_failures()
+
+
+def analyze(
+    run: Path,
+    /,
+    *,
+    grid: tuple[str, ...] = (),
+    bins: str = "",
+    lag: str | None = None,
+    burn_in: float | None = None,
+    estimator: str | None = None,
+    current: str | None = None,
+    committor: str | None = None,
+    iterations: int | None = None,
+    out: Path | None = None,
+) -> None:
+    """Analyse a run again, without simulating. Options left out are those of its config.
+
+    Parameters
+    ----------
+    run
+        The run's folder. None of its code is executed.
+    grid
+        One to three CVs, as in phi,psi. May be repeated.
+    bins
+        Bins along each CV: 50, or phi=72,psi=36.
+    lag
+        The lag of the currents, a whole number of frames: "2 ps", or a number in reduced units.
+    burn_in
+        Iterations that get no weight: a number of them, or a share below 1.
+    estimator
+        closed or traceback.
+    current
+        lines, or the paper's increments.
+    committor
+        The model that closes the traceback: grid, neural, or the path of a committor.npz.
+    iterations
+        Analyse only this many of the first iterations.
+    out
+        Where the results go; by default the run.
+    """
+    counts = _overrides(_items(bins), "--bins") if "=" in bins else parse_value(bins)
+    results = neus.analyze(
+        run,
+        grids=[_items(names) for names in grid] or None,
+        bins=counts,
+        lag=lag,
+        burn_in=burn_in,
+        estimator=estimator,
+        current=current,
+        committor=committor,
+        iterations=iterations,
+        out=out,
+    )
+    display.show_results(results, out or run)
+
+
+def shoot(
+    run: Path,
+    /,
+    *,
+    committor: str = "grid",
+    grid: str | None = None,
+    bins: int | None = None,
+    between: str = "0.4,0.6",
+    states: int = 100,
+    shots: int = 20,
+    seed: int = 0,
+    out: Path | None = None,
+) -> None:
+    """Test a committor by shooting from stored states.
+
+    Parameters
+    ----------
+    run
+        The run's folder. This simulates, so any file.py:name in its config is executed.
+    committor
+        grid (the default), neural, or the path of a committor.npz.
+    grid
+        The CVs of the grid committor, as in phi,psi; by default the stratified ones.
+    bins
+        Bins along each CV of that grid.
+    between
+        LOW,HIGH: the committor of the states to shoot from; 0.4,0.6 by default.
+    states
+        How many states; 100 by default.
+    shots
+        Trajectories from each state; 20 by default.
+    seed
+        Of the choice of states and of the shots.
+    out
+        Where the results go; by default the run.
+    """
+    with display.counting("shooting") as progress:
+        shooting = neus.shoot(
+            run,
+            committor=committor,
+            grid=_items(grid) if grid else None,
+            bins=bins,
+            between=_values(between),
+            states=states,
+            shots=shots,
+            seed=seed,
+            out=out,
+            progress=progress,
+        )
+    print(shooting.summary())
+
+
+def fit(
+    run: Path,
+    /,
+    *,
+    inputs: str | None = None,
+    hidden: str = "32,32",
+    steps: int = 4000,
+    seed: int = 0,
+    out: Path | None = None,
+) -> None:
+    """Train a neural committor on a run's log.
+
+    Parameters
+    ----------
+    run
+        The run's folder. None of its code is executed.
+    inputs
+        Recorded CVs (by default all) and any of dihedrals, distances and positions, with commas between.
+    hidden
+        The widths of the hidden layers; 32,32 by default.
+    steps
+        Steps of gradient descent; 4000 by default.
+    seed
+        Of the initial weights and of the held-out data.
+    out
+        Where committor.npz goes; by default the run.
+    """
+    names = _items(inputs) if inputs else None
+    with display.counting("training") as progress:
+        fitted = neus.fit(
+            run,
+            inputs=names,
+            hidden=_values(hidden),
+            steps=steps,
+            seed=seed,
+            out=out,
+            progress=progress,
+        )
+    print(fitted.summary())
+
+
+def import_(west_h5: Path, /, *, config: Path, out: Path, settings: Settings = ()) -> None:
+    """Convert a WESTPA file to a run, and analyse it.
+
+    Parameters
+    ----------
+    west_h5
+        The west.h5 of a weighted-ensemble simulation.
+    config
+        A TOML file that names the CVs and the basins.
+    out
+        The new run's folder.
+    """
+    display.show_results(neus.import_westpa(west_h5, config, out, overrides=_overrides(settings)), out)
+
+
+def _assignments(option: str, texts: Sequence[str]) -> dict[str, str]:
+    pairs = {}
+    for text in texts:
+        key, equals, value = text.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"{option} {text}: write KEY=VALUE, with no space around the equals sign.")
+        pairs[key.strip()] = value
+    return pairs
+
+
+def _overrides(texts: Sequence[str], option: str = "--set") -> dict[str, Any]:
+    return {key: parse_value(value) for key, value in _assignments(option, texts).items()}
+
+
+def _items(text: str) -> list[str]:
+    """The parts of a list, split at the commas that are outside brackets and quotes."""
+    parts, depth, quote = [""], 0, ""
+    for character in text:
+        if quote or character in "'\"":
+            quote = "" if character == quote else quote or character
+        else:
+            depth += (character in "[{") - (character in "]}")
+        if character == "," and not depth and not quote:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts if part.strip()]
+
+
+def _values(text: str) -> list[Any]:
+    return [parse_value(part) for part in _items(text)]
