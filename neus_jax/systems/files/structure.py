@@ -1,6 +1,7 @@
 """Structure files: PDB, GROMACS, AMBER and CHARMM coordinates."""
 
 import io
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -135,6 +136,32 @@ def _is_netcdf(path: Path) -> bool:
         return file.read(4) in (b"CDF\x01", b"CDF\x02")
 
 
+def as_json(positions: list[list[float]], topology: app.Topology | None) -> str:
+    """A structure from Python as the text of a `.json` file. A PDB file would round and rename."""
+
+    def fields(residue: app.Residue) -> tuple:
+        atoms = [(atom.name, atom.element and atom.element.symbol) for atom in residue.atoms()]
+        return residue.name, str(residue.id), residue.insertionCode, atoms
+
+    topology = topology or app.Topology()
+    chains = [(chain.id, list(map(fields, chain.residues()))) for chain in topology.chains()]
+    bonds = sorted(sorted(atom.index for atom in bond) for bond in topology.bonds())
+    return json.dumps({"positions": positions, "chains": chains, "bonds": bonds})
+
+
+def _json(path: Path) -> Structure:
+    stored, topology, atoms = json.loads(read_content(path)), app.Topology(), []
+    for chain_id, residues in stored["chains"]:
+        chain = topology.addChain(chain_id)
+        for residue_name, number, insertion_code, members in residues:
+            residue = topology.addResidue(residue_name, chain, number, insertion_code)
+            for name, symbol in members:
+                atoms.append(topology.addAtom(name, symbol and app.Element.getBySymbol(symbol), residue))
+    for first, second in stored["bonds"]:
+        topology.addBond(atoms[first], atoms[second])
+    return Structure(np.array(stored["positions"], float), topology if atoms else None)
+
+
 def named_atoms(names: list[str], residue_names: list[str], residue_ids: list[int]) -> app.Topology:
     """A topology with names, but no elements or bonds."""
     topology, last = app.Topology(), None
@@ -155,4 +182,5 @@ _FORMATS: dict[str, Callable[[Path], Structure]] = {
     ".rst7": _amber,
     ".rst": _amber,
     ".ncrst": _amber,
+    ".json": _json,
 }

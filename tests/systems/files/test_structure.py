@@ -6,8 +6,9 @@ from scipy.io import netcdf_file
 
 from neus_jax.errors import InputError
 from neus_jax.systems.files.reader import read_molecule
-from neus_jax.systems.files.structure import read_start, read_structure
+from neus_jax.systems.files.structure import as_json, read_start, read_structure
 from neus_jax.systems.files.text import read_text
+from oracles.peptide import FORCEFIELD
 
 NAMES = ["ala.pdb", "ala.gro", "ala.crd", "ala.rst7", "charmm.crd"]
 
@@ -47,6 +48,16 @@ def test_a_binary_amber_restart_is_read(molecule, tmp_path):
         file.createDimension("spatial", 3)
         file.createVariable("coordinates", "d", ("atom", "spatial"))[:] = 10 * molecule.positions
     np.testing.assert_allclose(read_structure(tmp_path / "ala.rst7").positions, molecule.positions)
+
+
+def test_a_structure_from_python_keeps_every_digit_and_name(inputs, tmp_path):
+    positions, topology = read_structure(inputs / "ala.pdb")
+    (tmp_path / "ala.json").write_text(as_json((positions + np.pi).tolist(), topology))
+    first, second = (
+        vars(read_molecule(path, forcefield=[FORCEFIELD]))
+        for path in (inputs / "ala.pdb", tmp_path / "ala.json")
+    )
+    np.testing.assert_equal(second, first | {"positions": positions + np.pi})
 
 
 def test_atoms_in_another_order_are_sorted_by_name_or_refused(inputs, molecule, tmp_path):
