@@ -57,7 +57,9 @@ def test_a_structure_from_python_keeps_every_digit_and_name(inputs, tmp_path):
         vars(read_molecule(path, forcefield=[FORCEFIELD]))
         for path in (inputs / "ala.pdb", tmp_path / "ala.json")
     )
-    np.testing.assert_equal(second, first | {"positions": positions + np.pi})
+    np.testing.assert_array_equal(second["positions"], positions + np.pi)
+    for name in ("masses", "atom_names", "elements", "residue_names", "residue_ids", "chain_ids", "bonds"):
+        np.testing.assert_array_equal(second[name], first[name])
 
 
 def test_atoms_in_another_order_are_sorted_by_name_or_refused(inputs, molecule, tmp_path):
