@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from neus_jax.analysis.frames import Frames
-from neus_jax.analysis.options import DEFAULT_BINS, AnalysisOptions, Surface
+from neus_jax.analysis.options import DEFAULT_BINS, AnalysisOptions
 from neus_jax.regions.axis import IN_A, IN_B, Axis
 from neus_jax.regions.grid import Grid
+from neus_jax.regions.surfaces import Surface
 
 _MAX_LEVELS = 75
 """A CV with more values than this gets ordinary bins; three such CVs stay within the limit on bins."""
 
 
 class Extent:
-    """The range of each CV in all the frames shown to it, and in those of each basin."""
+    """The range of each CV in all the frames that were added, and in those of each basin."""
 
     def __init__(self, axes: tuple[Axis, ...]) -> None:
         self.axes = {axis.name: axis for axis in axes}
@@ -20,11 +20,11 @@ class Extent:
         self._levels: dict[str, np.ndarray] = {axis.name: np.zeros(0) for axis in axes if axis.period is None}
         self._basins: dict[tuple[str, int], tuple[float, float]] = {}
 
-    def add(self, frames: Frames) -> None:
-        labels = np.concatenate([frames.label, frames.segments["start_label"]])
+    def add(self, cvs: np.ndarray, labels: np.ndarray) -> None:
+        """Take in frames: their CVs, [frames, CVs], and their basin labels."""
         inside = {basin: np.flatnonzero(labels == basin) for basin in (IN_A, IN_B)}
         for column, (name, axis) in enumerate(self.axes.items()):
-            values = np.concatenate([frames.cvs[:, column], frames.segments["start"][:, column]], dtype=float)
+            values = cvs[:, column].astype(float)
             self._range[name] = _widened(self._range[name], values)
             if name in self._levels:
                 self._levels[name] = np.union1d(self._levels[name], values)

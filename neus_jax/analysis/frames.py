@@ -19,9 +19,9 @@ class Frames:
 
     def __init__(self, block: Block, info: RunInfo) -> None:
         self.block, self.segments = block, block.segments
-        self.recycled = info.weights == "recycled"
+        self._recycled = info.ensemble.recycled
         self.length = self.segments["length"].astype(np.int64)
-        """Of each segment, as are `first` and `end`, the rows of its first and last frames."""
+        """For each segment: its number of frames. `first` and `end` are the rows of its first and last."""
         self.end = np.cumsum(self.length) - 1
         self.first = self.end + 1 - self.length
         self.label = np.ascontiguousarray(block.frames["label"])
@@ -81,7 +81,7 @@ class Frames:
     def _last_at_start(self) -> np.ndarray:
         """In a recycled run, every walker that has not met a basin comes from the source, which is A."""
         last = self.segments["last_basin"]
-        return np.where(last == OUTSIDE, np.int8(IN_A), last) if self.recycled else last
+        return np.where(last == OUTSIDE, np.int8(IN_A), last) if self._recycled else last
 
     def _shifted(self, values: np.ndarray, at_start: np.ndarray) -> np.ndarray:
         shifted = np.roll(values, 1, axis=0)

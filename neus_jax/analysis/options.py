@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from difflib import get_close_matches
-from typing import Literal, get_args
+from typing import Literal
 
-from neus_jax.errors import InputError
+from neus_jax.errors import InputError, suggestion
 from neus_jax.regions.axis import Axis
+from neus_jax.regions.surfaces import Surface
 
 Estimator = Literal["closed", "traceback"]
 CurrentForm = Literal["lines", "increments"]
@@ -19,20 +19,8 @@ _BYTES_PER_CELL = 5000
 
 
 @dataclass(frozen=True)
-class Surface:
-    """Where `cv` has the value `at`, or either of two values, as it takes to divide a periodic CV.
-
-    `within` limits other CVs to ranges, which cuts a patch out of the surface.
-    """
-
-    cv: str
-    at: tuple[float, ...]
-    within: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
 class AnalysisOptions:
-    """`None` and empty values leave the choice to the analysis."""
+    """`None` and empty values leave the choice to the analysis. The config's schema has checked the types."""
 
     grids: tuple[tuple[str, ...], ...] = ()
     """One to three CVs each; by default one grid on the stratified CVs."""
@@ -41,7 +29,7 @@ class AnalysisOptions:
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """The outer edges of a CV's bins; by default its period, or the range that was sampled."""
     burn_in: float | None = None
-    """Iterations that get no weight: their share if below 1, else their number. A third; 0 if imported."""
+    """Iterations given no weight: a share if below 1, else a number. By default a third, or none if imported."""
     estimator: Estimator = "closed"
     current: CurrentForm = "lines"
     """Spread each displacement along its line, or put the paper's increment in the bin of its middle."""
@@ -54,25 +42,15 @@ class AnalysisOptions:
     """Sample paths in each direction."""
 
     def __post_init__(self) -> None:
-        for key, choices in (("estimator", get_args(Estimator)), ("current", get_args(CurrentForm))):
-            if getattr(self, key) not in choices:
-                raise _bad(key, getattr(self, key), f"is not known; use {' or '.join(choices)}")
         for grid in self.grids:
             if not 1 <= len(set(grid)) == len(grid) <= 3:
                 raise _bad("grids", list(grid), "is not a grid; name one, two or three different CVs")
-        for count in self.bins.values() if isinstance(self.bins, Mapping) else [self.bins]:
-            if count is not None and not (count >= 1 and count % 1 == 0):
-                raise _bad("bins", count, "is not a number of bins; use a whole number, 1 or more")
         for name, (low, high) in self.ranges.items():
             if not -math.inf < low < high < math.inf:
-                raise _bad(
-                    f"ranges.{name}", [low, high], "is not a range; give two finite numbers, low first"
-                )
+                raise _bad(f"ranges.{name}", [low, high], "is not a range; give finite numbers, low first")
         burn_in = self.burn_in
         if burn_in is not None and not (0 <= burn_in < 1 or (burn_in >= 1 and burn_in % 1 == 0)):
             raise _bad("burn_in", burn_in, "is neither a share below 1 nor a whole number of iterations")
-        if self.paths < 0:
-            raise _bad("paths", self.paths, "is negative; use 0 or more")
 
     def check(self, axes: tuple[Axis, ...], stratified: tuple[str, ...], frame_time: float) -> None:
         """Refuse options that do not fit a run with these CVs and this frame."""
@@ -126,9 +104,7 @@ def _bad(key: str, value: object, cause: str) -> InputError:
 def _require_cvs(key: str, wanted: Iterable[str], names: list[str]) -> None:
     for name in wanted:
         if name not in names:
-            close = get_close_matches(name.lower(), names, 1)
-            hint = f" (did you mean {close[0]}?)" if close else ""
-            raise _bad(key, name, f"is not a recorded CV{hint}; choose from {', '.join(names)}")
+            raise InputError(f"analysis.{key}: {name!r} is not a recorded CV; {suggestion(name, names)}")
 
 
 def _check_surface(key: str, surface: Surface, names: list[str]) -> None:

@@ -5,22 +5,22 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import TypeVar
 
-from neus_jax.analysis.checks import check_traceback, cliff_notes, current_mismatch
-from neus_jax.analysis.health import sampling_warnings
+from neus_jax.analysis.diagnostics import check_traceback, cliff_notes, current_mismatch, sampling_warnings
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.results import DIRECTIONS, Results
-from neus_jax.analysis.tpt.closure import fit_model
 from neus_jax.analysis.tpt.durations import DurationSums
 from neus_jax.analysis.tpt.fields import FieldSums
-from neus_jax.analysis.tpt.forest import survey
+from neus_jax.analysis.tpt.forest import read_forest
 from neus_jax.analysis.tpt.paths import Tracer, ancestry, path_times
 from neus_jax.analysis.tpt.surfaces import SurfaceSums
 from neus_jax.analysis.tpt.traceback import CommittorModel, trace
-from neus_jax.analysis.weights.rates import convergence, missing, rate_estimates
+from neus_jax.analysis.weights.rates import convergence, rate_estimates, why_missing
 from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.committor.grid import GridCommittor
 from neus_jax.regions.grid import Grid
 from neus_jax.storage.log import SegmentLog
+
+T = TypeVar("T")
 
 
 def analyze_log(
@@ -30,36 +30,33 @@ def analyze_log(
     options, info = options or AnalysisOptions(), log.info
     options.check(info.axes, info.stratified, info.frame_time)
     weighting = weigh(log, options.burn_in)
-    forest, extent = survey(log, weighting)
+    forest, extent = read_forest(log, weighting)
     grids = {names: extent.grid(names, options) for names in options.grids_of(info.stratified)}
     fields = {
         names: FieldSums(grid, extent.columns(grid.axes), info, options, weighting.replicates)
         for names, grid in grids.items()
     }
-    surfaces, durations = (
-        SurfaceSums(extent, weighting, forest, options),
-        DurationSums(log, weighting, forest),
+    surfaces = SurfaceSums(extent, weighting, forest, options)
+    durations = DurationSums(log, weighting, forest, options.estimator)
+    blocks = trace(log, weighting, forest, extent, committor)
+    broadcast(
+        blocks, [*(sums.add_block for sums in fields.values()), surfaces.add_block, durations.add_block]
     )
-    blocks = trace(log, weighting, forest, fit_model(log, weighting, extent), committor)
-    feed(blocks, [*(sums.add_block for sums in fields.values()), surfaces.add_block, durations.add_block])
     tracer = Tracer(log, forest)
-    feed(tracer.all_paths(), [*(sums.add_paths for sums in fields.values()), surfaces.add_paths])
+    broadcast(tracer.all_paths(), [*(sums.add_paths for sums in fields.values()), surfaces.add_paths])
 
-    crossed = {name: d for d, name in enumerate(DIRECTIONS) if not missing(weighting, d)}
+    crossed = {name: d for d, name in enumerate(DIRECTIONS) if not why_missing(weighting, d)}
     lineage = {name: ancestry(log, forest, d, int(weighting.crossings[d])) for name, d in crossed.items()}
     currents, toward = surfaces.surfaces(), next(iter(fields.values())).toward()
     warnings, notes = check_traceback(weighting, options, lineage, durations, currents, toward)
-    time_ab, time_ba = (
-        durations.estimate(
-            options.estimator, d, lineage.get(name), current_mismatch(currents, name, "closed")
-        )
-        for d, name in enumerate(DIRECTIONS)
-    )
-    maps = {names: sums.fields(forest.makeup) for names, sums in fields.items()}
+    times = {
+        f"path_time_{way}": durations.estimate(d, lineage.get(way), current_mismatch(currents, way, "closed"))
+        for d, way in enumerate(DIRECTIONS)
+    }
+    maps = {names: sums.fields(forest.traced_scale) for names, sums in fields.items()}
     return Results(
         **rate_estimates(weighting),
-        path_time_ab=time_ab,
-        path_time_ba=time_ba,
+        **times,
         warnings=(*sampling_warnings(weighting), *warnings),
         notes=(*cliff_notes(maps.values()), *notes),
         steps=log.frames * info.steps_per_frame,
@@ -82,10 +79,7 @@ def analyze_log(
     )
 
 
-Block = TypeVar("Block")
-
-
-def feed(blocks: Iterable[Block], consumers: Sequence[Callable[[Block], None]]) -> None:
+def broadcast(blocks: Iterable[T], consumers: Sequence[Callable[[T], None]]) -> None:
     """Hand every block to every consumer. Each gets them one at a time and in order, so its sums repeat exactly.
 
     At most two blocks are alive at once. The work is NumPy's and XLA's, which both release the interpreter's lock.
@@ -103,7 +97,7 @@ def feed(blocks: Iterable[Block], consumers: Sequence[Callable[[Block], None]]) 
 def grid_committor(
     log: SegmentLog, options: AnalysisOptions, cvs: Sequence[str] | None = None
 ) -> GridCommittor:
-    """On `cvs`, or on the stratified CVs."""
+    """The `q+` of an analysis, on a grid of `cvs` or else of the stratified CVs."""
     grids = (tuple(cvs),) if cvs else ()
     only_fields = replace(options, grids=grids, current="lines", lag=None, channels={}, paths=0)
     (fields,) = analyze_log(log, only_fields).fields.values()

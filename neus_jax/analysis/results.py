@@ -1,14 +1,17 @@
 """What an analysis finds, and the files that hold it. Importing this does not import JAX."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neus_jax.analysis.options import AnalysisOptions, Surface
+from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.regions.axis import Axis
+from neus_jax.regions.surfaces import Surface
 from neus_jax.storage.files import replacing, write_json
 from neus_jax.storage.info import RunInfo
 
@@ -16,6 +19,8 @@ FORMAT = 1
 RESULTS_FILE = "results.json"
 ESTIMATES = ("flux_ab", "flux_ba", "rate_ab", "rate_ba", "p_last_a", "path_time_ab", "path_time_ba")
 DIRECTIONS = ("ab", "ba")
+ARROWS = {"ab": "A→B", "ba": "B→A"}
+Rows = list[list[str]]
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,9 @@ class Estimate:
         if self.low is None or self.high is None:
             return f"{self.value:.3g} (no interval: {self.reason})"
         return f"{self.value:.3g} ({self.low:.3g} to {self.high:.3g})"
+
+    def _repr_html_(self) -> str:
+        return escape(str(self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +67,13 @@ class Fields:
     @property
     def centers(self) -> tuple[np.ndarray, ...]:
         return tuple((edges[1:] + edges[:-1]) / 2 for edges in self.edges)
+
+    def _repr_html_(self) -> str:
+        bins = [
+            [axis.name, f"{len(edges) - 1} bins from {edges[0]:.4g} to {edges[-1]:.4g} {axis.unit}"]
+            for axis, edges in zip(self.axes, self.edges, strict=True)
+        ]
+        return _html_table([["Fields", ", ".join(self.arrays)], *bins])
 
 
 @dataclass(frozen=True)
@@ -92,7 +107,7 @@ class PathTimes:
 
     edges: np.ndarray
     probability: np.ndarray
-    """Of each bin; the sum is 1."""
+    """The share of the flux in each bin."""
     mean: float
     median: float
 
@@ -102,7 +117,7 @@ class Ancestry:
     """How much evidence lies behind the traced paths of one direction."""
 
     crossings: int
-    """After the burn-in."""
+    """Their number after the burn-in."""
     complete: float
     """The share of the flux whose paths lead back to their basin, and not to a seed outside it."""
     ancestors: float
@@ -165,6 +180,16 @@ class Results:
     def estimates(self) -> dict[str, Estimate]:
         return {name: getattr(self, name) for name in ESTIMATES}
 
+    def __str__(self) -> str:
+        lines = [f"{name}: {estimate}" for name, estimate in self.estimates.items()]
+        return "\n".join([*lines, f"time_unit: {self.time_unit}", *self._remarks()])
+
+    def _repr_html_(self) -> str:
+        return _html_table(headline(self)) + "".join(f"<p>{escape(line)}</p>" for line in self._remarks())
+
+    def _remarks(self) -> list[str]:
+        return [*(f"Warning: {each}" for each in self.warnings), *(f"Note: {each}" for each in self.notes)]
+
     def summary(self) -> dict[str, Any]:
         """The content of `results.json`."""
         return _plain(
@@ -189,6 +214,42 @@ class Results:
                 "convergence": self.convergence,
             }
         )
+
+
+def time_label(time_unit: str) -> str:
+    return "unit time" if time_unit == "reduced" else time_unit
+
+
+def headline(results: Results) -> Rows:
+    """The main estimates, under a row of headings."""
+    per, time = f"per {time_label(results.time_unit)}", results.time_unit
+    named = [
+        *((f"Rate constant {ARROWS[way]}", f"rate_{way}", per) for way in DIRECTIONS),
+        *((f"Flux {ARROWS[way]}", f"flux_{way}", per) for way in DIRECTIONS),
+        ("Share of time last in A", "p_last_a", ""),
+        *((f"Mean path time {ARROWS[way]}", f"path_time_{way}", time) for way in DIRECTIONS),
+    ]
+    rows = [[title, *_cells(results.estimates[key], share=not unit), unit] for title, key, unit in named]
+    return [["Estimate", "Value", "95% interval", "Unit"], *rows]
+
+
+def _cells(estimate: Estimate, *, share: bool) -> tuple[str, str]:
+    value = "none" if estimate.value is None else _number(estimate.value, share)
+    if estimate.low is None or estimate.high is None:
+        return value, estimate.reason or "none"
+    return value, f"{_number(estimate.low, share)} to {_number(estimate.high, share)}"
+
+
+def _number(value: float, share: bool) -> str:
+    """Three figures; for a share near 1, three of its distance from 1."""
+    if share and 0.9 < value < 1:
+        return f"{value:.{2 - math.floor(math.log10(1 - value))}f}"
+    return f"{value:.2e}" if 0 < abs(value) < 0.01 else f"{value:.3g}"
+
+
+def _html_table(rows: Rows) -> str:
+    cells = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows)
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
 
 
 def write_results(results: Results, folder: Path) -> None:

@@ -1,10 +1,12 @@
 """The shooting test's statistics: picking stored states by their committor, and scoring it by their shots."""
 
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, stdtrit, xlog1py, xlogy
+from scipy.special import stdtrit
+from scipy.stats import binom
 
 from neus_jax.analysis.frames import stream
 from neus_jax.analysis.results import Estimate
@@ -65,7 +67,7 @@ class Shooting:
     """States that a committor puts in the range `between`, and where shots from them went."""
 
     name: str
-    """Of the committor: `neural`, or the CVs of its grid."""
+    """The committor's name: `neural`, or the CVs of its grid."""
     between: tuple[float, float]
     shots: int
     frames: np.ndarray = field(repr=False)
@@ -97,15 +99,12 @@ class Shooting:
     @property
     def binomial(self) -> np.ndarray:
         """The histogram, over 0 to `shots` hits, that these states would give if `predicted` were exact."""
-        n, k, q = self.shots, np.arange(self.shots + 1), self.predicted[:, None]
-        ways = -np.log(n + 1) - betaln(n - k + 1, k + 1)
-        return np.exp(ways + xlogy(k, q) + xlog1py(n - k, -q)).mean(axis=0)
+        return binom.pmf(np.arange(self.shots + 1), self.shots, self.predicted[:, None]).mean(axis=0)
 
     @property
     def binomial_width(self) -> float:
-        return float(
-            np.sqrt(self.predicted.var() + np.mean(self.predicted * (1 - self.predicted)) / self.shots)
-        )
+        q = self.predicted
+        return float(np.sqrt(q.var() + np.mean(q * (1 - q)) / self.shots))
 
     @property
     def error(self) -> float:
@@ -123,8 +122,11 @@ class Shooting:
             f"RMS error of this committor, without the shots' own noise: {error}."
         )
 
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(self.summary())}</pre>"
+
     def content(self) -> dict[str, Any]:
-        """Of `shooting-<name>.json`."""
+        """The content of `shooting-<name>.json`."""
         mean = {key: getattr(self.mean, key) for key in ("value", "low", "high")}
         plain = ("name", "between", "shots", "width", "binomial_width", "error")
         return {

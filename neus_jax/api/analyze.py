@@ -12,7 +12,6 @@ from neus_jax.analysis.tpt.traceback import CommittorModel
 from neus_jax.api.arguments import output_folder, require_count
 from neus_jax.config.schema.analysis import stored_options
 from neus_jax.config.snapshot import stored_warnings
-from neus_jax.engine.devices import prepare_devices
 from neus_jax.errors import InputError
 from neus_jax.storage.directory import disk_errors
 from neus_jax.storage.log import SegmentLog
@@ -42,7 +41,6 @@ def analyze(
     traceback: `"grid"`, `"neural"` for the one that `fit` left in the run, or such a file. `iterations` limits
     the analysis to the first so many. Without `report`, no figures or page are made.
     """
-    prepare_devices()
     run = Path(run)
     overrides = {
         "grids": None if grids is None else list(grids) if not isinstance(grids, str) else [grids],

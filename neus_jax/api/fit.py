@@ -4,16 +4,16 @@ from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 
+from neus_jax.analysis.tpt.outcomes import log_examples
 from neus_jax.api.arguments import output_folder, require_count
-from neus_jax.committor.features import choose_features
-from neus_jax.committor.neural import COMMITTOR_FILE
+from neus_jax.committor.neural import COMMITTOR_FILE, choose_features
 from neus_jax.committor.training import ROUNDS, Fit, train
-from neus_jax.config.builders.molecule import kept_molecule
 from neus_jax.config.schema.analysis import stored_options
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.report.check_figures import fit_figure
 from neus_jax.report.page import add_check
 from neus_jax.storage.directory import disk_errors
+from neus_jax.storage.inputs import kept_molecule
 from neus_jax.storage.log import SegmentLog
 
 MAX_WIDTH, MAX_STEPS = 1024, 2_000_000
@@ -42,7 +42,7 @@ def fit(
     names = inputs.split(",") if isinstance(inputs, str) else inputs or [axis.name for axis in log.info.axes]
     features = choose_features(names, log.info, kept_molecule(log.run))
     options, folder = stored_options(log.run), output_folder(log.run, out)
-    result = train(log, options, features, widths, steps, seed, progress)
+    result = train(features, *log_examples(log, options, features), widths, steps, seed, progress)
     with disk_errors(folder):
         result.committor.save(folder / COMMITTOR_FILE)
         add_check(fit_figure(result.content()), result.content(), folder)

@@ -91,7 +91,7 @@ def _convert(
     )
     config.analysis.options().check(info.axes, info.stratified, frame_time)
     with writing(run):
-        if is_run(run) and read_info(run).weights == "stratified":
+        if is_run(run) and not read_info(run).imported:
             raise InputError(f"{run} holds a simulated run, so it is left alone; give --out a new folder.")
         aside = run / ".import"
         try:

@@ -1,12 +1,13 @@
-"""Training a neural committor on the log, and judging it on iterations that it never saw.
+"""Training a neural committor on given examples, and judging it on others.
 
-The network is fitted by cross-entropy to closed-traceback outcomes, which are traced again with the network as
-their model after each round. The fixed point solves q(x) = E[q(later x)], with no need for reversibility.
+The network is fitted by cross-entropy to outcomes, which are computed again after each round with the network's
+values at the open ends. The fixed point solves q(x) = E[q(later x)], with no need for reversibility.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
+from html import escape
 from itertools import pairwise
 from typing import Any
 
@@ -15,25 +16,49 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from neus_jax.analysis.options import AnalysisOptions
-from neus_jax.analysis.pipeline import grid_committor
-from neus_jax.analysis.tpt.outcomes import Examples, Stretch, tenths
-from neus_jax.analysis.weights.weighting import Weighting, weigh
-from neus_jax.committor.features import Features
-from neus_jax.committor.grid import GridCommittor
-from neus_jax.committor.neural import Layers, NeuralCommittor, forward, over_frames
-from neus_jax.errors import InputError
-from neus_jax.regions.grid import OFF_GRID
-from neus_jax.storage.log import SegmentLog
-from neus_jax.storage.positions import StoredPositions
+from neus_jax.committor.neural import Features, Layers, NeuralCommittor, forward
 
-ROUNDS, HELD_OUT, _JUDGED = 10, 0.2, 50_000
+ROUNDS, _JUDGED = 10, 50_000
 _BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 512, 5e-3, 0.1
 _PENALTY = 1e-3
-"""On each input's weights as a group, so that idle inputs drop out. Frames share few ancestors, and without it
-a network on many inputs learns to recognise those."""
-_MAX_FRAMES, _MAX_NUMBERS = 2_000_000, 150_000_000
-"""Only the latest frames are used: this many, and fewer if they would make more numbers than this."""
+"""A group lasso on each input's weights, so that idle inputs drop out. Frames descend from few ancestors, and
+without it a network on many inputs learns to recognise the ancestors."""
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """Weighted states outside the basins, one to a row, and the open ends at which their trajectories stop."""
+
+    columns: np.ndarray
+    """[examples, columns], from `Features.encode`."""
+    weight: np.ndarray
+    cell: np.ndarray
+    """Each example's cell, counted from 0, on the grid whose committor gives `grid_q`."""
+    grid_q: np.ndarray
+    end_columns: np.ndarray
+    """[open ends, columns]; NaN where positions are no longer stored."""
+    end_grid_q: np.ndarray
+    outcomes: Callable[[np.ndarray], np.ndarray]
+    """Given q+ at the open ends, an estimate of each example's q+ to train on."""
+    reference: np.ndarray
+    """An estimate of each example's q+ that depends on no network, by which all are judged."""
+
+    def draw(self, count: int, random: np.random.Generator, *committors: np.ndarray) -> np.ndarray:
+        """Draw `count` examples by their weight, times a factor that depends only on their cell and predicted q+.
+
+        Weights alone would draw only from the wells, so one share of the draws goes to the cells as often as they
+        were sampled. A further share is spread evenly over the tenths of the grid committor, and one over those of
+        each of `committors`. That shows a network the rare frames in a well that it mistakes for transition states.
+        """
+        cell, weight = self.cell, self.weight
+        parts = [weight / np.bincount(cell, weight)[cell] * np.bincount(cell)[cell]]
+        for q in (self.grid_q, *committors):
+            tenth = _tenths(q)
+            parts.append(weight / np.bincount(tenth, weight)[tenth])
+        chance = np.mean([part / part.sum() for part in parts], axis=0)
+        return random.permutation(
+            np.repeat(np.arange(len(chance), dtype=np.int32), random.multinomial(count, chance))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +69,7 @@ class Fit:
     training_error: float
     held_out_error: float
     grid_error: float
-    """Of the grid committor of the training iterations, on the same held-out outcomes."""
+    """The error of the grid committor of the training iterations, on the same held-out outcomes."""
     importance: dict[str, float] = field(repr=False)
     """How much the held-out error rises when an input is shuffled between frames; the largest first."""
     calibration: np.ndarray = field(repr=False)
@@ -58,87 +83,40 @@ class Fit:
             f"Its rise when an input is shuffled: {top}."
         )
 
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(self.summary())}</pre>"
+
     def content(self) -> dict[str, Any]:
-        """Of `fit.json`."""
-        plain = {
-            key: getattr(self, key)
-            for key in ("training_error", "held_out_error", "grid_error", "importance")
-        }
+        """The content of `fit.json`."""
+        keys = ("training_error", "held_out_error", "grid_error", "importance")
+        plain = {key: getattr(self, key) for key in keys}
         return {"summary": self.summary(), **plain, "calibration": self.calibration.tolist()}
 
 
 def train(
-    log: SegmentLog,
-    options: AnalysisOptions,
     features: Features,
+    training: Examples,
+    held_out: Examples,
     hidden: Sequence[int],
     steps: int,
     seed: int,
     progress: Callable[[int, int], None] | None = None,
 ) -> Fit:
-    random, weighting = np.random.default_rng(seed), weigh(log, options.burn_in)
-    first, split = _split(log, weighting.burn_in, features)
-    grid = grid_committor(SegmentLog(log.run, split), replace(options, burn_in=weighting.burn_in)).filled()
-    training, held_out = (
-        _examples(log, Stretch(log, *span), weighting, grid, features)
-        for span in ((first, split), (split, log.iterations))
-    )
+    random = np.random.default_rng(seed)
     seen, unseen = (each.draw(_JUDGED, random) for each in (training, held_out))
     layers = _optimise(training, hidden, steps, random, progress)
-    held_q, outcomes = _predict(layers, held_out.columns[unseen]), held_out.yardstick(unseen)
-    tenth = tenths(held_q)
+    held_q, outcomes = _predict(layers, held_out.columns[unseen]), held_out.reference[unseen]
+    tenth = _tenths(held_q)
     return Fit(
         NeuralCommittor(features, layers),
-        training_error=_rms(_predict(layers, training.columns[seen]) - training.yardstick(seen)),
+        training_error=_rms(_predict(layers, training.columns[seen]) - training.reference[seen]),
         held_out_error=_rms(held_q - outcomes),
-        grid_error=_rms(held_out.grid[unseen] - outcomes),
+        grid_error=_rms(held_out.grid_q[unseen] - outcomes),
         importance=_importance(layers, features, held_out.columns[unseen], outcomes),
         calibration=np.array(
             [(held_q[tenth == n].mean(), outcomes[tenth == n].mean()) for n in np.unique(tenth)]
         ),
     )
-
-
-def _split(log: SegmentLog, burn_in: int, features: Features) -> tuple[int, int]:
-    """The first iteration to train on, and the first to hold out."""
-    budget = min(_MAX_FRAMES, _MAX_NUMBERS // len(features.owners))
-    first = max(
-        burn_in, min(int(np.searchsorted(log.frame_offsets, log.frames - budget)), log.iterations - 2)
-    )
-    if features.position_shape:
-        stored = StoredPositions(log.run).at(log.frame_offsets[first + 1 :] - 1)[1]
-        first += int(stored.argmax()) if stored.any() else len(stored)
-    if log.iterations - first < 2:
-        raise InputError(
-            f"{log.run} has under 2 iterations to learn from after the burn-in; run it for longer"
-            + (", with a larger sampling.keep_positions." if features.position_shape else ".")
-        )
-    return first, log.iterations - max(round(HELD_OUT * (log.iterations - first)), 1)
-
-
-def _examples(
-    log: SegmentLog,
-    stretch: Stretch,
-    weighting: Weighting,
-    grid: GridCommittor,
-    features: Features,
-) -> Examples:
-    frames, encode = stretch.frames, jax.jit(features.encode)
-
-    def inputs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        place = log, frames.block.first_frame + rows, frames.cvs[rows]
-        return over_frames(encode, features, *place), np.nan_to_num(grid.on_log(*place), nan=0.5)
-
-    weight = stretch.departures(weighting.of(frames.segments))
-    rows = np.flatnonzero(weight)
-    columns, by_grid = inputs(rows)
-    stored = np.isfinite(columns[:, 0])
-    if not stored.any():
-        raise InputError(f"{log.run} has too few frames between the basins to learn from; run it for longer.")
-    if not stored.all():
-        rows, columns, by_grid = rows[stored], columns[stored], by_grid[stored]
-    cell = grid.cells(log, frames.cvs[rows]) - OFF_GRID
-    return Examples(stretch, rows, weight[rows], cell, columns, by_grid, *inputs(stretch.open_ends))
 
 
 def _optimise(
@@ -159,18 +137,15 @@ def _optimise(
     schedule = optax.cosine_decay_schedule(_LEARNING_RATE, steps, alpha=0.01)
     optimiser = optax.adamw(schedule, weight_decay=_WEIGHT_DECAY, mask=[(True, False)] * len(layers))
     descend, state = jax.jit(partial(_descend, optimiser)), optimiser.init(layers)
-    model, guess = examples.end_grid, examples.grid
+    at_ends, guess = examples.end_grid_q, examples.grid_q
     for finished in range(1, ROUNDS + 1):
         batches = examples.draw(-(-steps // ROUNDS) * _BATCH, random, guess).reshape(-1, _BATCH)
-        layers, state = descend(
-            layers, state, columns, examples.stretch.outcomes(examples.rows, model), batches
-        )
+        layers, state = descend(layers, state, columns, examples.outcomes(at_ends), batches)
         (weights, biases), *rest = jax.device_get(layers)
-        unscaled = [
-            ((weights / spread[:, None]).astype("f4"), (biases - mean / spread @ weights).astype("f4")),
-            *rest,
-        ]
-        model, guess = _at_ends(unscaled, examples), np.asarray(_chance(layers, columns))
+        first = (weights / spread[:, None]).astype("f4"), (biases - mean / spread @ weights).astype("f4")
+        unscaled = [first, *rest]
+        at_ends, guess = _predict(unscaled, examples.end_columns), _predict(layers, columns)
+        at_ends = np.where(np.isnan(at_ends), examples.end_grid_q, at_ends)
         if progress:
             progress(steps * finished // ROUNDS, steps)
     return unscaled
@@ -196,13 +171,12 @@ def _chance(layers: Layers, columns: Any) -> Any:
     return jax.nn.sigmoid(forward(layers, columns))
 
 
-def _predict(layers: Layers, columns: np.ndarray) -> np.ndarray:
+def _predict(layers: Layers, columns: Any) -> np.ndarray:
     return np.asarray(_chance(layers, columns))
 
 
-def _at_ends(layers: Layers, examples: Examples) -> np.ndarray:
-    q = _predict(layers, examples.end_columns)
-    return np.where(np.isnan(q), examples.end_grid, q)
+def _tenths(q: np.ndarray) -> np.ndarray:
+    return np.minimum(10 * q, 9).astype(int)
 
 
 def _rms(differences: np.ndarray) -> float:

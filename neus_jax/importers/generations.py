@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neus_jax.analysis.frames import Frames
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE, Axis
 from neus_jax.regions.basins import Basins
 from neus_jax.storage.info import RunInfo
-from neus_jax.storage.log import NO_PARENT, LogWriter, frame_dtype, segment_dtype
+from neus_jax.storage.log import NO_PARENT, Block, LogWriter, frame_dtype, segment_dtype
 
 
 class Generation(NamedTuple):
@@ -26,40 +27,27 @@ class Generation(NamedTuple):
     recycled: np.ndarray
 
 
-class _Ends:
-    """The last frame and last basin of every segment so far, which its children start from."""
-
-    def __init__(self, cvs: int) -> None:
-        self.rows = np.zeros(0, [("frame", frame_dtype(cvs)), ("last_basin", "i1")])
-        self._used = 0
-
-    def extend(self, frames: np.ndarray, last_basin: np.ndarray) -> None:
-        stop = self._used + len(frames)
-        if stop > len(self.rows):
-            self.rows = np.resize(self.rows, 2 * stop)
-        self.rows["frame"][self._used : stop] = frames
-        self.rows["last_basin"][self._used : stop] = last_basin
-        self._used = stop
-
-
 def write_generations(
     run: Path, info: RunInfo, basins: Basins, generations: Iterable[Generation]
 ) -> list[str]:
     """Label the segments and log them, in a folder that already holds `info`. Returns warnings."""
-    ends, unrecycled = _Ends(len(info.axes)), 0
+    # The last frame and last basin of every segment so far, which its children start from.
+    ends, unrecycled = np.zeros(0, [("frame", frame_dtype(len(info.axes))), ("last_basin", "i1")]), 0
     with LogWriter(run) as writer:
         for iteration, generation in enumerate(generations):
             _check_values(generation, info.axes, iteration)
             first = np.cumsum(generation.lengths + 1) - generation.lengths - 1
             points = _labelled(generation.points, info.axes, basins)
-            if info.weights == "recycled":
+            if info.ensemble.recycled:
                 unrecycled += _label_sink(points, first + generation.lengths, generation.recycled, info.axes)
             segments = _segments(generation, points[first], ends, info)
             frames, final = np.delete(points, first), np.cumsum(generation.lengths) - 1
-            last_basin = _last_basin(segments, frames["label"], final)
+            last_basin = Frames(Block(segments, frames, 0, 0), info).last[final]
             segments["iteration"], segments["destination"] = iteration, last_basin == IN_B
+            own = slice(writer.segments, writer.segments + len(segments))
+            ends = ends if own.stop <= len(ends) else np.resize(ends, 2 * own.stop)
+            ends["frame"][own], ends["last_basin"][own] = frames[final], last_basin
             writer.append(segments, frames)
-            ends.extend(frames[final], last_basin)
         writer.sync()
     wider = (
         f"basins.B is wider than the recycling target: {unrecycled:,} segments end in it and go on. Only a "
@@ -114,22 +102,17 @@ def _require_sink(recycled: np.ndarray, axes: Sequence[Axis]) -> None:
         )
 
 
-def _segments(generation: Generation, starts: np.ndarray, ends: _Ends, info: RunInfo) -> np.ndarray:
+def _segments(generation: Generation, starts: np.ndarray, ends: np.ndarray, info: RunInfo) -> np.ndarray:
     """A child starts on its parent's last frame. A root of a recycling run comes from the source, A."""
     segments = np.zeros(len(starts), segment_dtype(len(info.axes)))
     last_basin = starts["label"].copy()
-    if info.weights == "recycled":
+    if info.ensemble.recycled:
         last_basin[last_basin == OUTSIDE] = IN_A
     child = generation.parents != NO_PARENT
-    inherited = ends.rows[generation.parents[child]]
+    inherited = ends[generation.parents[child]]
     starts[child], last_basin[child] = inherited["frame"], inherited["last_basin"]
     segments["parent"], segments["weight"] = generation.parents, generation.weights
     segments["length"] = generation.lengths
     segments["start"], segments["start_label"] = starts["cvs"], starts["label"]
     segments["last_basin"], segments["stratum"] = last_basin, last_basin == IN_B
     return segments
-
-
-def _last_basin(segments: np.ndarray, labels: np.ndarray, final: np.ndarray) -> np.ndarray:
-    latest = np.maximum.accumulate(np.where(labels != OUTSIDE, np.arange(len(labels)), -1))[final]
-    return np.where(latest > final - segments["length"], labels[latest], segments["last_basin"])

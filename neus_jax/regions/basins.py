@@ -78,11 +78,8 @@ class Box:
         return sum(self.gap(axes[cv], columns[cv]) ** 2 for cv in self.range) ** 0.5
 
     def describe(self, axes: Axes) -> dict[str, Any]:
-        return {
-            "range": {
-                cv: [x if math.isfinite(x) else None for x in self.bounds(axes[cv])] for cv in self.range
-            }
-        }
+        bounds = {cv: [x if math.isfinite(x) else None for x in self.bounds(axes[cv])] for cv in self.range}
+        return {"range": bounds}
 
 
 @dataclass(frozen=True)
@@ -153,18 +150,15 @@ class Basins:
 
 def shapes_meet(axes: Axes, first: Ellipse | Box, second: Ellipse | Box) -> bool:
     """Whether some values of the CVs lie in both shapes."""
+    if isinstance(first, Ellipse) and isinstance(second, Ellipse):
+        return _ellipses_meet(axes, first, second)
     if isinstance(first, Ellipse):
-        return (
-            _ellipses_meet(axes, first, second)
-            if isinstance(second, Ellipse)
-            else shapes_meet(axes, second, first)
-        )
+        return shapes_meet(axes, second, first)
     if isinstance(second, Ellipse):
-        shared = [cv for cv in second.center if cv in first.range]
-        return bool(
-            sum((first.gap(axes[cv], np.float64(second.center[cv])) / second.radii[cv]) ** 2 for cv in shared)
-            <= 1
-        )
+        gaps = {
+            cv: first.gap(axes[cv], np.float64(x)) for cv, x in second.center.items() if cv in first.range
+        }
+        return bool(sum((gap / second.radii[cv]) ** 2 for cv, gap in gaps.items()) <= 1)
     return all(_intervals_meet(axes[cv], first, second) for cv in first.range if cv in second.range)
 
 
@@ -172,9 +166,8 @@ def _intervals_meet(axis: Axis, first: Box, second: Box) -> bool:
     (low, high), (other_low, other_high) = first.bounds(axis), second.bounds(axis)
     if axis.period is None:
         return low <= other_high and other_low <= high
-    return (other_low - low) % axis.period <= high - low or (
-        low - other_low
-    ) % axis.period <= other_high - other_low
+    ahead, behind = (other_low - low) % axis.period, (low - other_low) % axis.period
+    return ahead <= high - low or behind <= other_high - other_low
 
 
 def _ellipses_meet(axes: Axes, first: Ellipse, second: Ellipse) -> bool:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,15 +10,6 @@ from scipy.spatial import KDTree
 from neus_jax.regions.axis import Axis
 
 OFF_GRID = -1
-
-
-class Pieces(NamedTuple):
-    """Parts of lines that each lie in one bin."""
-
-    line: np.ndarray
-    cell: np.ndarray
-    share: np.ndarray
-    """Of its line's length."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +42,11 @@ class Grid:
         values = np.asarray(values)
         return self._cells_at([self._in_bins(i, values[..., i]) for i in range(len(self.axes))])
 
-    def pieces(self, start: np.ndarray, displacement: np.ndarray) -> Iterator[Pieces]:
+    def pieces(self, start: np.ndarray, displacement: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """Cut the lines from `start` to `start + displacement` at the edges, and drop what is off the grid.
 
-        Lines may wind round a periodic CV. Each batch holds at most one piece of a line.
+        Yields batches of pieces: their lines, their cells, and their shares of their lines' lengths. A batch holds
+        at most one piece of a line. Lines may wind round a periodic CV.
         """
         axes = range(len(self.axes))
         origin = np.stack([self._in_bins(i, start[:, i]) for i in axes])
@@ -71,7 +62,7 @@ class Grid:
             middle = origin + speed * ((done + until) / 2)
             cell = self._cells_at([self._wound(i, middle[i]) for i in axes])
             kept = np.flatnonzero(cell != OFF_GRID)
-            yield Pieces(line[kept], cell[kept], (until - done)[kept])
+            yield line[kept], cell[kept], (until - done)[kept]
             going = np.flatnonzero(until < 1)
             passed = (arrival <= until).take(going, axis=1)
             origin, speed, edge = (each.take(going, axis=1) for each in (origin, speed, edge))

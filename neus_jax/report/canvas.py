@@ -14,7 +14,6 @@ from neus_jax.regions.axis import Axis
 from neus_jax.storage.files import replacing
 
 COLORS = {"ab": "#0072b2", "ba": "#d55e00"}
-ARROWS = {"ab": "A→B", "ba": "B→A"}
 # In inches: a panel, and the margins around it.
 _SIDE, _LEFT, _RIGHT, _BELOW, _ABOVE = 3.0, 0.85, 0.85, 0.6, 0.4
 _DPI = 120
@@ -58,10 +57,6 @@ def axis_label(axis: Axis) -> str:
     return with_unit(axis.name, "°" if axis.unit == "deg" else axis.unit)
 
 
-def time_label(time_unit: str) -> str:
-    return "unit time" if time_unit == "reduced" else time_unit
-
-
 def degree_ticks(ticks: Any, axis: Axis) -> None:
     if axis.unit == "deg":
         ticks.set_major_locator(MaxNLocator(4, steps=[1, 1.5, 3, 4.5, 6, 9, 10]))
@@ -81,11 +76,9 @@ def log_ticks(ticks: Any, low: float, high: float) -> None:
 
 
 def _short(value: float) -> str:
-    return (
-        f"{value:.3g}"
-        if value == 0 or abs(value) >= 0.01
-        else np.format_float_scientific(value, 2, trim="-", exp_digits=1)
-    )
+    if value == 0 or abs(value) >= 0.01:
+        return f"{value:.3g}"
+    return np.format_float_scientific(value, 2, trim="-", exp_digits=1)
 
 
 def color_bar(panel: Axes, colors: Colormap, norm: Normalize) -> None:

@@ -1,17 +1,20 @@
-"""Drawing one field on one panel: a curve for one CV, a map for two, and a slice for three."""
+"""Drawing one field on one panel, with the basins marked: a curve for one CV, a map for two, a slice for three."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.patches import Ellipse, Rectangle
+from matplotlib.patheffects import withStroke
 
 from neus_jax.analysis.results import Fields
+from neus_jax.regions.axis import Axis
 from neus_jax.report import canvas
-from neus_jax.report.basin_marks import mark_basins, tag
 
 _DECADES = 3
 _ARROWS_ACROSS = 18
@@ -24,6 +27,10 @@ _COLORS = {
     "error": colormaps["Purples"],
     "log error": colormaps["Purples"],
 }
+_TAG = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
+_HALO = [withStroke(linewidth=2.2, foreground="white", alpha=0.7)]
+_OUTLINE: dict[str, Any] = {"fill": False, "zorder": 4, "path_effects": _HALO}
+Span = tuple[float, float]
 
 
 class Quantity(NamedTuple):
@@ -99,7 +106,7 @@ def frame(panel: Axes, view: View, title: str) -> None:
         if (inside := _mostly_in(view, name)).any():
             if min(inside.shape) > 1:
                 panel.contour(*view.fields.centers[:2], inside.T, [0.5], colors="black", linewidths=1)
-            tag(panel, name, *_likeliest(view, inside))
+            _tag(panel, name, *_likeliest(view, inside))
 
 
 def _mostly_in(view: View, basin: str) -> np.ndarray:
@@ -127,7 +134,7 @@ def _curve(panel: Axes, view: View, quantity: Quantity) -> None:
     canvas.degree_ticks(panel.xaxis, axis)
     for name in mark_basins(panel, (axis, None), view.basins):
         if (inside := _mostly_in(view, name)).any():
-            tag(panel, name, _likeliest(view, inside)[0], float(np.mean(panel.get_ylim())))
+            _tag(panel, name, _likeliest(view, inside)[0], float(np.mean(panel.get_ylim())))
 
 
 def _map(panel: Axes, view: View, quantity: Quantity) -> None:
@@ -181,3 +188,56 @@ def _arrows(panel: Axes, view: View, current: np.ndarray) -> None:
     x, y = (grid[strong] for grid in np.meshgrid(*places, indexing="ij"))
     u, v = on_page[strong].T / np.sqrt(size[strong])
     panel.quiver(x, y, u, v, pivot="middle", scale=_ARROWS_ACROSS / 1.4, width=0.005, zorder=3)
+
+
+def mark_basins(panel: Axes, axes: Sequence[Axis | None], basins: Mapping[str, Any]) -> list[str]:
+    """Outline each shape, dashed if it also depends on a CV that is not shown. Set the limits first.
+
+    `axes` are the horizontal and the vertical CV. Returns the basins with a shape that could not be drawn.
+    """
+    limits, shown = (panel.get_xlim(), panel.get_ylim()), {axis.name for axis in axes if axis}
+    undrawn = []
+    for name, shapes in basins.items():
+        for shape in shapes:
+            cvs = set(shape.get("center") or shape.get("range") or ())
+            if not cvs & shown:
+                undrawn.append(name)
+                continue
+            style = {**_OUTLINE, "linestyle": "-" if cvs <= shown else "--"}
+            images = [list(_spans(shape, *each)) for each in zip(axes, limits, strict=True)]
+            for (left, right), (low, high) in product(*images):
+                if "center" in shape and len(cvs & shown) == 2:
+                    center = (left + right) / 2, (low + high) / 2
+                    panel.add_artist(Ellipse(center, right - left, high - low, **style))
+                else:
+                    panel.add_artist(Rectangle((left, low), right - left, high - low, **style))
+            if all(images):
+                _tag(panel, name, *(_middle(*each) for each in zip(images, limits, strict=True)))
+    return list(dict.fromkeys(undrawn))
+
+
+def _tag(panel: Axes, name: str, x: float, y: float) -> None:
+    panel.text(x, y, name, ha="center", va="center", fontsize=9, weight="bold", bbox=_TAG, zorder=5)
+
+
+def _spans(shape: Mapping[str, Any], axis: Axis | None, limits: Span) -> Iterator[Span]:
+    """The shape's extent along an axis, once for each periodic image in view."""
+    margin = limits[1] - limits[0]
+    low, high = limits[0] - margin, limits[1] + margin
+    if axis and axis.name in shape.get("center", ()):
+        center, radius = shape["center"][axis.name], shape["radius"][axis.name]
+        low, high = center - radius, center + radius
+    elif axis and axis.name in shape.get("range", ()):
+        given = shape["range"][axis.name]
+        low, high = low if given[0] is None else given[0], high if given[1] is None else given[1]
+    else:
+        axis = None
+    for shift in (0, -axis.period, axis.period) if axis and axis.period else (0,):
+        if low + shift <= limits[1] and high + shift >= limits[0]:
+            yield low + shift, high + shift
+
+
+def _middle(spans: list[Span], limits: Span) -> float:
+    """The middle of the periodic image of which most is in view."""
+    visible = np.clip(spans, *limits)
+    return float(visible[np.diff(visible).argmax()].mean())

@@ -1,4 +1,4 @@
-"""Drawing all figures, and `report.html`: one file that opens offline."""
+"""`report.html`, with its tables and figures: one file that opens offline."""
 
 import base64
 import re
@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from neus_jax.analysis.results import Results
-from neus_jax.report import canvas, rate_figures, tables
+from neus_jax.analysis.results import ARROWS, DIRECTIONS, Estimate, Results, Rows, headline
+from neus_jax.regions.surfaces import Surface
+from neus_jax.report import canvas, figures
 from neus_jax.report.canvas import Drawing
-from neus_jax.report.field_figures import field_figures
 from neus_jax.report.trajectories import write_trajectories
 from neus_jax.storage.files import read_json, replacing, write_json
-from neus_jax.systems.molecule import Molecule
+from neus_jax.storage.inputs import CONFIG_FILE, kept_molecule
 
 REPORT_FILE = "report.html"
-_CONFIG, _MOLECULE = "config.toml", "inputs/molecule.npz"
 _CHECKS = re.compile("(?<=<!--checks-->).*?(?=<!--/checks-->)", re.DOTALL)
 """Users' text is escaped, so it cannot hold these marks."""
+_METHODS = {"closed": "closed traceback", "traceback": "pure traceback", "increments": "increments"}
 
 
 class Picture(NamedTuple):
@@ -33,28 +33,26 @@ class Picture(NamedTuple):
 
 def write_report(results: Results, run: Path, out: Path) -> None:
     """Write `figures/`, a molecule's `paths/` and `report.html` into `out`."""
-    trajectories = None
-    if results.paths and (run / _MOLECULE).is_file():
-        trajectories = write_trajectories(results, Molecule.load(run / _MOLECULE), run, out)
-    pathways = (*rate_figures.path_time_figure(results), *rate_figures.channel_figure(results))
-    page = (
-        _templates()
-        .get_template("report.html")
-        .render(
-            name=run.resolve().name,
-            results=results,
-            tables=tables,
-            convergence=_saved(rate_figures.convergence_figure(results), out),
-            grids={
-                ", ".join(cvs): _saved(field_figures(results, each), out)
-                for cvs, each in results.fields.items()
-            },
-            pathways=_saved(pathways, out),
-            trajectories=trajectories,
-            checks=_checks(run, out),
-            config=(run / _CONFIG).read_text("utf-8", "replace") if (run / _CONFIG).is_file() else None,
-            analysed_with=version("neus-jax"),
-        )
+    molecule, config = kept_molecule(run), run / CONFIG_FILE
+    trajectories = write_trajectories(results, molecule, run, out) if molecule and results.paths else None
+    pathways = (*figures.path_time_figure(results), *figures.channel_figure(results))
+    grids = {", ".join(cvs): figures.field_figures(results, each) for cvs, each in results.fields.items()}
+    template = _templates().get_template("report.html")
+    page = template.render(
+        name=run.resolve().name,
+        results=results,
+        headline=headline(results),
+        ancestry=_ancestry(results),
+        surfaces=_surfaces(results),
+        channels=_channels(results),
+        settings=_settings(results),
+        convergence=_saved(figures.convergence_figure(results), out),
+        grids={cvs: _saved(drawings, out) for cvs, drawings in grids.items()},
+        pathways=_saved(pathways, out),
+        trajectories=trajectories,
+        checks=_checks(run, out),
+        config=config.read_text("utf-8", "replace") if config.is_file() else None,
+        analysed_with=version("neus-jax"),
     )
     _write(out / REPORT_FILE, page)
 
@@ -97,3 +95,62 @@ def _checks(*folders: Path) -> list[Picture]:
             if (png := folder / "figures" / f"{path.stem}.png").is_file():
                 found[path.stem] = _picture(png, read_json(path).get("summary", ""))
     return list(found.values())
+
+
+def _brief(estimate: Estimate | None) -> str:
+    if estimate is None or estimate.value is None:
+        return "none"
+    return f"{estimate.value:.3g}" if estimate.low is None or estimate.high is None else str(estimate)
+
+
+def _place(surface: Surface) -> str:
+    limits = "".join(f", {cv} from {low:g} to {high:g}" for cv, (low, high) in surface.within.items())
+    return f"{surface.cv} = {' and '.join(f'{at:.4g}' for at in surface.at)}{limits}"
+
+
+def _surfaces(results: Results) -> Rows:
+    rows = [
+        [name, _place(flux.surface), "yes" if flux.divides else "no", ARROWS[way]]
+        + [_brief(ratios.get(method)) for method in _METHODS]
+        for name, flux in results.surfaces.items()
+        for way, ratios in flux.ratio.items()
+        if any(ratio.value is not None for ratio in ratios.values())
+    ]
+    headings = ["Surface", "Where", "Divides A from B", "Direction", *map(str.capitalize, _METHODS.values())]
+    return [headings, *rows]
+
+
+def _channels(results: Results) -> Rows:
+    rows = [
+        [name, _place(results.options.channels[name]), *(_brief(shares.get(way)) for way in DIRECTIONS)]
+        for name, shares in results.channels.items()
+    ]
+    return [["Channel", "Where", *(f"Share of the flux {ARROWS[way]}" for way in DIRECTIONS)], *rows]
+
+
+def _ancestry(results: Results) -> Rows:
+    rows = [
+        [ARROWS[way], f"{of.crossings:,}", f"{of.ancestors:,.0f}", f"{of.complete:.0%}", f"{of.span:.3g}"]
+        for way, of in results.ancestry.items()
+    ]
+    headings = [
+        "Direction",
+        "Crossings",
+        "Effective ancestors",
+        "Flux traced to its basin",
+        "Iterations a path",
+    ]
+    return [headings, *rows]
+
+
+def _settings(results: Results) -> Rows:
+    info, options, unit = results.info, results.options, results.time_unit
+    return [
+        ["Setting", "Value"],
+        ["Sampling", info.ensemble.description.format(strata=info.strata, replicas=info.replicas)],
+        ["Burn-in", f"{results.burn_in:,} of {results.iterations:,} iterations"],
+        ["Estimator", _METHODS[options.estimator]],
+        ["Frame", f"{info.frame_time:g} ({unit})"],
+        ["Currents", f"{options.current}, at a lag of {options.lag or info.frame_time:g} ({unit})"],
+        *([f"{name} version", number] for name, number in info.versions.items()),
+    ]

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from neus_jax.errors import InputError, RunError
 from neus_jax.regions.axis import Axis
@@ -10,6 +10,25 @@ from neus_jax.storage.files import read_json, write_json
 
 FORMAT = 1
 INFO_FILE = "run.json"
+
+
+class Ensemble(NamedTuple):
+    """What the weights in a log mean. The analysis asks this, and never which program wrote the log."""
+
+    description: str
+    """For the report, which fills in `strata` and `replicas`."""
+    per_stratum: bool = False
+    """Weights compare only within a stratum, whose total is solved from `zG = z`. Otherwise they are absolute."""
+    recycled: bool = False
+    """Walkers that reach B restart in A, so the log holds a steady flow from A to B and no path back."""
+    imported: bool = False
+
+
+_ENSEMBLES = {
+    "stratified": Ensemble("{strata} strata; replicas: {replicas}", per_stratum=True),
+    "given": Ensemble("imported", imported=True),
+    "recycled": Ensemble("imported, with recycling from B to A", recycled=True, imported=True),
+}
 
 
 @dataclass(frozen=True)
@@ -27,7 +46,7 @@ class RunInfo:
     """K. A segment's index is k + K × (its last basin was B)."""
     replicas: int = 1
     weights: Literal["stratified", "given", "recycled"] = "stratified"
-    """Whether weights follow from `zG = z`, or came with imported segments, from a recycling sampler or not."""
+    """The name of the log's `ensemble`."""
     basins: dict[str, Any] = field(default_factory=dict)
     """The basins' shapes, for drawing: see `Basins.describe`."""
     position_shape: tuple[int, ...] = ()
@@ -35,9 +54,13 @@ class RunInfo:
     versions: dict[str, str] = field(default_factory=dict)
 
     @property
+    def ensemble(self) -> Ensemble:
+        return _ENSEMBLES[self.weights]
+
+    @property
     def imported(self) -> bool:
         """Whether another program sampled the segments, so that the run cannot be resumed or shot from."""
-        return self.weights in ("given", "recycled")
+        return self.ensemble.imported
 
 
 def write_info(run: Path, info: RunInfo) -> None:
@@ -56,6 +79,10 @@ def read_info(run: Path) -> RunInfo:
         if version > FORMAT:
             raise InputError(
                 f"{run} has format {version}, and this release reads up to format {FORMAT}; upgrade neus-jax."
+            )
+        if stored["weights"] not in _ENSEMBLES:
+            raise InputError(
+                f"{run} has weights of the unknown kind {stored['weights']!r}; upgrade neus-jax."
             )
         stored["axes"] = tuple(Axis(**axis) for axis in stored["axes"])
         for key in ("stratified", "position_shape"):

@@ -2,9 +2,9 @@
 
 import pytest
 
-from experiments.paper_formulas import GROWING, LATTICE, lattice_log, on_sites
 from neus_jax.analysis.options import Surface
 from neus_jax.analysis.pipeline import analyze_log
+from oracles.paper_formulas import GROWING, LATTICE, lattice_log, on_sites
 
 _CHANNELS = {"low": Surface("x", (7.5,), {"y": (-1, 7.5)}), "high": Surface("x", (7.5,), {"y": (7.5, 15)})}
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from neus_jax.analysis.checks import cliff_notes
+from neus_jax.analysis.diagnostics import cliff_notes
 from neus_jax.analysis.results import Fields
 from neus_jax.regions.axis import Axis
 

@@ -1,12 +1,12 @@
-"""A small version of experiments/coverage.py."""
+"""How often the 95% intervals hold the exact values, over many seeds."""
 
 import pytest
 from scipy.stats import binom
 
-from experiments.coverage import coverage
 from neus_jax.analysis.weights.rates import rate_estimates
 from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.storage.log import SegmentLog
+from oracles.coverage import coverage
 from oracles.lattice import Lattice
 from tests.runs import SMALL, sampled, small_problem
 

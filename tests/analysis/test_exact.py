@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import neus_jax
-from experiments.paper_formulas import LATTICE, lattice_log, papers_committor, papers_rate
 from neus_jax.analysis.pipeline import analyze_log
 from neus_jax.analysis.weights.rates import rate_estimates
 from neus_jax.analysis.weights.weighting import weigh
@@ -17,6 +16,7 @@ from neus_jax.config.load import load_config
 from neus_jax.sampling.settings import StopRule
 from neus_jax.storage.log import SegmentLog
 from oracles.lattice import Lattice
+from oracles.paper_formulas import LATTICE, lattice_log, papers_committor, papers_rate
 from tests.runs import sampled
 
 SMALL = Lattice(**LATTICE)
@@ -55,23 +55,33 @@ def test_path_times_of_the_driven_lattice(request, estimator, name):
     assert agrees(request.getfixturevalue(estimator).estimates[name], getattr(SMALL.exact, name), within=0.3)
 
 
+@pytest.fixture(scope="module")
+def defaults(tmp_path_factory):
+    """A run whose config has no `[sampling]` and no `[analysis]` table."""
+    folder = tmp_path_factory.mktemp("defaults")
+    neus_jax.run(SMALL.config((6, 5)) | {"seed": 1, "stop": {"steps": 2e6}}, folder, analyze=False)
+    return neus_jax.analyze(folder, report=False)
+
+
 @pytest.mark.parametrize(
-    ("estimator", "name", "within"),
+    ("results", "name", "within"),
     [
-        ("closed", "probability", 0.15),
-        ("closed", "q_forward", 0.04),
-        ("closed", "q_backward", 0.15),
+        *(
+            (results, name, within)
+            for results in ("defaults", "closed")
+            for name, within in (("probability", 0.15), ("q_forward", 0.04), ("q_backward", 0.15))
+        ),
         ("traced", "q_forward", 0.2),
         *(
-            (estimator, f"{quantity}_{direction}", 0.35)
-            for estimator in ("closed", "traced")
+            (results, f"{quantity}_{direction}", 0.35)
+            for results in ("defaults", "closed", "traced")
             for quantity in ("reactive", "current")
             for direction in ("ab", "ba")
         ),
     ],
 )
-def test_fields_of_the_driven_lattice(request, estimator, name, within):
-    fields = request.getfixturevalue(estimator).fields["x", "y"]
+def test_fields_of_the_driven_lattice(request, results, name, within):
+    fields = request.getfixturevalue(results).fields["x", "y"]
     assert field_agrees(fields, name, getattr(SMALL.exact, name, SMALL.exact.density), within=within)
 
 

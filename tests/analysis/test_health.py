@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from experiments.paper_formulas import LATTICE, on_sites
-from neus_jax.analysis.health import sampling_warnings
+from neus_jax.analysis.diagnostics import sampling_warnings
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.pipeline import analyze_log
 from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.regions.axis import Axis
 from neus_jax.storage.log import SegmentLog
+from oracles.paper_formulas import LATTICE, on_sites
 from tests.analysis import forests
 from tests.analysis.forests import A, B, Segment
 from tests.runs import lattice_problem, sampled

@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -59,6 +62,11 @@ def test_arguments_replace_the_runs_own_table(run):
         ({"iterations": 0}, "iterations: 0"),
         ({"committor": "neural"}, "committor.npz"),
         ({"grids": [["z"]]}, "z"),
+        ({"bins": 0}, "analysis.bins"),
+        ({"bins": {"x": 2.5}}, "analysis.bins"),
+        ({"paths": -1}, "analysis.paths"),
+        ({"estimator": "best"}, "analysis.estimator"),
+        ({"current": "best"}, "analysis.current"),
     ],
 )
 def test_bad_arguments_write_nothing(run, arguments, message):
@@ -73,3 +81,22 @@ def test_a_damaged_log_is_never_analysed(run):
     with pytest.raises(neus_jax.RunError, match="damaged in iteration 0"):
         neus_jax.analyze(run)
     assert not (run / "results.json").exists()
+
+
+def test_weights_of_a_kind_that_a_later_release_wrote_are_not_guessed_at(run):
+    (run / "run.json").write_text(json.dumps(strict(run / "run.json") | {"weights": "later"}))
+    with pytest.raises(neus_jax.InputError, match="unknown kind 'later'; upgrade"):
+        neus_jax.analyze(run)
+
+
+def test_analysing_changes_no_jax_setting_and_no_environment_variable(run):
+    script = """if True:
+        import os, sys, jax, neus_jax
+        before = dict(jax.config.values), dict(os.environ)
+        neus_jax.analyze(sys.argv[1], report=False)
+        for was, now in zip(before, (jax.config.values, os.environ)):
+            assert was == dict(now), set(was.items()) ^ set(now.items())
+    """
+    # A run in this process may have set XLA_FLAGS already, which would hide a change.
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    subprocess.run([sys.executable, "-c", script, run], check=True, env=environment)

@@ -38,8 +38,8 @@ def test_pieces_of_a_line_match_points_spread_along_it(kinds, seed, from_edges):
         start = np.stack([rng.choice(edges, 20) for edges in grid.edges], axis=1)
     moved[:, 1:] *= rng.random((20, len(kinds) - 1)) < 0.7
     found = np.zeros((20, grid.size))
-    for pieces in grid.pieces(start, moved):
-        np.add.at(found, (pieces.line, pieces.cell), pieces.share)
+    for line, cell, share in grid.pieces(start, moved):
+        np.add.at(found, (line, cell), share)
     cells = grid.cells(start[:, None] + moved[:, None] * (np.arange(points)[:, None] + 0.5) / points)
     expected = np.stack([np.bincount(row[row >= 0], minlength=grid.size) for row in cells]) / points
     np.testing.assert_allclose(found, expected, atol=3 / points)
@@ -48,7 +48,7 @@ def test_pieces_of_a_line_match_points_spread_along_it(kinds, seed, from_edges):
 def test_a_line_far_off_the_grid_takes_few_pieces():
     batches = list(grid_of("line").pieces(np.array([[-1e9]]), np.array([[2e9]])))
     assert len(batches) == 9
-    assert sum(batch.share.sum() for batch in batches) == pytest.approx(1e-7)
+    assert sum(share.sum() for _, _, share in batches) == pytest.approx(1e-7)
 
 
 def test_the_nearest_landmark_may_lie_across_the_seam():

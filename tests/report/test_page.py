@@ -9,7 +9,7 @@ from playwright.sync_api import sync_playwright
 from neus_jax.analysis.results import Fields
 from neus_jax.api.imports import import_segments
 from neus_jax.regions.axis import Axis
-from neus_jax.report.field_figures import field_figures
+from neus_jax.report.figures import field_figures
 from neus_jax.report.maps import views
 from neus_jax.report.page import write_report
 

@@ -6,8 +6,14 @@ from neus_jax.analysis.results import Ancestry, Estimate
 from neus_jax.analysis.tpt.forest import UNTRACED, Forest
 from neus_jax.analysis.tpt.kernels import Histogram
 from neus_jax.analysis.tpt.traceback import ESTIMATORS, Traced
-from neus_jax.analysis.weights.intervals import ALARM, half_width, logarithm, positive_estimate, ratio
-from neus_jax.analysis.weights.rates import NOT_CONNECTED, doubt, missing
+from neus_jax.analysis.weights.intervals import (
+    WARNING_CONFIDENCE,
+    half_width,
+    logarithm,
+    positive_estimate,
+    ratio,
+)
+from neus_jax.analysis.weights.rates import NOT_CONNECTED, why_missing, why_no_interval
 from neus_jax.analysis.weights.tally import CROSS_AB
 from neus_jax.analysis.weights.weighting import Weighting
 from neus_jax.regions.axis import OUTSIDE
@@ -19,12 +25,12 @@ SHORTFALL, MAX_SPAN = 1.4, 0.4
 
 
 class DurationSums:
-    def __init__(self, log: SegmentLog, weighting: Weighting, forest: Forest) -> None:
-        self._weighting, self._forest = weighting, forest
+    def __init__(self, log: SegmentLog, weighting: Weighting, forest: Forest, estimator: str) -> None:
+        self._weighting, self._forest, self._estimator = weighting, forest, estimator
         self._frames = Histogram(4, 1, weighting.replicates)
         lengths = np.diff(log.frame_offsets) / np.maximum(np.diff(log.segment_offsets), 1)
-        self._longest = np.inf if log.info.weights == "stratified" else lengths.sum() * log.info.frame_time
-        """Imported walkers carry their own weights, which settle only after paths have had time to finish."""
+        self._longest = np.inf if log.info.ensemble.per_stratum else lengths.sum() * log.info.frame_time
+        """The longest credible path time. Absolute weights settle only after paths have had time to finish."""
 
     def add_block(self, traced: Traced) -> None:
         rows, slots = [], []
@@ -36,27 +42,22 @@ class DurationSums:
     def _means(self) -> np.ndarray:
         """[estimators, directions, replicates]"""
         closed, traced = self._frames.sums().reshape(2, 2, -1) * self._weighting.tally.info.frame_time
-        traced = np.where(self._forest.makeup > 0, traced * self._forest.makeup, np.nan)
+        traced = np.where(self._forest.traced_scale > 0, traced * self._forest.traced_scale, np.nan)
         return ratio(np.stack([closed, traced]), self._weighting.totals[CROSS_AB:])
 
-    def estimate(
-        self, estimator: str, direction: int, ancestry: Ancestry | None, mismatch: str | None
-    ) -> Estimate:
+    def estimate(self, direction: int, ancestry: Ancestry | None, mismatch: str | None) -> Estimate:
         """`mismatch` is evidence that the committor model is biased, which closed path times would inherit."""
-        values, reason = (
-            self._means()[ESTIMATORS.index(estimator), direction],
-            doubt(self._weighting, direction),
-        )
-        if absent := missing(self._weighting, direction):
+        values = self._means()[ESTIMATORS.index(self._estimator), direction]
+        reason = why_no_interval(self._weighting, direction)
+        if absent := why_missing(self._weighting, direction):
             return Estimate(reason=absent)
         if reason == NOT_CONNECTED or np.isnan(values[0]):
             return Estimate(reason=reason if reason == NOT_CONNECTED else UNTRACED)
         if values[0] > self._longest:
             return Estimate(reason="paths take longer than the whole simulation, which is far from steady")
-        if estimator == "traceback":
-            reason = (
-                reason or self._forest.crossings[direction].doubt or self.shallowness(direction, ancestry)
-            )
+        if self._estimator == "traceback":
+            few_ancestors = self._forest.crossings[direction].why_no_interval
+            reason = reason or few_ancestors or self.shallowness(direction, ancestry)
         elif mismatch:
             reason = reason or f"the {mismatch}"
         return positive_estimate(values, reason)
@@ -69,7 +70,9 @@ class DurationSums:
             return f"{1 - ancestry.complete:.0%} of the flux leads back to a seed and not to a basin"
         (closed, traced), iterations = self._means()[:, direction], self._weighting.tally.iterations
         shortfall = logarithm(ratio(closed, traced))
-        short = shortfall[0] > max(np.log(SHORTFALL), np.nan_to_num(half_width(shortfall, ALARM)))
+        short = shortfall[0] > max(
+            np.log(SHORTFALL), np.nan_to_num(half_width(shortfall, WARNING_CONFIDENCE))
+        )
         if not short or ancestry.span <= MAX_SPAN * iterations:
             return None
         return (

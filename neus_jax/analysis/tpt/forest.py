@@ -24,13 +24,13 @@ class Crossings(NamedTuple):
 
     segment: np.ndarray
     row: np.ndarray
-    """Of the first frame in the basin of arrival."""
+    """The log's row of the path's first frame in the basin of arrival."""
     origin: np.ndarray
     """The segment in which the path left its basin."""
     between: np.ndarray
     """The number of frames that it spent outside both."""
     weight: np.ndarray
-    """[crossings, replicates]: `w`, times the direction's `Forest.makeup`."""
+    """[crossings, replicates]: `w`, times the direction's `Forest.traced_scale`."""
 
     @property
     def shares(self) -> np.ndarray:
@@ -43,8 +43,8 @@ class Crossings(NamedTuple):
         return float(1 / (by_origin @ by_origin)) if len(by_origin) else 0.0
 
     @property
-    def doubt(self) -> str | None:
-        """Why traced estimates get no interval: the parts of a run that share ancestors agree too well."""
+    def why_no_interval(self) -> str | None:
+        """Paths that share ancestors make the jackknife's groups agree too well to give an interval."""
         count = self.ancestors
         return f"its paths have only {count:.1f} independent ancestors" if count < MIN_ANCESTORS else None
 
@@ -58,33 +58,35 @@ class Forest:
 
     parent: np.ndarray
     first_frame: np.ndarray
-    """With the total as a last entry."""
-    brood: np.ndarray
+    """The row of each segment's first frame, and then the number of frames in the log."""
+    children_weight: np.ndarray
     """The logged weight of a segment's children."""
     rooted: np.ndarray
     """Whether a segment's start leads back to a basin, and not to a seed outside the basins."""
     roots: np.ndarray
-    """The parentless segments, and `root_starts` their first CVs."""
+    """The segments that have no parent."""
     root_starts: np.ndarray
+    """The CVs at which those begin."""
     largest_block: int
     """The most segments in a block, counting their parents in earlier blocks."""
     crossings: tuple[Crossings, ...]
     """By direction."""
-    makeup: np.ndarray
+    traced_scale: np.ndarray
     """[2, replicates]: the flux over the part of it whose paths are complete; 0 if none is.
 
-    A path that begins at a seed lacks its first stretch, so the complete paths stand in for it.
+    A path that begins at a seed outside the basins is incomplete. It is left out, and the rest are scaled up.
     """
 
 
-def survey(log: SegmentLog, weighting: Weighting) -> tuple[Forest, Extent]:
+def read_forest(log: SegmentLog, weighting: Weighting) -> tuple[Forest, Extent]:
     extent, columns, largest = Extent(log.info.axes), defaultdict(list), 0
-    brood = np.zeros(log.segments)
+    children_weight = np.zeros(log.segments)
     for frames in stream(log):
-        extent.add(frames)
+        starts, start_labels = frames.segments["start"], frames.segments["start_label"]
+        extent.add(np.concatenate([frames.cvs, starts]), np.concatenate([frames.label, start_labels]))
         _check_parents(log, frames)
         children = frames.segments[["parent", "weight"]][frames.segments["parent"] != NO_PARENT]
-        np.add.at(brood, children["parent"], children["weight"])
+        np.add.at(children_weight, children["parent"], children["weight"])
         for name, column in _columns(frames, weighting).items():
             columns[name].append(column)
         largest = max(largest, len(frames.length) + len(frames.earlier_parents))
@@ -92,10 +94,12 @@ def survey(log: SegmentLog, weighting: Weighting) -> tuple[Forest, Extent]:
     parent, anchored = table["parent"], table["anchored"]
     origin, age = _departures(parent, table["length"], anchored, table["tail"])
     rooted = table["anchored_start"] | ((parent != NO_PARENT) & anchored[origin[parent]])
-    crossings, makeup = zip(*(_complete(table, d, origin, age, rooted) for d in (0, 1)), strict=True)
+    crossings, traced_scale = zip(*(_complete(table, d, origin, age, rooted) for d in (0, 1)), strict=True)
     first_frame = np.concatenate([[0], np.cumsum(table["length"])])
     roots = np.flatnonzero(parent == NO_PARENT), table["root_starts"]
-    return Forest(parent, first_frame, brood, rooted, *roots, largest, crossings, np.array(makeup)), extent
+    return Forest(
+        parent, first_frame, children_weight, rooted, *roots, largest, crossings, np.array(traced_scale)
+    ), extent
 
 
 def _check_parents(log: SegmentLog, frames: Frames) -> None:
@@ -111,9 +115,12 @@ def _check_parents(log: SegmentLog, frames: Frames) -> None:
 
 
 def _columns(frames: Frames, weighting: Weighting) -> dict[str, np.ndarray]:
+    """A block's segments (to `tail`) and crossings (from `direction`). An anchored segment has touched a basin."""
     segments, block = frames.segments, frames.block
     parentless = segments["parent"] == NO_PARENT
-    anchored_start = (segments["start_label"] != OUTSIDE) | (parentless & frames.recycled)
+    anchored_start = (segments["start_label"] != OUTSIDE) | (
+        parentless & weighting.tally.info.ensemble.recycled
+    )
     visit = frames.visit[frames.end]
     rows = np.concatenate(arrivals := [frames.crossings(0), frames.crossings(1)])
     crossing, departure = frames.segment[rows], frames.visit_before[rows]
@@ -154,10 +161,10 @@ def _complete(
     used = (table["direction"] == direction) & (weight[:, 0] > 0)
     complete = used & (local | rooted[segment])
     flux, traced = weight[used].sum(axis=0), weight[complete].sum(axis=0)
-    makeup = np.divide(flux, traced, out=np.zeros_like(flux), where=traced > 0)
+    traced_scale = np.divide(flux, traced, out=np.zeros_like(flux), where=traced > 0)
     parent = table["parent"][segment]
     between = table["between"] + np.where(local, 0, age[parent])
     found = Crossings(
-        segment, table["row"], np.where(local, segment, origin[parent]), between, weight * makeup
+        segment, table["row"], np.where(local, segment, origin[parent]), between, weight * traced_scale
     )
-    return found.take(complete), makeup
+    return found.take(complete), traced_scale

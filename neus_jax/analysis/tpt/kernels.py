@@ -22,6 +22,7 @@ _jit: Any = partial(jax.jit, compiler_options=REPEATABLE)
 
 
 def capacity(size: int, least: int = 4096) -> int:
+    """The next power of two."""
     return max(least, 1 << (size - 1).bit_length())
 
 
@@ -55,10 +56,8 @@ def sweep(
     Returns `value` as five rows a segment, with the first three multiplied by the segment's weight.
     """
     size = len(value)
-    basin, is_chance = (
-        np.array([OUTSIDE, IN_A, IN_B, IN_A, IN_B])[:, None],
-        np.arange(SWEEP_ROWS)[:, None] < 3,
-    )
+    basin = np.array([OUTSIDE, IN_A, IN_B, IN_A, IN_B])[:, None]
+    is_chance = np.arange(SWEEP_ROWS)[:, None] < 3
 
     def step(done: Array, value: Array) -> Array:
         window = windows - 1 - done

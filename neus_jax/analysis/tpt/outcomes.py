@@ -1,22 +1,35 @@
 """What a neural committor learns from: logged frames, and the outcomes that their descendants trace."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 
+import jax
 import numpy as np
 
 from neus_jax.analysis.frames import Frames
+from neus_jax.analysis.options import AnalysisOptions
+from neus_jax.analysis.pipeline import grid_committor
+from neus_jax.analysis.weights.weighting import weigh
+from neus_jax.committor.neural import Features, over_frames
+from neus_jax.committor.training import Examples
+from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_B, OUTSIDE
+from neus_jax.regions.grid import OFF_GRID
 from neus_jax.storage.log import SegmentLog
+from neus_jax.storage.positions import StoredPositions
 
 TRUST = 0.7
 """The share of a segment's value that comes from its children, if it has any, rather than from the model.
 
 Following them further lowers the bias from what the inputs miss, and raises the noise.
 """
+HELD_OUT = 0.2
+_MAX_FRAMES, _MAX_NUMBERS = 2_000_000, 150_000_000
+"""Only the latest frames are used: this many, and fewer if their inputs would make more numbers than this."""
 
 
 class Stretch:
-    """Consecutive iterations whose lineages are cut at both ends, so that no outcome depends on others."""
+    """Consecutive iterations whose lineages are cut at both ends, so that no outcome depends on other iterations."""
 
     def __init__(self, log: SegmentLog, first: int, stop: int) -> None:
         self.frames = frames = Frames(log.read(first, stop), log.info)
@@ -25,9 +38,9 @@ class Stretch:
         child = self._parent >= 0
         weight = frames.segments["weight"] * child
         self._parent[~child] = 0
-        brood = np.bincount(self._parent, weight, len(weight))
-        self._share = np.divide(weight, brood[self._parent], out=np.zeros(len(weight)), where=weight > 0)
-        self._has_children = brood > 0
+        children = np.bincount(self._parent, weight, len(weight))
+        self._share = np.divide(weight, children[self._parent], out=np.zeros(len(weight)), where=weight > 0)
+        self._has_children = children > 0
         self.open_ends = frames.end[frames.label[frames.end] == OUTSIDE]
         """The frames at which `outcomes` asks the model."""
 
@@ -58,41 +71,49 @@ class Stretch:
         return np.where(ahead != OUTSIDE, ahead == IN_B, later).astype(np.float32)
 
 
-@dataclass(frozen=True, eq=False)
-class Examples:
-    """The frames of a stretch that steps leave from, and its open ends: as network inputs and by the grid."""
+def log_examples(log: SegmentLog, options: AnalysisOptions, features: Features) -> tuple[Examples, Examples]:
+    """Examples to train on, and examples from later iterations to hold out."""
+    weighting = weigh(log, options.burn_in)
+    first, split = _split(log, weighting.burn_in, features)
+    grid = grid_committor(SegmentLog(log.run, split), replace(options, burn_in=weighting.burn_in)).filled()
+    encode = jax.jit(features.encode)
 
-    stretch: Stretch
-    rows: np.ndarray
-    weight: np.ndarray
-    cell: np.ndarray
-    columns: np.ndarray
-    grid: np.ndarray
-    end_columns: np.ndarray
-    """NaN where positions are no longer stored."""
-    end_grid: np.ndarray
+    def inputs(frames: Frames, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        place = log, frames.block.first_frame + rows, frames.cvs[rows]
+        return over_frames(encode, features, *place), np.nan_to_num(grid.on_log(*place), nan=0.5)
 
-    def draw(self, count: int, random: np.random.Generator, *committors: np.ndarray) -> np.ndarray:
-        """Examples by their weight, times a factor that depends only on their cell and predicted committors.
+    def examples(stretch: Stretch) -> Examples:
+        frames = stretch.frames
+        weight = stretch.departures(weighting.of(frames.segments))
+        rows = np.flatnonzero(weight)
+        columns, grid_q = inputs(frames, rows)
+        stored = np.isfinite(columns[:, 0])
+        if not stored.any():
+            raise InputError(
+                f"{log.run} has too few frames between the basins to learn from; run it for longer."
+            )
+        if not stored.all():
+            rows, columns, grid_q = rows[stored], columns[stored], grid_q[stored]
+        cell = grid.cells(log, frames.cvs[rows]) - OFF_GRID
+        end_columns, end_q = inputs(frames, stretch.open_ends)
+        outcomes, reference = partial(stretch.outcomes, rows), stretch.outcomes(rows, end_q, trust=1.0)
+        return Examples(columns, weight[rows], cell, grid_q, end_columns, end_q, outcomes, reference)
 
-        One part goes to the cells as they were sampled, since weights alone would leave only the wells. One goes
-        evenly to each tenth of the range of the grid committor, and of each of `committors`. For a network, that
-        finds the rare frames in a well that it mistakes for transition states, and that outweigh the true ones.
-        """
-        cell, weight = self.cell, self.weight
-        parts = [weight / np.bincount(cell, weight)[cell] * np.bincount(cell)[cell]]
-        for q in (self.grid, *committors):
-            tenth = tenths(q)
-            parts.append(weight / np.bincount(tenth, weight)[tenth])
-        chance = np.mean([part / part.sum() for part in parts], axis=0)
-        return random.permutation(
-            np.repeat(np.arange(len(chance), dtype=np.int32), random.multinomial(count, chance))
+    return examples(Stretch(log, first, split)), examples(Stretch(log, split, log.iterations))
+
+
+def _split(log: SegmentLog, burn_in: int, features: Features) -> tuple[int, int]:
+    """The first iteration to train on, and the first to hold out."""
+    budget = min(_MAX_FRAMES, _MAX_NUMBERS // len(features.owners))
+    first = max(
+        burn_in, min(int(np.searchsorted(log.frame_offsets, log.frames - budget)), log.iterations - 2)
+    )
+    if features.position_shape:
+        stored = StoredPositions(log.run).at(log.frame_offsets[first + 1 :] - 1)[1]
+        first += int(stored.argmax()) if stored.any() else len(stored)
+    if log.iterations - first < 2:
+        raise InputError(
+            f"{log.run} has under 2 iterations to learn from after the burn-in; run it for longer"
+            + (", with a larger sampling.keep_positions." if features.position_shape else ".")
         )
-
-    def yardstick(self, drawn: np.ndarray) -> np.ndarray:
-        """Outcomes to judge by: traced as far as they go and closed by the grid, so the same for every network."""
-        return self.stretch.outcomes(self.rows[drawn], self.end_grid, trust=1.0)
-
-
-def tenths(q: np.ndarray) -> np.ndarray:
-    return np.minimum(10 * q, 9).astype(int)
+    return first, log.iterations - max(round(HELD_OUT * (log.iterations - first)), 1)

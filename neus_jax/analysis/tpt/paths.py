@@ -1,7 +1,6 @@
 """Whole reactive paths, by pointer chasing from the frames at which they arrive."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import jax
 import numpy as np
@@ -9,44 +8,38 @@ import numpy as np
 from neus_jax.analysis.results import DIRECTIONS, Ancestry, PathTimes, ReactivePath
 from neus_jax.analysis.tpt.forest import Crossings, Forest
 from neus_jax.analysis.tpt.kernels import CHASE_FRAMES, capacity, chase, padded
-from neus_jax.regions.axis import Axis
+from neus_jax.regions.axis import Axis, unwrapped
 from neus_jax.storage.log import SegmentLog
 
-_LANES = 1024
+_BATCH_PATHS = 1024
 _BATCH_FRAMES = 2**18
 _LEAST_BUDGET = 2**20
 _TIME_BINS = 40
 
 
 class Paths:
-    """Paths of one direction, end to end. Arrays have a row for each frame unless they say otherwise."""
+    """Whole weighted paths of one direction, laid end to end. Each includes its frames in both basins.
+
+    `cvs` is [frames, CVs], `steps` holds each path's frames minus one, and `weight` is [paths, replicates].
+    """
 
     def __init__(
-        self, direction: int, axes: tuple[Axis, ...], crossings: Crossings, rows: np.ndarray, cvs: np.ndarray
+        self, direction: int, axes: tuple[Axis, ...], cvs: np.ndarray, steps: np.ndarray, weight: np.ndarray
     ) -> None:
-        self.direction, self.axes, self.rows, self.cvs = direction, axes, rows, cvs
-        self.steps = crossings.between + 1
-        """Of each path, as are `first` and `last`, the places of its ends."""
-        self.last = np.cumsum(self.steps + 1) - 1
-        self.first = self.last - self.steps
-        self.path = np.repeat(np.arange(len(self.steps)), self.steps + 1)
-        self.table = padded(crossings.weight, _LANES)
-        """Each path's weight, which is that of the segment that ends it."""
-
-    @cached_property
-    def unwrapped(self) -> np.ndarray:
-        """CVs that run on across periodic seams. Only differences within a path mean anything."""
-        cvs = self.cvs.astype(float)
-        for column, axis in enumerate(self.axes):
-            if axis.period is not None:
-                cvs[1:, column] -= np.cumsum(np.rint(np.diff(cvs[:, column]) / axis.period)) * axis.period
-        return cvs
+        self.direction, self.cvs, self.steps = direction, cvs, steps
+        self.last = np.cumsum(steps + 1) - 1
+        self.first = self.last - steps
+        self.path = np.repeat(np.arange(len(steps)), steps + 1)
+        """For each frame, the path that it belongs to."""
+        self.table = padded(weight, capacity(len(weight), _BATCH_PATHS))
+        """The weights, as `Histogram.add` takes them."""
+        self._unwrapped = unwrapped(axes, cvs)
 
     def increments(self, lag: int, now: np.ndarray) -> np.ndarray:
         """`(θ(t + τ) − θ(t − τ)) / 2τ` at the frames `now`, with `τ` in frames and times clipped at the ends."""
         path = self.path[now]
         later, earlier = np.minimum(now + lag, self.last[path]), np.maximum(now - lag, self.first[path])
-        return (self.unwrapped[later] - self.unwrapped[earlier]) / (2 * lag)
+        return (self._unwrapped[later] - self._unwrapped[earlier]) / (2 * lag)
 
     def lines(self, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every line from `θ(t)` to `θ(t + τ)`, clipped likewise: its first frame, displacement and share.
@@ -60,10 +53,12 @@ class Paths:
         start, end = np.maximum(time, 0), np.minimum(time + reach[path], self.steps[path])
         copies = np.where(time == 0, lag - reach[path] + 1, 1)
         start, end = start + self.first[path], end + self.first[path]
-        return start, self.unwrapped[end] - self.unwrapped[start], copies / lag
+        return start, self._unwrapped[end] - self._unwrapped[start], copies / lag
 
 
 class Tracer:
+    """Follows parents back from each crossing. A path weighs what the segment that ends it does."""
+
     def __init__(self, log: SegmentLog, forest: Forest) -> None:
         self._log, self._forest = log, forest
         size = capacity(log.segments, 2**16)
@@ -77,7 +72,8 @@ class Tracer:
             if (crossings.between + 2).sum() > budget:
                 mean = np.average(crossings.between + 2, weights=crossings.weight[:, 0])
                 crossings = _draw(crossings, max(int(budget / mean), 1))
-            yield from self._batches(direction, crossings.take(np.argsort(crossings.between, kind="stable")))
+            by_length = crossings.take(np.argsort(crossings.between, kind="stable"))
+            yield from (paths for paths, _ in self._batches(direction, by_length))
 
     def sample(self, count: int) -> tuple[ReactivePath, ...]:
         """Up to `count` paths each way, drawn by weight. One that is drawn twice has twice the weight."""
@@ -86,23 +82,24 @@ class Tracer:
             if not count or not len(crossings.row):
                 continue
             flux = crossings.weight[:, 0].sum()
-            for paths in self._batches(direction, _draw(crossings, count)):
+            for paths, rows in self._batches(direction, _draw(crossings, count)):
                 for weight, first, last in zip(paths.table[:, 0], paths.first, paths.last, strict=False):
-                    own = paths.cvs[first : last + 1], paths.rows[first : last + 1]
+                    own = paths.cvs[first : last + 1], rows[first : last + 1]
                     found.append(ReactivePath(DIRECTIONS[direction], float(weight / flux), *own))
         return tuple(found)
 
-    def _batches(self, direction: int, crossings: Crossings) -> Iterator[Paths]:
+    def _batches(self, direction: int, crossings: Crossings) -> Iterator[tuple[Paths, np.ndarray]]:
+        """Paths, with the rows of their frames in the log."""
         total, first = np.cumsum(crossings.between + 2), 0
         while first < len(total):
-            stop = min(int(np.searchsorted(total, total[first] + _BATCH_FRAMES)), first + _LANES)
+            stop = min(int(np.searchsorted(total, total[first] + _BATCH_FRAMES)), first + _BATCH_PATHS)
             yield self._chase(direction, crossings.take(np.arange(first, stop)))
             first = stop
 
-    def _chase(self, direction: int, crossings: Crossings) -> Paths:
+    def _chase(self, direction: int, crossings: Crossings) -> tuple[Paths, np.ndarray]:
         frames = crossings.between + 2
         ends, rows = np.cumsum(frames) - 1, np.empty(frames.sum(), np.int64)
-        segment, row = padded(crossings.segment, _LANES, -1), padded(crossings.row, _LANES, -1)
+        segment, row = padded(crossings.segment, _BATCH_PATHS, -1), padded(crossings.row, _BATCH_PATHS, -1)
         for done in range(0, frames.max(), CHASE_FRAMES):
             with jax.enable_x64():
                 segment, row, passed = chase(*self._links, segment, row)
@@ -113,7 +110,7 @@ class Tracer:
         from_start = rows[firsts] < 0
         roots = np.searchsorted(self._forest.roots, crossings.origin[from_start])
         cvs[firsts[from_start]] = self._forest.root_starts[roots]
-        return Paths(direction, self._log.info.axes, crossings, rows, cvs)
+        return Paths(direction, self._log.info.axes, cvs, frames - 1, crossings.weight), rows
 
 
 def _draw(crossings: Crossings, count: int) -> Crossings:
@@ -141,5 +138,5 @@ def ancestry(log: SegmentLog, forest: Forest, direction: int, count: int) -> Anc
     if not len(crossings.row):
         return Ancestry(count, 0.0, 0.0, 0.0)
     left, arrived = np.searchsorted(log.segment_offsets, [crossings.origin, crossings.segment], "right")
-    complete = float(1 / forest.makeup[direction, 0])
+    complete = float(1 / forest.traced_scale[direction, 0])
     return Ancestry(count, complete, crossings.ancestors, float(crossings.shares @ (arrived - left)))

@@ -5,18 +5,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from neus_jax.analysis.extent import Extent
-from neus_jax.analysis.options import AnalysisOptions, Surface
+from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.results import DIRECTIONS, Estimate, SurfaceFlux
 from neus_jax.analysis.tpt.forest import UNTRACED, Forest
 from neus_jax.analysis.tpt.kernels import Histogram
 from neus_jax.analysis.tpt.paths import Paths
 from neus_jax.analysis.tpt.traceback import ESTIMATORS, Traced
 from neus_jax.analysis.weights.intervals import linear_estimate, ratio, share_estimate
-from neus_jax.analysis.weights.rates import doubt, missing
+from neus_jax.analysis.weights.rates import why_missing, why_no_interval
 from neus_jax.analysis.weights.tally import CROSS_AB
 from neus_jax.analysis.weights.weighting import Weighting
-from neus_jax.regions.axis import Axis
 from neus_jax.regions.grid import Grid
+from neus_jax.regions.surfaces import in_patch, net_crossings
 
 METHODS = (*ESTIMATORS, "increments")
 _CLOSED, _TRACEBACK, _INCREMENTS = range(3)
@@ -30,6 +30,7 @@ class SurfaceSums:
     ) -> None:
         self._extent, self._weighting, self._forest, self._options = extent, weighting, forest, options
         info = weighting.tally.info
+        self._axes = info.axes
         halfway = {name: extent.halfway(name) for name in info.stratified}
         self._named = dict(options.surfaces) or {name: each for name, each in halfway.items() if each}
         self._surfaces = [*self._named.values(), *options.channels.values()]
@@ -40,7 +41,7 @@ class SurfaceSums:
     def add_block(self, traced: Traced) -> None:
         entries = []
         for index, surface in enumerate(self._surfaces):
-            net = self._net_crossings(surface, traced.frames.before, traced.frames.cvs)
+            net = net_crossings(surface, self._axes, traced.frames.before, traced.frames.cvs)
             for (estimator, direction), steps in traced.reactive.items():
                 frame, row = steps.take(np.flatnonzero(net[steps.frame]))
                 slot = np.ravel_multi_index((index, METHODS.index(estimator), direction), self._shape)
@@ -50,14 +51,15 @@ class SurfaceSums:
     def add_paths(self, paths: Paths) -> None:
         entries = []
         for index, surface in enumerate(self._named.values()):
-            axis, column = self._axis(surface.cv)
+            axis = self._extent.axes[surface.cv]
+            column = self._axes.index(axis)
             thickness = self._extent.grid((surface.cv,), self._options).widths[0]
             slot = np.ravel_multi_index((index, _INCREMENTS, paths.direction), self._shape)
             for at, sign in zip(surface.at, (1, -1), strict=False):
                 # The shift keeps lattice sites on the slab's faces from being counted on both, or on neither.
                 slab = Grid((axis,), (at + thickness * (np.array([-0.5, 0.5]) - 1e-4),))
                 frame = np.flatnonzero(slab.cells(paths.cvs[:, column, None]) == 0)
-                frame = frame[self._within(surface, paths.cvs[frame])]
+                frame = frame[in_patch(surface, self._axes, paths.cvs[frame])]
                 moved = sign * paths.increments(self._lag, frame)[:, column] / thickness
                 entries.append((paths.path[frame], np.full(len(frame), slot), moved))
         self._add(paths.table, entries)
@@ -95,7 +97,7 @@ class SurfaceSums:
     def _currents(self) -> np.ndarray:
         """[surfaces, methods, directions, replicates], positive the way that most of the current flows."""
         currents = self._sums.sums().reshape(*self._shape, self._weighting.replicates).copy()
-        currents[:, _TRACEBACK] *= self._forest.makeup
+        currents[:, _TRACEBACK] *= self._forest.traced_scale
         for each in currents:
             forward, backward = each[[_CLOSED, _TRACEBACK], :, 0].sum(axis=0)
             each *= np.array([[1], [-1]]) * (1 if forward >= backward else -1)
@@ -108,11 +110,11 @@ class SurfaceSums:
         }
 
     def _estimate(self, values: np.ndarray, direction: int, traced: bool) -> Estimate:
-        reason = missing(self._weighting, direction)
-        if reason or (traced and not self._forest.makeup[direction, 0]):
+        reason = why_missing(self._weighting, direction)
+        if reason or (traced and not self._forest.traced_scale[direction, 0]):
             return Estimate(reason=reason or UNTRACED)
-        few = self._forest.crossings[direction].doubt if traced else None
-        return linear_estimate(values, doubt(self._weighting, direction) or few)
+        few = self._forest.crossings[direction].why_no_interval if traced else None
+        return linear_estimate(values, why_no_interval(self._weighting, direction) or few)
 
     def _share(self, values: np.ndarray, direction: int, traced: bool) -> Estimate:
         estimate = self._estimate(values, direction, traced)
@@ -120,47 +122,6 @@ class SurfaceSums:
             return estimate
         if ((values > 1e-9) & (values < 1 - 1e-9)).all():
             return share_estimate(values, 1 - values)
-        # A way that the run has hardly found would get a narrow interval around nothing.
-        return Estimate(
-            round(float(values[0]), 9) + 0.0, reason="too few paths take this channel, or avoid it"
-        )
-
-    def _axis(self, name: str) -> tuple[Axis, int]:
-        return self._extent.axes[name], list(self._extent.axes).index(name)
-
-    def _net_crossings(self, surface: Surface, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """For each step, 1 or −1 if it crosses. A second value of `at` faces the other way from the first."""
-        axis, column = self._axis(surface.cv)
-        start, end, net = (
-            before[:, column].astype(float),
-            after[:, column].astype(float),
-            np.zeros(len(before)),
-        )
-        over_seam = np.abs(end - start) > (axis.period or np.inf) / 2
-        for at, sign in zip(map(axis.wrap, surface.at), (1, -1), strict=False):
-            # A step over the seam goes the other way round, so it crosses just when it seems not to.
-            steps = np.flatnonzero(((start < at) != (end < at)) != over_seam)
-            moved = after[steps] - before[steps].astype(float)
-            moved = np.stack(
-                [each.wrap(moved[:, i]) for i, each in enumerate(self._extent.axes.values())], axis=1
-            )
-            forward = (end[steps] > start[steps]) != over_seam[steps]
-            share = np.nan_to_num(np.abs(ratio(axis.wrap(at - start[steps]), moved[:, column])))
-            inside = self._within(surface, before[steps] + moved * share[:, None])
-            net[steps] += np.where(forward, sign, -sign) * inside
-        return net
-
-    def _within(self, surface: Surface, points: np.ndarray) -> np.ndarray:
-        """A range holds its low end and not its high one, so that neighbouring patches share no point."""
-        inside = np.ones(len(points), bool)
-        for name, (low, high) in surface.within.items():
-            axis, column = self._axis(name)
-            values = points[:, column]
-            if axis.period is not None:
-                low, high = (
-                    (low if low > -np.inf else -axis.period / 2),
-                    (high if high < np.inf else axis.period / 2),
-                )
-                values = low + (values - low) % axis.period
-            inside &= (values >= low) & (values < high)
-        return inside
+        # For a channel that the run has hardly found, the replicates agree on about 0 and the interval is too narrow.
+        share = round(float(values[0]), 9) + 0.0
+        return Estimate(share, reason="too few paths take this channel, or avoid it")

@@ -5,23 +5,30 @@ Closed traceback weighs a frame by its own `w` and by its chance of reaching the
 follows within its segment, else the mean over the segment's children, else a model's value at its end.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.sparse import csr_array
 
+from neus_jax.analysis.extent import Extent
 from neus_jax.analysis.frames import BASINS, Frames, stream
-from neus_jax.analysis.tpt.closure import GridModel
 from neus_jax.analysis.tpt.forest import Forest
 from neus_jax.analysis.tpt.kernels import SWEEP_ROWS, capacity, padded, sweep, window_width
 from neus_jax.analysis.weights.weighting import Weighting
+from neus_jax.committor.grid import solve_committor
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
+from neus_jax.regions.grid import Grid, Landmarks
 from neus_jax.storage.log import NO_PARENT, SegmentLog
 
 ESTIMATORS = ("closed", "traceback")
 CommittorModel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """`q+` from frames' CVs and their rows in the log. Where it returns NaN, the grid model is used."""
+_BINS = {1: 200, 2: 50, 3: 16}
+"""The grid model's bins along each CV, by the number of CVs."""
+_MAX_SITES, _LANDMARKS = 6000, 2000
 
 
 class WeightedFrames(NamedTuple):
@@ -65,28 +72,31 @@ class Traced:
 
 
 def trace(
-    log: SegmentLog,
-    weighting: Weighting,
-    forest: Forest,
-    model: GridModel,
-    committor: CommittorModel | None = None,
+    log: SegmentLog, weighting: Weighting, forest: Forest, extent: Extent, committor: CommittorModel | None
 ) -> Iterator[Traced]:
-    """The blocks of the log, last first. Between blocks only what is owed to earlier parents is kept."""
+    """The blocks of the log, last first. Between blocks, only the sums for parents in earlier blocks are kept."""
+    model = _grid_model(log, weighting, extent)
     size, shape = capacity(forest.largest_block), (SWEEP_ROWS, weighting.replicates)
-    owed_to, owed = np.zeros(0, int), np.zeros((0, *shape))
+    pending_parents, pending = np.zeros(0, int), np.zeros((0, *shape))
     for frames in stream(log, reverse=True):
         segments, first, count = frames.segments, frames.block.first_segment, len(frames.segments)
         own = slice(first, first + count)
         value = np.zeros((size, *shape))
         value[:count, 0] = 1
-        leaves = np.flatnonzero((forest.brood[own] == 0) & (frames.label[frames.end] == OUTSIDE))
-        value[leaves, 1:3] = _closure(frames, frames.end[leaves], model, committor)
-        due = owed_to >= first
-        np.add.at(value, owed_to[due] - first, owed[due])
-        # Parents in earlier blocks get rows of weight 1 after the block's own, to collect what they are owed.
-        parent, earlier, brood = forest.parent[own], frames.earlier_parents, forest.brood[forest.parent[own]]
+        leaves = np.flatnonzero((forest.children_weight[own] == 0) & (frames.label[frames.end] == OUTSIDE))
+        ends = frames.end[leaves]
+        value[leaves, 1:3] = model(frames.cvs[ends])
+        if committor is not None and len(ends):
+            q = np.asarray(committor(frames.cvs[ends], ends + frames.block.first_frame), float)
+            known = ~np.isnan(q)
+            value[leaves[known], IN_A], value[leaves[known], IN_B] = 1 - q[known, None], q[known, None]
+        due = pending_parents >= first
+        np.add.at(value, pending_parents[due] - first, pending[due])
+        # Parents in earlier blocks get rows of weight 1 after the block's own, to collect their children's sums.
+        parent, earlier = forest.parent[own], frames.earlier_parents
+        siblings = forest.children_weight[parent]
         local = np.where(parent >= first, parent - first, count + np.searchsorted(earlier, parent))
-        share = np.divide(segments["weight"], brood, out=np.zeros(count), where=brood > 0)
+        share = np.divide(segments["weight"], siblings, out=np.zeros(count), where=siblings > 0)
         bounds = _windows(log, own, window_width(size))
         with jax.enable_x64():
             table = sweep(
@@ -98,28 +108,50 @@ def trace(
                 padded(bounds, size + 1),
                 len(bounds) - 1,
             )
-        owed_to = np.concatenate([owed_to[~due], earlier])
-        owed = np.concatenate(
-            [owed[~due], np.asarray(table).reshape(size, *shape)[count : count + len(earlier)]]
-        )
+        pending_parents = np.concatenate([pending_parents[~due], earlier])
+        collected = np.asarray(table).reshape(size, *shape)[count : count + len(earlier)]
+        pending = np.concatenate([pending[~due], collected])
         yield Traced(frames, table, forest.rooted[own])
-
-
-def _closure(
-    frames: Frames, ends: np.ndarray, model: GridModel, committor: CommittorModel | None
-) -> np.ndarray:
-    chances = model(frames.cvs[ends])
-    if committor is not None and len(ends):
-        q = np.asarray(committor(frames.cvs[ends], ends + frames.block.first_frame), float)
-        known = ~np.isnan(q)
-        chances[known, IN_A - 1], chances[known, IN_B - 1] = 1 - q[known, None], q[known, None]
-    return chances
 
 
 def _windows(log: SegmentLog, segments: slice, width: int) -> np.ndarray:
     """Bounds that cut a block at the end of every iteration, and at least every `width` rows."""
     offsets = log.segment_offsets
-    ends = offsets[
-        np.searchsorted(offsets, segments.start) : np.searchsorted(offsets, segments.stop, "right")
-    ]
+    ends = offsets[(offsets >= segments.start) & (offsets <= segments.stop)]
     return np.union1d(ends, np.arange(segments.start, segments.stop, width)) - segments.start
+
+
+def _grid_model(log: SegmentLog, weighting: Weighting, extent: Extent) -> Callable[[np.ndarray], np.ndarray]:
+    """The function from frames' CVs to their chances of reaching A and B first, [frames, 2, replicates].
+
+    `q(cell)` is the `w`-weighted mean, over the steps that leave a frame outside the basins in that cell, of 0 or
+    1 if a basin follows within the segment, and else of `q` in the cell where the segment ends.
+    """
+    regions = _model_cells(log, extent)
+    columns, size = extent.columns(regions.axes), regions.size
+    flows = csr_array(((weighting.group.max() + 1) * size, size + 2))
+    for frames in stream(log, first=weighting.burn_in):
+        weight = weighting.of(frames.segments)
+        group = weighting.group[weighting.tally.parts.of(frames.segments)]
+        steps = np.flatnonzero((frames.label_before == OUTSIDE) & (weight > 0)[frames.segment])
+        segment, ahead = frames.segment[steps], frames.ahead[steps].astype(int)
+        source = regions.cells(frames.before[:, columns][steps])
+        end = regions.cells(frames.cvs[:, columns][frames.end])
+        target = np.where(ahead == OUTSIDE, end[segment], size + ahead - IN_A)
+        flows += csr_array((weight[segment], (group[segment] * size + source, target)), shape=flows.shape)
+    chances = solve_committor(flows.tocoo(), regions, weighting.replicates - 1)
+    return lambda cvs: chances[regions.cells(cvs[:, columns])]
+
+
+def _model_cells(log: SegmentLog, extent: Extent) -> Grid | Landmarks:
+    """Bins on the stratified CVs, or, for more CVs than bins can cover, the cells around a sample of frames."""
+    names = log.info.stratified
+    axes = tuple(extent.axes[name] for name in names)
+    if len(names) not in _BINS:
+        rows = np.linspace(0, log.frames - 1, min(_LANDMARKS, log.frames // 20 + 1)).astype(int)
+        points = np.unique(log.frames_at(rows)["cvs"][:, extent.columns(axes)], axis=0)
+        return Landmarks(axes, points, np.array([np.ptp(extent.edges(name, 1)) for name in names]))
+    bins = [extent.sites(name) or _BINS[len(names)] for name in names]
+    if math.prod(bins) > _MAX_SITES:
+        bins = [min(count, _BINS[len(names)]) for count in bins]
+    return Grid(axes, tuple(extent.edges(name, count) for name, count in zip(names, bins, strict=True)))

@@ -5,8 +5,7 @@ from scipy.special import stdtrit
 
 from neus_jax.analysis.results import Estimate
 
-ALARM = 0.995
-"""The confidence that a warning needs."""
+WARNING_CONFIDENCE = 0.995
 _TOO_SHORT = "the run has too few iterations to compare its parts"
 _ONE_PART = "the estimate depends wholly on one part of the run"
 _MAX_LOG_WIDTH = 7.0
@@ -36,36 +35,36 @@ def standard_error(values: np.ndarray) -> np.ndarray:
 
 
 def half_width(values: np.ndarray, confidence: float = 0.95) -> float:
-    """Of Student's interval; NaN if there is none."""
+    """Half the width of Student's interval; NaN if there is none."""
     return float(stdtrit(len(values) - 2, (1 + confidence) / 2) * standard_error(values))
 
 
-def linear_estimate(values: np.ndarray, doubt: str | None = None) -> Estimate:
-    """`doubt` is a reason to give no interval."""
+def linear_estimate(values: np.ndarray, no_interval: str | None = None) -> Estimate:
+    """With a symmetric interval, unless `no_interval` is a reason to give none."""
     value, width = float(values[0]), half_width(values)
-    reason = doubt or _obstacle(values, width)
+    reason = no_interval or _why_unbounded(values, width)
     return Estimate(value, reason=reason) if reason else Estimate(value, value - width, value + width)
 
 
-def positive_estimate(values: np.ndarray, doubt: str | None = None) -> Estimate:
+def positive_estimate(values: np.ndarray, no_interval: str | None = None) -> Estimate:
     """With an interval that is symmetric on a logarithmic scale."""
     value, width = float(values[0]), half_width(logarithm(values))
-    reason = doubt or _obstacle(values, width) or (_ONE_PART if width > _MAX_LOG_WIDTH else None)
+    reason = no_interval or _why_unbounded(values, width) or (_ONE_PART if width > _MAX_LOG_WIDTH else None)
     if reason:
         return Estimate(value, reason=reason)
     return Estimate(value, value * float(np.exp(-width)), value * float(np.exp(width)))
 
 
-def share_estimate(part: np.ndarray, rest: np.ndarray, doubt: str | None = None) -> Estimate:
+def share_estimate(part: np.ndarray, rest: np.ndarray, no_interval: str | None = None) -> Estimate:
     """`part / (part + rest)`, with an interval that is symmetric in the logarithm of the odds."""
-    odds = positive_estimate(ratio(part, rest), doubt)
+    odds = positive_estimate(ratio(part, rest), no_interval)
     value = float(part[0] / (part[0] + rest[0]))
     if odds.low is None or odds.high is None:
         return Estimate(value, reason=odds.reason)
     return Estimate(value, min(value, odds.low / (1 + odds.low)), max(value, odds.high / (1 + odds.high)))
 
 
-def _obstacle(values: np.ndarray, width: float) -> str | None:
+def _why_unbounded(values: np.ndarray, width: float) -> str | None:
     if len(values) == 1:
         return _TOO_SHORT
     return None if np.isfinite(width) else _ONE_PART

@@ -24,9 +24,11 @@ MIN_CROSSINGS = 10
 NOT_CONNECTED = "A and B are not yet connected both ways"
 RECYCLED = "a recycled run holds only paths from A to B"
 _ONLY_LEAK = LEAK * 1e20
-"""Crossings this rare for each frame come from strata, such as seeded ones, that nothing has yet led to."""
+"""Fewer crossings a frame than this come from strata, such as seeded ones, that no walker has entered: their only
+weight is the `LEAK` that keeps `zG = z` solvable."""
 _FEW_STRATA, _MANY_STRATA = 64, 300
-"""Solving for `z` is slow past the first K, so there are fewer prefixes; past the second they get no interval."""
+"""Solving for `z` is slow with many strata. Above the first number there are fewer prefixes, and above the second
+they get no interval."""
 
 
 def fluxes(weighting: Weighting) -> np.ndarray:
@@ -35,21 +37,21 @@ def fluxes(weighting: Weighting) -> np.ndarray:
     Stationary weights carry the same flux both ways, unless some returns through strata without data.
     """
     flux = weighting.totals[CROSS_AB:]
-    if weighting.tally.info.weights != "stratified":
+    if not weighting.tally.info.ensemble.per_stratum:
         return flux
     balanced = np.abs(logarithm(ratio(flux[0], flux[1]))) < math.log(2)
     return np.where(balanced & (flux[0] * weighting.tally.info.frame_time > _ONLY_LEAK), flux, np.nan)
 
 
 def rate_constants(weighting: Weighting) -> np.ndarray:
-    """[2 directions, replicates]. Without the way back, a rate is still that of walkers returned to their start."""
+    """[2 directions, replicates]. If no walker comes back, this is the rate for walkers put back at their start."""
     per_frame = ratio(weighting.totals[CROSS_AB:], weighting.totals[[LAST_A, LAST_B]])
     return np.where(per_frame > _ONLY_LEAK, per_frame, 0) / weighting.tally.info.frame_time
 
 
-def missing(weighting: Weighting, direction: int) -> str | None:
+def why_missing(weighting: Weighting, direction: int) -> str | None:
     """Why nothing can be said about the reactive paths of a direction."""
-    if direction == 1 and weighting.tally.info.weights == "recycled":
+    if direction == 1 and weighting.tally.info.ensemble.recycled:
         return RECYCLED
     if not weighting.totals[CROSS_AB + direction, 0] > 0:
         origin, target = ("A", "B") if direction == 0 else ("B", "A")
@@ -57,7 +59,7 @@ def missing(weighting: Weighting, direction: int) -> str | None:
     return None
 
 
-def doubt(weighting: Weighting, direction: int) -> str | None:
+def why_no_interval(weighting: Weighting, direction: int) -> str | None:
     """Why estimates for a direction get no interval."""
     if np.isnan(fluxes(weighting)[direction, 0]):
         return NOT_CONNECTED
@@ -71,10 +73,10 @@ def rate_estimates(weighting: Weighting) -> dict[str, Estimate]:
     time_last = weighting.totals[[LAST_A, LAST_B]] * weighting.tally.info.frame_time
     estimates = {}
     for direction, name in enumerate(DIRECTIONS):
-        if reason := missing(weighting, direction):
+        if reason := why_missing(weighting, direction):
             estimates[f"flux_{name}"] = estimates[f"rate_{name}"] = Estimate(reason=reason)
             continue
-        reason = doubt(weighting, direction)
+        reason = why_no_interval(weighting, direction)
         estimates[f"flux_{name}"] = (
             Estimate(reason=reason) if reason == NOT_CONNECTED else positive_estimate(flux[direction], reason)
         )
@@ -82,15 +84,11 @@ def rate_estimates(weighting: Weighting) -> dict[str, Estimate]:
         estimates[f"rate_{name}"] = (
             positive_estimate(rate, reason) if rate[0] > 0 else Estimate(reason=reason)
         )
-    unknown = (
-        missing(weighting, 1) or missing(weighting, 0) or (NOT_CONNECTED if np.isnan(flux[0, 0]) else None)
-    )
-    estimates["p_last_a"] = (
-        Estimate(reason=unknown)
-        if unknown
-        else share_estimate(time_last[0], time_last[1], doubt(weighting, 0) or doubt(weighting, 1))
-    )
-    return estimates
+    reason = why_missing(weighting, 1) or why_missing(weighting, 0)
+    if reason or np.isnan(flux[0, 0]):
+        return estimates | {"p_last_a": Estimate(reason=reason or NOT_CONNECTED)}
+    reason = why_no_interval(weighting, 0) or why_no_interval(weighting, 1)
+    return estimates | {"p_last_a": share_estimate(time_last[0], time_last[1], reason)}
 
 
 def relative_error(log: SegmentLog, burn_in: float | None = None) -> float:

@@ -15,33 +15,31 @@ from neus_jax.storage.log import NO_PARENT, SegmentLog
 WEIGHT, FRAMES, LAST_A, LAST_B, CROSS_AB, CROSS_BA = range(6)
 """What `Tally.sums` adds up over segments, each times the segment's logged weight."""
 MIN_REPLICAS, MAX_REPLICA_GROUPS = 4, 12
-_BLOCKS_IN_BURN_IN, _BLOCKS_AFTER = 16, 32
+_EPOCHS_IN_BURN_IN, _EPOCHS_AFTER = 16, 32
 
 
 @dataclass(frozen=True, eq=False)
-class Parts:
-    """A run cut into blocks of iterations and, if it has enough replicas to compare, groups of replicas."""
+class Partition:
+    """A run cut into parts. A part is one epoch of consecutive iterations, of one group of replicas."""
 
     edges: np.ndarray
-    """The iterations at which blocks meet. The burn-in is one of them."""
+    """The iterations at which epochs begin, and then their total. The end of the burn-in is one of them."""
     replica_groups: int
+    """1 if the run has too few replicas to compare."""
 
     @property
-    def block(self) -> np.ndarray:
-        """Of each part, as is `replica_group`."""
+    def epoch(self) -> np.ndarray:
+        """The epoch of each part."""
         return np.repeat(np.arange(len(self.edges) - 1), self.replica_groups)
 
-    @property
-    def replica_group(self) -> np.ndarray:
-        return np.tile(np.arange(self.replica_groups), len(self.edges) - 1)
-
     def of(self, segments: np.ndarray) -> np.ndarray:
-        block = np.searchsorted(self.edges, segments["iteration"], "right") - 1
-        return block * self.replica_groups + segments["replica"] % self.replica_groups
+        """The part that each segment lies in."""
+        epoch = np.searchsorted(self.edges, segments["iteration"], "right") - 1
+        return epoch * self.replica_groups + segments["replica"] % self.replica_groups
 
     def between(self, first: int, stop: int) -> np.ndarray:
         """Which parts lie in iterations `first` to `stop − 1`."""
-        return (self.edges[self.block] >= first) & (self.edges[self.block + 1] <= stop)
+        return (self.edges[self.epoch] >= first) & (self.edges[self.epoch + 1] <= stop)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +47,9 @@ class Tally:
     """Everything that the weights and rates depend on. The first axis of each array is the part."""
 
     info: RunInfo
-    parts: Parts
+    parts: Partition
     burn_in: int
-    home: np.ndarray
+    initial: np.ndarray
     """The strata in which the run began."""
     pairs: np.ndarray
     """i × 2K + j, for each move from stratum i to j that occurs."""
@@ -60,7 +58,7 @@ class Tally:
     sums: np.ndarray
     """[parts, 6, 2K]"""
     crossings: np.ndarray
-    """[parts, 2]: plain counts, as are `frames`."""
+    """[parts, 2]: the number of crossings each way, without weights."""
     frames: np.ndarray
 
     @property
@@ -77,7 +75,7 @@ class Tally:
 def burn_in_iterations(info: RunInfo, iterations: int, burn_in: float | None) -> int:
     """`burn_in` is a share of the iterations if it is below 1, and else their number."""
     if burn_in is None:
-        return iterations // 3 if info.weights == "stratified" else 0
+        return iterations // 3 if info.ensemble.per_stratum else 0
     return int(burn_in * iterations if burn_in < 1 else burn_in)
 
 
@@ -91,15 +89,15 @@ def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
             "lower it, or extend the run."
         )
     parts = _cut(log, first)
-    rows, size = len(parts.block), 2 * log.info.strata
+    rows, size = len(parts.epoch), 2 * log.info.strata
     sums, crossings, lengths = np.zeros((6, rows * size)), np.zeros((rows, 2), int), np.zeros(rows, int)
-    transitions, home = csr_array((rows, size * size)), None
+    transitions, initial = csr_array((rows, size * size)), None
     for frames in stream(log):
         segments = frames.segments
         part, stratum, weight = parts.of(segments), segments["stratum"].astype(np.int64), segments["weight"]
-        if home is None:
+        if initial is None:
             starts = (segments["parent"] == NO_PARENT) & (segments["iteration"] == segments["iteration"][0])
-            home = np.unique(stratum[starts])
+            initial = np.unique(stratum[starts])
         counted = _count(frames)
         for total, count in zip(sums, counted, strict=True):
             np.add.at(total, part * size + stratum, weight * count)
@@ -107,32 +105,27 @@ def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
         np.add.at(lengths, part, frames.length)
         pair = stratum * size + segments["destination"]
         transitions += csr_array((np.array(weight), (part, pair)), shape=transitions.shape)
-    assert home is not None
+    assert initial is not None
     by_part = np.ascontiguousarray(sums.reshape(6, rows, size).swapaxes(0, 1))
     pairs, columns = np.unique(transitions.indices, return_inverse=True)
     transitions = csr_array((transitions.data, columns, transitions.indptr), shape=(rows, len(pairs)))
-    return Tally(log.info, parts, first, home, pairs, transitions, by_part, crossings, lengths)
+    return Tally(log.info, parts, first, initial, pairs, transitions, by_part, crossings, lengths)
 
 
-def _cut(log: SegmentLog, burn_in: int) -> Parts:
-    before = np.linspace(0, burn_in, _BLOCKS_IN_BURN_IN + 1)
-    after = np.linspace(burn_in, log.iterations, _BLOCKS_AFTER + 1)
+def _cut(log: SegmentLog, burn_in: int) -> Partition:
+    before = np.linspace(0, burn_in, _EPOCHS_IN_BURN_IN + 1)
+    after = np.linspace(burn_in, log.iterations, _EPOCHS_AFTER + 1)
     edges = np.unique(np.concatenate([before, after]).round().astype(int))
     replicas = log.info.replicas
     if replicas <= MAX_REPLICA_GROUPS:
-        return Parts(edges, replicas if replicas >= MIN_REPLICAS else 1)
+        return Partition(edges, replicas if replicas >= MIN_REPLICAS else 1)
     evenest = min(range(8, MAX_REPLICA_GROUPS + 1), key=lambda groups: -replicas % groups)
-    return Parts(edges, evenest)
+    return Partition(edges, evenest)
 
 
 def _count(frames: Frames) -> np.ndarray:
     """[6, segments], in the order of `WEIGHT` to `CROSS_BA`. A step's time goes to the side that it leaves."""
     size = len(frames.length)
     rows = (frames.last_before == IN_A, frames.last_before == IN_B, frames.crossings(0), frames.crossings(1))
-    return np.stack(
-        [
-            np.ones(size, int),
-            frames.length,
-            *(np.bincount(frames.segment[each], minlength=size) for each in rows),
-        ]
-    )
+    counts = (np.bincount(frames.segment[each], minlength=size) for each in rows)
+    return np.stack([np.ones(size, int), frames.length, *counts])

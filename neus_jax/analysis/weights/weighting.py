@@ -14,8 +14,8 @@ from neus_jax.sampling.stationary import stationary
 from neus_jax.storage.log import SegmentLog
 
 ITERATION_GROUPS, MIN_GROUPS = 8, 4
-_LONG_ENOUGH = 3 * RECENT_ITERATIONS
-"""Iterations. Shorter groups draw from each other's flux-list entries so much that they look too alike."""
+_MIN_GROUP_ITERATIONS = 3 * RECENT_ITERATIONS
+"""Shorter groups draw from each other's flux-list entries so much that they look too alike."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +27,9 @@ class Weighting:
 
     tally: Tally
     group: np.ndarray
-    """Of each part of the tally; −1 for those that are not used."""
+    """The jackknife group of each part of the tally; −1 for a part that is not used."""
     chosen: np.ndarray
-    """[replicates, parts]"""
+    """[replicates, parts]: whether a replicate uses a part."""
     scale: np.ndarray
     """[replicates, 2K]: `w` over the logged weight."""
     totals: np.ndarray
@@ -45,7 +45,7 @@ class Weighting:
 
     @property
     def crossings(self) -> np.ndarray:
-        """How many are used, in each direction."""
+        """The number of crossings in the parts that are used, in each direction."""
         return self.tally.crossings[self.chosen[0]].sum(axis=0)
 
     def of(self, segments: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ def weigh(log: SegmentLog, burn_in: float | None = None) -> Weighting:
 
 
 def weigh_window(tally: Tally, first: int, stop: int, *, jackknife: bool = True) -> Weighting:
-    """The weights from iterations `first` to `stop − 1`, both of which are edges of the tally's blocks."""
+    """The weights from iterations `first` to `stop − 1`, both of which are edges of the tally's epochs."""
     group = _groups(tally, tally.parts.between(first, stop))
     groups = group.max() + 1 if jackknife and group.max() + 1 >= MIN_GROUPS else 0
     chosen = np.stack([group >= 0, *((group >= 0) & (group != left_out) for left_out in range(groups))])
@@ -74,22 +74,22 @@ def weigh_window(tally: Tally, first: int, stop: int, *, jackknife: bool = True)
 
 
 def _groups(tally: Tally, used: np.ndarray) -> np.ndarray:
-    """Groups of replicas if the run has them, and else runs of consecutive blocks."""
+    """Groups of replicas if the run has them, and else runs of consecutive epochs."""
     if tally.parts.replica_groups > 1:
-        return np.where(used, tally.parts.replica_group, -1)
-    blocks = max(int(used.sum()), 1)
+        return np.where(used, np.arange(len(used)) % tally.parts.replica_groups, -1)
+    epochs = max(int(used.sum()), 1)
     groups = ITERATION_GROUPS
-    if tally.info.weights == "stratified":
-        groups = min(groups, max(np.diff(tally.parts.edges)[used].sum() // _LONG_ENOUGH, MIN_GROUPS))
-    return np.where(used, (np.cumsum(used) - 1) * min(groups, blocks) // blocks, -1)
+    if tally.info.ensemble.per_stratum:
+        groups = min(groups, max(np.diff(tally.parts.edges)[used].sum() // _MIN_GROUP_ITERATIONS, MIN_GROUPS))
+    return np.where(used, (np.cumsum(used) - 1) * min(groups, epochs) // epochs, -1)
 
 
 def _scale(tally: Tally, chosen: np.ndarray, sums: np.ndarray) -> np.ndarray:
     sampled = sums[WEIGHT] > 0
     scale = sampled.astype(float)
-    if tally.info.weights == "stratified" and sampled.any():
-        home = tally.home[sampled[tally.home]]
-        z = stationary(tally.counts(chosen), home if len(home) else np.flatnonzero(sampled))
+    if tally.info.ensemble.per_stratum and sampled.any():
+        initial = tally.initial[sampled[tally.initial]]
+        z = stationary(tally.counts(chosen), initial if len(initial) else np.flatnonzero(sampled))
         scale[sampled] = z[sampled] / sums[WEIGHT, sampled]
     duration = scale @ sums[FRAMES] * tally.info.frame_time
     return scale / duration if duration > 0 else scale

@@ -1,21 +1,135 @@
-"""Warnings, each with its remedy, about the ancestry of paths and about where the estimators disagree.
+"""Warnings, each with its remedy: about the sampling, the ancestry of paths, and estimators that disagree.
 
 A comparison counts only if the difference is both large and well beyond its statistical error.
 """
 
+import math
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
 
-from neus_jax.analysis.health import ARROWS, run_longer
 from neus_jax.analysis.options import AnalysisOptions
-from neus_jax.analysis.results import DIRECTIONS, Ancestry, Fields, SurfaceFlux
+from neus_jax.analysis.results import ARROWS, DIRECTIONS, Ancestry, Fields, SurfaceFlux
 from neus_jax.analysis.tpt.durations import DurationSums
 from neus_jax.analysis.tpt.forest import MIN_ANCESTORS
-from neus_jax.analysis.weights.intervals import ALARM, half_width, ratio
-from neus_jax.analysis.weights.rates import rate_estimates
-from neus_jax.analysis.weights.weighting import Weighting
+from neus_jax.analysis.weights.intervals import (
+    WARNING_CONFIDENCE,
+    half_width,
+    logarithm,
+    ratio,
+    standard_error,
+)
+from neus_jax.analysis.weights.rates import MIN_CROSSINGS, fluxes, rate_constants, rate_estimates, why_missing
+from neus_jax.analysis.weights.tally import WEIGHT, Tally
+from neus_jax.analysis.weights.weighting import Weighting, weigh_window
+from neus_jax.sampling.stationary import Transitions
 from neus_jax.storage.info import RunInfo
+
+DRIFT, GROSS_DRIFT, DRIFT_SIGMAS = 1.25, 10.0, 3.5
+"""A rate drifts if the halves of a run differ by the factor `DRIFT` and by `DRIFT_SIGMAS`, or by `GROSS_DRIFT`."""
+MAX_CLIMB = 6.0
+"""In kT: minus the logarithm of a walker's chance to make the hardest move on the easiest route."""
+
+
+def run_longer(info: RunInfo, otherwise: str = "") -> str:
+    """The first remedy for most faults. `otherwise` adds those that only our own sampler offers."""
+    if info.imported:
+        return "Extend the simulation and import it again"
+    return f"Run longer (raise the limit in [stop] and run the same command again){otherwise}"
+
+
+def sampling_warnings(weighting: Weighting) -> Iterator[str]:
+    info = weighting.tally.info
+    directions = [0] if info.ensemble.recycled else [0, 1]
+    connected = not np.isnan(fluxes(weighting)[0, 0])
+    if not connected:
+        yield (
+            "A and B are not yet connected: walkers have not gone all the way there and back, so there is no "
+            f"flux, and the weight of one side against the other is arbitrary. {run_longer(info)}, give each basin "
+            "a start, or seed with STePS."
+        )
+    if reasons := [reason for d in directions if (reason := why_missing(weighting, d))]:
+        yield (
+            f"There are {' and '.join(reasons)}, so no rate can be given that way. {run_longer(info)}, and "
+            "check that the basins are where you meant them to be."
+        )
+    if connected:
+        yield from _drift(weighting, directions)
+    if info.ensemble.per_stratum:
+        yield from _coarse_strata(weighting)
+
+
+def _drift(weighting: Weighting, directions: list[int]) -> Iterator[str]:
+    """Compare the rate constants from the two halves of the iterations that are used."""
+    tally = weighting.tally
+    edges = tally.parts.edges[tally.parts.edges >= tally.burn_in]
+    if len(edges) < 3:
+        return
+    middle = int(edges[len(edges) // 2])
+    halves = weigh_window(tally, tally.burn_in, middle), weigh_window(tally, middle, tally.iterations)
+    for d in directions:
+        early, late = (rate_constants(half)[d] for half in halves)
+        if weighting.crossings[d] < MIN_CROSSINGS or why_missing(weighting, d):
+            continue
+        logs = logarithm(early), logarithm(late)
+        change, error = abs(logs[1][0] - logs[0][0]), math.hypot(*map(standard_error, logs))
+        if not change < math.log(GROSS_DRIFT) or (change > math.log(DRIFT) and change > DRIFT_SIGMAS * error):
+            yield (
+                f"The estimates are still drifting: the {ARROWS[DIRECTIONS[d]]} rate is {early[0]:.2g} in iterations "
+                f"{tally.burn_in} to {middle} and {late[0]:.2g} after them, so the intervals are not to be "
+                f"trusted. {run_longer(tally.info)}, or discard more with --burn-in."
+            )
+            return
+
+
+def _coarse_strata(weighting: Weighting) -> Iterator[str]:
+    tally = weighting.tally
+    remedy = "Use more and narrower strata there, or stratify a CV that follows the barrier."
+    if stalled := _stalled_since(tally):
+        yield (
+            "The strata may be too coarse for their free-energy range: A and B are not connected, and walkers "
+            f"have reached no new stratum since iteration {stalled}. {remedy}"
+        )
+    counts = tally.counts(weighting.chosen[0])
+    z = (weighting.scale[0] * counts.totals).reshape(2, -1)
+    climbs = [_hardest_move(counts, d * z.shape[1] + int(z[d].argmax())) for d in (0, 1) if z[d].any()]
+    least, stratum = min(filter(None, climbs), default=(1.0, 0))
+    if -math.log(least) > MAX_CLIMB:
+        yield (
+            f"The strata are too coarse for their free-energy range: in stratum {stratum % tally.info.strata} "
+            f"only 1 walker in {1 / least:,.0f} gets on toward the other basin, a climb of about "
+            f"{-math.log(least):.0f} kT. {remedy}"
+        )
+
+
+def _stalled_since(tally: Tally) -> int | None:
+    """The iteration after which an unconnected run found nothing new, if it has long been stuck."""
+    if tally.crossings.sum(axis=0).all():
+        return None
+    sampled = np.logical_or.accumulate(tally.sums[:, WEIGHT] > 0).sum(axis=1)
+    since = int(tally.parts.edges[tally.parts.epoch[np.argmax(sampled == sampled[-1])] + 1])
+    waited = tally.frames[tally.parts.between(since, tally.iterations)].sum() / sampled[-1]
+    return since if since < tally.iterations / 2 and waited > 10 * math.exp(MAX_CLIMB) else None
+
+
+def _hardest_move(counts: Transitions, start: int) -> tuple[float, int] | None:
+    """The chance and the stratum of the least likely move, on the easiest route to the other last basin."""
+    chance, half = counts.chance, counts.size // 2
+    other = (np.arange(counts.size) < half) != (start < half)
+
+    def connects(least: float) -> bool:
+        kept = chance >= least
+        graph = Transitions(counts.source[kept], counts.destination[kept], chance[kept], counts.size).graph()
+        return bool(other[breadth_first_order(graph, start, return_predecessors=False)].any())
+
+    levels = np.unique(chance)
+    connected = bisect_left(levels, True, key=lambda level: not connects(level))
+    if connected == 0:
+        return None
+    return float(levels[connected - 1]), int(counts.source[np.argmax(chance == levels[connected - 1])])
+
 
 CURRENT_FACTOR = 1.25
 COMMITTOR_GAP = 0.1
@@ -56,7 +170,7 @@ def _few_ancestors(ancestry: Mapping[str, Ancestry], info: RunInfo) -> Iterator[
         name = min(few, key=lambda name: ancestry[name].ancestors)
         yield (
             f"Few independent ancestors lie behind the reactive paths: the {ancestry[name].crossings:,} crossings "
-            f"{ARROWS[DIRECTIONS.index(name)]} descend in effect from {ancestry[name].ancestors:.1f} departures "
+            f"{ARROWS[name]} descend in effect from {ancestry[name].ancestors:.1f} departures "
             f"from the basin. {run_longer(info, ', or add replicas')}."
         )
 
@@ -68,7 +182,7 @@ def _shallow_ancestry(
     for direction, name in enumerate(DIRECTIONS):
         if cause := durations.shallowness(direction, ancestry.get(name)):
             yield (
-                f"The ancestry is too shallow for the length of the {ARROWS[direction]} paths: {cause}. Traceback "
+                f"The ancestry is too shallow for the length of the {ARROWS[name]} paths: {cause}. Traceback "
                 f"misses the long paths. {run_longer(info, sooner)}."
             )
             return
@@ -86,7 +200,7 @@ def _currents(surfaces: Mapping[str, SurfaceFlux], options: AnalysisOptions, inf
         )
     else:
         return
-    for arrow, direction in zip(ARROWS, DIRECTIONS, strict=True):
+    for direction, arrow in ARROWS.items():
         if cause := current_mismatch(surfaces, direction, method):
             yield f"The {arrow} {cause}. {remedy}"
             return
@@ -108,7 +222,7 @@ def current_mismatch(surfaces: Mapping[str, SurfaceFlux], direction: str, method
 
 
 def _committors(toward: np.ndarray, info: RunInfo) -> tuple[list[str], bool]:
-    """Compare the estimators over bands of bins, since single bins are too noisy. Is the model to blame?
+    """Compare the estimators over bands of bins, as single bins are too noisy, and say whether the model is wrong.
 
     Lineages that die out only lose weight. The model is wrong if more weight reaches a basin than it expects.
     """
@@ -123,14 +237,14 @@ def _committors(toward: np.ndarray, info: RunInfo) -> tuple[list[str], bool]:
             f"({q[0, 0]:.2f} on average), traceback gives {q[1, 0]:.2f}."
         )
         if any(map(_large, ratio(pooled[1] - pooled[0], pooled[0].sum(axis=0)))):
-            shoot = ", and test the committor with `neus shoot`" * (info.weights == "stratified")
+            shoot = ", and test the committor with `neus shoot`" * (not info.imported)
             return [f"{disagreement} The committor model is poor there: {_BETTER_MODEL}{shoot}."], True
         found.append(f"{disagreement} Too few lineages from there have reached a basin. {run_longer(info)}.")
     return found[:1], False
 
 
 def _large(gap: np.ndarray) -> bool:
-    return bool(gap[0] > COMMITTOR_GAP + half_width(gap, ALARM))
+    return bool(gap[0] > COMMITTOR_GAP + half_width(gap, WARNING_CONFIDENCE))
 
 
 STEEPENING = 6.0

@@ -4,8 +4,7 @@ import mdtraj
 import numpy as np
 import pytest
 
-from neus_jax.committor.features import choose_features
-from neus_jax.committor.neural import NeuralCommittor, load_committor
+from neus_jax.committor.neural import NeuralCommittor, choose_features, load_committor
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import Axis
 from neus_jax.storage.info import RunInfo
@@ -41,7 +40,7 @@ def test_a_periodic_cv_has_no_seam():
 @pytest.mark.parametrize(
     ("inputs", "shape", "message"),
     [
-        (["dihedral"], (5, 3), "Did you mean dihedrals"),
+        (["dihedral"], (5, 3), "did you mean dihedrals"),
         (["dihedrals"], (5, 3), "needs a molecule's bonds"),
         (["distances"], (2,), "one row for each particle"),
         (["positions"], (), "this run has none"),

@@ -1,4 +1,4 @@
-"""The figures of each grid: free energy, committors, reactive density, currents, errors and paths."""
+"""The figures of an analysis: convergence, path times and channels, and the fields and paths on each grid."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,11 +6,82 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from neus_jax.analysis.results import DIRECTIONS, Fields, ReactivePath, Results
+from neus_jax.analysis.results import ARROWS, DIRECTIONS, Estimate, Fields, ReactivePath, Results, time_label
 from neus_jax.report import canvas, maps
-from neus_jax.report.basin_marks import mark_basins
-from neus_jax.report.canvas import ARROWS, COLORS, Drawing
+from neus_jax.report.canvas import COLORS, Drawing
 from neus_jax.report.maps import Quantity, View
+
+
+def _columns(estimates: Sequence[Estimate]) -> np.ndarray:
+    """Rows of values, lower and upper ends, with NaN for what is missing."""
+    return np.array([(each.value, each.low, each.high) for each in estimates], float).reshape(-1, 3).T
+
+
+def convergence_figure(results: Results) -> Iterator[Drawing]:
+    per = time_label(results.time_unit)
+    wanted = [("flux", DIRECTIONS), ("rate", ("ab",)), ("rate", ("ba",))]
+    known = {name for prefix in results.convergence for name, each in prefix.estimates.items() if each.value}
+    found = [(kind, [way for way in ways if f"{kind}_{way}" in known]) for kind, ways in wanted]
+    shown = [(kind, ways) for kind, ways in found if ways]
+    if not shown:
+        return
+    figure, panels = canvas.panels(len(shown))
+    for panel, (kind, ways) in zip(panels, shown, strict=True):
+        _history(panel, results, kind, ways)
+        name = "flux" if kind == "flux" else "rate constant"
+        canvas.label(panel, f"{name} (per {per})", "walker-steps (millions)", "")
+    caption = "Each point is the analysis of the run up to there, with its 95% interval."
+    yield Drawing("convergence", caption, figure)
+
+
+def _history(panel: Axes, results: Results, kind: str, ways: Sequence[str]) -> None:
+    steps = np.array([prefix.steps for prefix in results.convergence]) / 1e6
+    values: list[np.ndarray] = []
+    for way in ways:
+        columns = _columns([prefix.estimates[f"{kind}_{way}"] for prefix in results.convergence])
+        value, low, high = np.where(columns > 0, columns, np.nan)
+        panel.fill_between(steps, low, high, color=COLORS[way], alpha=0.2, linewidth=0)
+        panel.plot(
+            steps, value, ".--" if values else "o-", markersize=4, color=COLORS[way], label=ARROWS[way]
+        )
+        values.append(value)
+    panel.set_yscale("log")
+    # An early interval can span many decades, and would flatten the rest.
+    bottom, top = panel.get_ylim()
+    limits = max(bottom, float(np.nanmin(values)) / 10), min(top, float(np.nanmax(values)) * 10)
+    panel.set(xlim=(0, 1.03 * steps[-1]), ylim=limits)
+    canvas.log_ticks(panel.yaxis, *limits)
+    panel.legend(frameon=False)
+
+
+def path_time_figure(results: Results) -> Iterator[Drawing]:
+    if not results.path_times:
+        return
+    figure, panels = canvas.panels(len(results.path_times))
+    for panel, (way, times) in zip(panels, results.path_times.items(), strict=True):
+        panel.stairs(times.probability, times.edges, fill=True, color=COLORS[way], alpha=0.7)
+        panel.axvline(times.mean, color="black", linewidth=1, label=f"mean {times.mean:.3g}")
+        panel.axvline(times.median, color="black", linewidth=1, ls=":", label=f"median {times.median:.3g}")
+        panel.legend(frameon=False, loc="upper right")
+        canvas.label(panel, f"path times {ARROWS[way]}", f"time ({results.time_unit})", "share of the flux")
+    yield Drawing("path-times", "The time that traced paths spend between the basins.", figure)
+
+
+def channel_figure(results: Results) -> Iterator[Drawing]:
+    if not any(each.value is not None for shares in results.channels.values() for each in shares.values()):
+        return
+    figure, (panel,) = canvas.panels(1)
+    places = np.arange(len(results.channels))
+    for shift, way in zip((-0.2, 0.2), DIRECTIONS, strict=True):
+        value, low, high = _columns([shares.get(way, Estimate()) for shares in results.channels.values()])
+        if np.isfinite(value).any():
+            panel.bar(places + shift, value, 0.4, color=COLORS[way], label=ARROWS[way])
+            panel.vlines(places + shift, low, high, color="black")
+    panel.set_xticks(places, list(results.channels), parse_math=False, rotation=20 * (len(places) > 3))
+    panel.set_ylim(0, 1.2 * panel.get_ylim()[1])
+    panel.legend(frameon=False, ncols=2, loc="upper center")
+    canvas.label(panel, "channels", "", "share of the flux")
+    yield Drawing("channels", "The share of the flux through each channel, with its 95% interval.", figure)
 
 
 def field_figures(results: Results, fields: Fields) -> Iterator[Drawing]:
@@ -26,7 +97,7 @@ def field_figures(results: Results, fields: Fields) -> Iterator[Drawing]:
 def _groups(results: Results, fields: Fields) -> Iterator[tuple[str, str, list[Quantity]]]:
     """A field that the run does not support is all NaN, and is left out."""
     energy = Quantity("free_energy", "free energy (kT)", "energy")
-    if results.info.weights == "recycled":
+    if results.info.ensemble.recycled:
         steady = Quantity("probability", "steady-state probability of a bin", "log")
         yield "probability", "Where the recycled ensemble spends its time: not an equilibrium.", [steady]
     yield "free-energy", "Minus the logarithm of each bin's probability.", [energy]
@@ -43,7 +114,7 @@ def _groups(results: Results, fields: Fields) -> Iterator[tuple[str, str, list[Q
     )
     densities = [Quantity(f"reactive_{way}", f"reactive density {ARROWS[way]}", "log") for way in DIRECTIONS]
     yield "reactive-density", "The share of all time spent in a bin on the way between the basins.", densities
-    per = canvas.time_label(results.time_unit)
+    per = time_label(results.time_unit)
     currents = [
         Quantity(f"current_{way}", f"current {ARROWS[way]} (per {per})", "current") for way in DIRECTIONS
     ]
@@ -113,4 +184,4 @@ def _against_time(panel: Axes, results: Results, view: View, paths: list[Reactiv
     panel.set(xlim=(0, step * max(len(path.cvs) for path in paths)), ylim=view.fields.edges[0][[0, -1]])
     canvas.label(panel, title, f"time ({results.time_unit})", canvas.axis_label(axis))
     canvas.degree_ticks(panel.yaxis, axis)
-    mark_basins(panel, (None, axis), view.basins)
+    maps.mark_basins(panel, (None, axis), view.basins)

@@ -1,6 +1,6 @@
 import pytest
 
-from neus_jax.analysis.pipeline import feed
+from neus_jax.analysis.pipeline import broadcast
 
 
 def test_each_consumer_gets_every_block_in_order_with_one_block_read_ahead_at_most():
@@ -11,11 +11,11 @@ def test_each_consumer_gets_every_block_in_order_with_one_block_read_ahead_at_mo
             assert min(map(len, seen)) >= number - 1
             yield number
 
-    feed(blocks(), [each.append for each in seen])
+    broadcast(blocks(), [each.append for each in seen])
     assert seen == [list(range(200))] * 3
 
 
 @pytest.mark.parametrize("blocks", [[0, 1], [1, 0]])
 def test_a_consumers_error_reaches_the_caller(blocks):
     with pytest.raises(ZeroDivisionError):
-        feed(blocks, [lambda number: 1 / number])
+        broadcast(blocks, [lambda number: 1 / number])
