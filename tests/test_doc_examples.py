@@ -13,7 +13,7 @@ from scipy.integrate import quad
 import neus_jax
 from neus_jax.analysis.options import MAX_CELLS
 from neus_jax.cli.main import main
-from neus_jax.config.builders.probing import MAX_WALKERS
+from neus_jax.config.builders.problem import MAX_WALKERS
 from neus_jax.config.regions import MAX_STRATA
 from neus_jax.config.schema import analysis
 from neus_jax.config.schema import regions as region_schema
@@ -73,5 +73,8 @@ def test_the_reference_has_every_key_and_limit():
     members = [member for module in (schema, region_schema, analysis) for member in vars(module).values()]
     tables = [each for each in members if isinstance(each, type) and issubclass(each, Table)]
     keys = {field.alias or name for table in tables for name, field in table.model_fields.items()}
-    assert {key for key in keys - {"A", "B", "grid", "voronoi"} if f"`{key}" not in text} == set()
+    rows = [line.split("|") for line in text.splitlines() if line.startswith("| `")]
+    # A key has a row of its own, or is in the third column, which lists a CV's further keys.
+    documented = set(re.findall(r"`(\w+)(?: = \w+)?`", " ".join(row[1] + row[3] for row in rows)))
+    assert documented == keys - {"A", "B", "grid", "voronoi"}
     assert all(f"| {limit:,} |" in text for limit in (MAX_STRATA, MAX_WALKERS, MAX_CELLS, MAX_ATOMS))

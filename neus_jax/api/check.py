@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from neus_jax.config.builders import problem as build
-from neus_jax.config.builders.probing import readable
+from neus_jax.config.builders.problem import Assembly, assemble, readable
 from neus_jax.config.load import Config, Source, load_config
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.regions.axis import IN_A, IN_B
@@ -32,18 +31,22 @@ class Check:
     def __str__(self) -> str:
         return self.text
 
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        """What IPython and Jupyter display."""
+        printer.text("\n".join([self.text, *(f"Warning: {warning}" for warning in self.warnings)]))
+
 
 def check(config: Source, *, overrides: Mapping[str, Any] | None = None) -> Check:
     """Raise the `InputError` that `run` would. This runs the config's `file.py:name` code."""
     loaded = load_config(config, overrides)
     prepare_devices()
-    built = build.assemble(loaded)
+    built = assemble(loaded)
     values = zip(built.system.starts, built.start_values.tolist(), strict=True)
     starts = {key: dict(zip(loaded.cvs, row, strict=True)) for key, row in values}
     sections = {
         "System": _system(loaded, built),
         "CVs": _cvs(loaded, built),
-        "Strata": _strata(loaded, built.problem.strata),
+        "Strata": _strata(built.problem.strata, built.settings.walkers),
         "Starts": _starts(built, starts),
         "Needs": _needs(built.sizes),
     }
@@ -51,7 +54,7 @@ def check(config: Source, *, overrides: Mapping[str, Any] | None = None) -> Chec
     return Check(built.problem.strata.count, starts, built.sizes, loaded.warnings, text)
 
 
-def _system(config: Config, built: build.Assembly) -> Iterator[str]:
+def _system(config: Config, built: Assembly) -> Iterator[str]:
     system, dynamics, shape = config.system, config.dynamics, built.system.shape
     if (molecule := built.system.molecule) is not None:
         solvent = "implicit solvent" if "born" in molecule.terms else "vacuum"
@@ -67,7 +70,7 @@ def _system(config: Config, built: build.Assembly) -> Iterator[str]:
     yield f"{kind}; a frame is {dynamics.steps_per_frame} × {dynamics.timestep:g}{unit}"
 
 
-def _cvs(config: Config, built: build.Assembly) -> Iterator[str]:
+def _cvs(config: Config, built: Assembly) -> Iterator[str]:
     atoms = built.system.atoms
     for name, (cv, groups) in built.cvs.items():
         table = config.cvs[name]
@@ -81,12 +84,11 @@ def _cvs(config: Config, built: build.Assembly) -> Iterator[str]:
         yield f"{name}: {table.kind} {', '.join(parts)}{unit}{period}"
 
 
-def _strata(config: Config, strata: Strata) -> Iterator[str]:
+def _strata(strata: Strata, walkers: int) -> Iterator[str]:
     if isinstance(strata, GridStrata):
         yield from map(_windows, strata.windows)
     else:
         yield f"Voronoi cells around {_listing([f'({strata.describe(k)})' for k in range(strata.count)])}"
-    walkers = build.sampling_settings(config).walkers
     yield (
         f"{strata.count} strata for each last basin, {walkers} walkers in each: "
         f"{2 * strata.count * walkers:,} walkers a replica"
@@ -103,7 +105,7 @@ def _windows(along: Windows) -> str:
     return f"{along.axis.name}: {len(along.centers)} centres at {centers}{width}{outer}"
 
 
-def _starts(built: build.Assembly, starts: dict[str, dict[str, float]]) -> Iterator[str]:
+def _starts(built: Assembly, starts: dict[str, dict[str, float]]) -> Iterator[str]:
     places = {IN_A: "in basin A", IN_B: "in basin B"}
     for (key, named), values in zip(starts.items(), built.start_values, strict=True):
         place = places.get(

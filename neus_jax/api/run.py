@@ -5,32 +5,32 @@ from contextlib import ExitStack
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
-
-import jax
+from typing import Any, Literal, overload
 
 from neus_jax.analysis.pipeline import analyze_log
+from neus_jax.analysis.results import Results
 from neus_jax.analysis.weights.rates import relative_error
 from neus_jax.api.analyze import analyze as analyze_run
 from neus_jax.config import snapshot
-from neus_jax.config.builders import problem as build
-from neus_jax.config.load import Config, load_config
-from neus_jax.config.schema.analysis import stored_options
-from neus_jax.engine.base import Problem
+from neus_jax.config.builders.problem import Assembly, assemble, run_info
+from neus_jax.config.load import Config, Source, load_config
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.engine.hosts import is_primary, join_hosts, on_any_host
 from neus_jax.errors import RunError
 from neus_jax.sampling.interrupts import Interrupts
 from neus_jax.sampling.loop import Hooks, sample
-from neus_jax.sampling.sizes import default_replicas
 from neus_jax.storage.directory import has_started, is_claimed, require_ours, writing
 from neus_jax.storage.info import write_info
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.progress import Progress
 
 
-def run(
-    config: str | PathLike[str] | Mapping[str, Any],
+@overload
+def run(config: Source, out: str | PathLike[str], *, analyze: Literal[False], **options: Any) -> Progress: ...
+@overload
+def run(config: Source, out: str | PathLike[str], *, analyze: bool = True, **options: Any) -> Results: ...
+def run(  # type: ignore[misc]  # `options` stands for the keywords below
+    config: Source,
     out: str | PathLike[str],
     *,
     overrides: Mapping[str, Any] | None = None,
@@ -41,7 +41,7 @@ def run(
     coordinator: str | None = None,
     processes: int | None = None,
     rank: int | None = None,
-) -> Any:
+) -> Results | Progress:
     """Run `config`, a TOML file or its tables, in the folder `out`; calling again resumes.
 
     Returns `Results`, or without `analyze` only samples and returns the last `Progress`.
@@ -56,18 +56,16 @@ def run(
         join_hosts(coordinator, processes, rank)
     with interrupts.listening(), ExitStack() as stack:
         require_ours(folder)
-        loaded = load_config(config, overrides or {}, folder)
-        settings, stop = build.sampling_settings(loaded), build.stop_rule(loaded)
-        interrupts.wall_seconds = stop.wall_seconds
-        problem = _prepare(loaded, folder, stack)
-        options = stored_options(folder, {})
+        loaded = load_config(config, overrides, folder)
+        interrupts.wall_seconds = loaded.stop.wall_seconds
+        built, options = _prepare(loaded, folder, stack), loaded.analysis.options()
         hooks = Hooks(
             progress or Hooks().progress,
             interrupts.requested,
             partial(relative_error, burn_in=options.burn_in),
         )
         with interrupts.deferred():
-            reached = sample(problem, settings, stop, loaded.seed, folder, hooks)
+            reached = sample(built.problem, built.settings, built.stop, loaded.seed, folder, hooks)
         if reached.state == "stopped" or interrupts.cause is not None:
             raise interrupts.error()
         on_any_host([False])  # the primary has written all of the log
@@ -78,7 +76,7 @@ def run(
         )
 
 
-def _prepare(config: Config, folder: Path, stack: ExitStack) -> Problem:
+def _prepare(config: Config, folder: Path, stack: ExitStack) -> Assembly:
     """Build the problem, and have the primary process lock the folder and store the config in it.
 
     A new folder is made only once the config has proved usable.
@@ -89,23 +87,16 @@ def _prepare(config: Config, folder: Path, stack: ExitStack) -> Problem:
         if resuming:
             stack.enter_context(writing(folder))
         snapshot.require_unchanged(config, folder)
-        problem = build.build_problem(config, folder)
+        built = assemble(config, folder)
         if is_primary():
             if not resuming:
                 stack.enter_context(writing(folder))
-            snapshot.store(config, folder)
+            snapshot.store(config, folder, built.system.molecule)
             if not has_started(folder):
-                write_info(folder, build.run_info(config, problem, _replicas(config, problem)))
+                write_info(folder, run_info(config, built))
         ready = True
     finally:
         (failed,) = on_any_host([not ready])
     if failed:
         raise RunError("another process of the run could not start; see its message.")
-    return problem
-
-
-def _replicas(config: Config, problem: Problem) -> int:
-    settings, gpus = build.sampling_settings(config), jax.device_count() * (jax.default_backend() != "cpu")
-    return settings.replicas or default_replicas(
-        settings, build.stop_rule(config), problem.strata.count, problem.dynamics.steps_per_frame, gpus
-    )
+    return built

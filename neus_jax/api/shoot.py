@@ -13,6 +13,7 @@ from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.api.arguments import output_folder, require_count
 from neus_jax.committor.neural import COMMITTOR_FILE, load_committor
 from neus_jax.config.builders.problem import build_problem
+from neus_jax.config.load import Source
 from neus_jax.config.schema.analysis import stored_options
 from neus_jax.config.snapshot import load_stored
 from neus_jax.engine.base import Problem
@@ -32,6 +33,7 @@ MAX_SHOTS, MAX_COORDINATES = 1_000_000, 100_000_000
 def shoot(
     run: str | PathLike[str],
     *,
+    config: Source | None = None,
     committor: str | PathLike[str] = "grid",
     grid: Sequence[str] | None = None,
     bins: int | None = None,
@@ -46,43 +48,31 @@ def shoot(
 
     `committor` is `"grid"` (on the CVs `grid`, by default the stratified ones), `"neural"` for the one that
     `fit` left in the run, or the path of another. This simulates, so it runs any code that the run's config
-    names. Writes `shooting-<name>.json` and its figure into `out`, by default the run.
+    names. A run whose functions were passed as objects needs its `config` again, except in the process that ran
+    it. Writes `shooting-<name>.json` and its figure into `out`, by default the run.
     """
     prepare_devices()
     log = SegmentLog(Path(run))
-    limits = _checked_range(between)
-    states, shots, seed = (
-        require_count("states", states, 1),
-        require_count("shots", shots, 2),
-        require_count("seed", seed, 0),
-    )
-    _check_size(states * shots, math.prod(log.info.position_shape))
-    config, folder = load_stored(log.run), output_folder(log.run, out)
-    name, model = _committor(log, committor, grid, bins)
-    rows, predicted = pick_states(
-        log, weigh(log, stored_options(log.run).burn_in), model, limits, states, seed
-    )
-    hits = shoot_states(build_problem(config, log.run), log, model, rows, shots, seed, progress)
-    shooting = Shooting(name, limits, shots, rows, predicted, hits)
-    with disk_errors(folder):
-        add_check(shooting_figure(shooting), shooting.content(), folder)
-    return shooting
-
-
-def _checked_range(between: Sequence[float]) -> tuple[float, float]:
     if len(between) != 2 or not 0 <= between[0] < between[1] <= 1:
         raise InputError(
             f"between: {list(between)} is not a range of q+; give two values from 0 to 1, low first."
         )
-    return float(between[0]), float(between[1])
-
-
-def _check_size(shots: int, coordinates: int) -> None:
-    limit = min(MAX_SHOTS, MAX_COORDINATES // coordinates)
-    if shots > limit:
-        raise InputError(
-            f"states × shots is {shots:,}, and the limit for this system is {limit:,}; use fewer."
-        )
+    limits = float(between[0]), float(between[1])
+    states, shots = require_count("states", states, 1), require_count("shots", shots, 2)
+    seed = require_count("seed", seed, 0)
+    most = min(MAX_SHOTS, MAX_COORDINATES // math.prod(log.info.position_shape))
+    if (total := states * shots) > most:
+        raise InputError(f"states × shots is {total:,}; the limit for this system is {most:,}. Use fewer.")
+    loaded, folder = load_stored(log.run, config), output_folder(log.run, out)
+    name, model = _committor(log, committor, grid, bins)
+    rows, predicted = pick_states(
+        log, weigh(log, stored_options(log.run).burn_in), model, limits, states, seed
+    )
+    hits = shoot_states(build_problem(loaded, log.run), log, model, rows, shots, seed, progress)
+    shooting = Shooting(name, limits, shots, rows, predicted, hits)
+    with disk_errors(folder):
+        add_check(shooting_figure(shooting), shooting.content(), folder)
+    return shooting
 
 
 def _committor(

@@ -42,7 +42,7 @@ class Code:
         if self.path is None:
             raise InputError(
                 f"{key} was passed as a Python function, which a run does not keep; pass the same config "
-                'from Python again, or name functions as "file.py:name" in new runs.'
+                'from Python again (to shoot, as config=), or name functions as "file.py:name" in new runs.'
             )
         with blaming(key, self):
             module = _execute(self.path.absolute(), digest(self.path))

@@ -1,18 +1,23 @@
-"""A config as nested dicts: reading TOML however it was saved, and overriding keys."""
+"""A config as nested dicts of TOML's types: read from a file or from Python objects, with keys overridden."""
 
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Callable, Iterator, Mapping
 from fnmatch import fnmatchcase
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from neus_jax.errors import InputError
 from neus_jax.systems.files.text import read_text
 
 Document = dict[str, Any]
+INLINE_FILE = re.compile(r"((?:system|structure)-[0-9a-f]{8}\.(?:xml|json))\n(.*)", re.DOTALL)
+"""An OpenMM object in a document: a file's name and then its text, so that a sweep can send it to other nodes."""
 
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u202f\u3000", '"""\'\'--   ', "\u200b\ufeff\x1a")
 _STRING_OR_KEYWORD = re.compile(
@@ -65,14 +70,62 @@ def parse_value(text: str) -> Any:
 
 
 def plain_copy(value: Any) -> Any:
-    """A deep copy in TOML's types, from whatever mappings, arrays and paths a Python caller used."""
+    """A deep copy in TOML's types, from the mappings, arrays, paths and OpenMM objects of a Python caller."""
     if isinstance(value, Mapping):
-        return {str(key): plain_copy(item) for key, item in value.items() if item is not None}
+        return {str(name): plain_copy(item) for name, item in value.items() if item is not None}
+    if hasattr(value, "value_in_unit"):
+        value = _from_quantity(value)
+    if hasattr(value, "getNumParticles") and hasattr(value, "getForces"):
+        from openmm import XmlSerializer
+
+        # Without the version, so that an upgrade of OpenMM is not taken for another System.
+        return _inline("system.xml", re.sub(r' openmmVersion="[^"]*"', "", XmlSerializer.serialize(value)))
+    if hasattr(value, "topology") and hasattr(value, "positions"):
+        return inline_structure(value.topology, value.positions)
+    if isinstance(value, list | tuple) and len(value) == 2 and hasattr(value[0], "getNumAtoms"):
+        return inline_structure(*value)
     if isinstance(value, list | tuple | range):
         return [plain_copy(item) for item in value]
     if isinstance(value, PathLike):
         return fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _from_quantity(quantity: Any) -> Any:
+    """Coordinates in nm, and any other OpenMM Quantity as text with its unit."""
+    from openmm.unit import nanometer
+
+    numbers = np.asarray(quantity.value_in_unit(quantity.unit))
+    if numbers.shape[-1:] == (3,) and quantity.unit.is_compatible(nanometer):
+        return numbers * quantity.unit.conversion_factor_to(nanometer)
+    return np.char.add(numbers.astype(str), f" {quantity.unit}")
+
+
+def inline_structure(topology: Any, positions: Any) -> str:
+    from neus_jax.systems.files.structure import as_json  # loads OpenMM
+
+    try:
+        rows = np.array(plain_copy(positions))
+    except ValueError:  # rows of different lengths
+        rows = np.array(None)
+    if rows.dtype.kind not in "iuf" or rows.shape[1:] != (3,) or not np.isfinite(rows).all():
+        raise InputError("a structure's positions are not finite lengths of shape [atoms, 3]; correct them.")
+    if topology is not None and (not hasattr(topology, "getNumAtoms") or topology.getNumAtoms() != len(rows)):
+        raise InputError(f"a structure has {len(rows)} positions; give an OpenMM Topology of as many atoms.")
+    return _inline("structure.json", as_json(rows.tolist(), topology))
+
+
+def _inline(name: str, text: str) -> str:
+    return name.replace(".", f"-{zlib.crc32(text.encode()):08x}.") + "\n" + text
+
+
+def map_values(value: Any, change: Callable[[str, Any], Any], key: str = "") -> Any:
+    """A copy of a document with `change(dotted key, value)` for each value that is not a table or a list."""
+    if isinstance(value, dict):
+        return {name: map_values(item, change, f"{key}.{name}") for name, item in value.items()}
+    if isinstance(value, list):
+        return [map_values(item, change, f"{key}.{index}") for index, item in enumerate(value)]
+    return change(key[1:], value)
 
 
 def fold(key: str) -> str:
@@ -104,6 +157,7 @@ def with_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) ->
 
 
 def _places(table: Any, parts: list[str], dotted: str) -> Iterator[tuple[Any, Any]]:
+    """Each table or list that a dotted key leads to, with the key or index in it."""
     part, rest = parts[0].strip(), parts[1:]
     keys: list[Any]
     if isinstance(table, list) and part in ("*", *map(str, range(len(table)))):

@@ -1,7 +1,9 @@
 """Reading and checking a config. This runs none of its code, and loads neither JAX nor OpenMM."""
 
 import logging
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
@@ -9,26 +11,34 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import Field, PrivateAttr, model_validator
 
-from neus_jax.config.document import Document, lookup, read_document, with_overrides
+from neus_jax.config.code import Code
+from neus_jax.config.document import (
+    INLINE_FILE,
+    Document,
+    inline_structure,
+    lookup,
+    map_values,
+    read_document,
+    with_overrides,
+)
 from neus_jax.config.regions import check_basins, check_units, make_strata
 from neus_jax.config.schema import values as v
 from neus_jax.config.schema.analysis import AnalysisTable
 from neus_jax.config.schema.regions import CV_NAMES, BasinsTable, CVTable, GridOrVoronoi
-from neus_jax.config.schema.simulation import (
-    MOLECULE_KEYS,
-    DynamicsTable,
-    SamplingTable,
-    StopTable,
-    SystemTable,
-)
+from neus_jax.config.schema.simulation import DynamicsTable, SamplingTable, StopTable, SystemTable
 from neus_jax.config.schema.table import Fault, Table, parse
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.strata import Strata
-from neus_jax.storage.inputs import CONFIG_FILE, Finder, read_manifest
+from neus_jax.sampling.settings import SamplingSettings
+from neus_jax.storage.inputs import CONFIG_FILE, Finder, digest, read_manifest
 
 Source = str | PathLike[str] | Mapping[str, Any]
 """The path of a TOML file, or its tables as a dict, in which functions may stand for "file.py:name"."""
+
+FILE = "file "
+"""Starts the value that stands for a file's content in `Config.fixed`."""
+_MAY_CHANGE = ("stop", "analysis", "sampling.checkpoint_seconds", "system.include_dir")
 
 log = logging.getLogger("neus_jax")
 
@@ -109,10 +119,29 @@ class Config(Sourced):
         unit = {"momentum": "Da nm/ps"} | dict.fromkeys(("distance", "position", "rmsd", "gyration"), "nm")
         return Axis(name, period, unit.get(cv.kind, cv.unit) if self.is_molecule else cv.unit)
 
-    def make_strata(self) -> Strata:
+    @cached_property
+    def built_strata(self) -> Strata:
         spans = {name: (0.0, 180.0) for name, cv in self.cvs.items() if cv.angle}
         spans |= {name: (0.0, 1.0) for name, cv in self.cvs.items() if cv.committor and not cv.logit}
         return make_strata(self.strata, self.axes, spans)
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """What a run may not change, as plain values by dotted key.
+
+        Defaults are left out, so that stating one, or a release that adds a key, changes nothing.
+        """
+        return ({"seed": self.seed} if self.seed else {}) | self._fixed_for_any_seed
+
+    @cached_property
+    def _fixed_for_any_seed(self) -> dict[str, Any]:
+        """A sweep copies one config for all its seeds, and this cache with it."""
+        defaults = {f"sampling.{key}": value for key, value in vars(SamplingSettings()).items()}
+        values = {
+            key: x for key, x in _leaves("", self) if key != "seed" and (key, x) not in defaults.items()
+        }
+        # These orders are those of the log's columns and of the strata's numbers.
+        return values | {"cvs": list(self.cvs), "strata": list(self.strata.names)}
 
     @model_validator(mode="after")
     def _dynamics_fit_the_system(self) -> Self:
@@ -131,12 +160,8 @@ class Config(Sourced):
         return self
 
     @model_validator(mode="after")
-    def _frames_are_whole(self) -> Self:
+    def _frames_and_regions_fit(self) -> Self:
         self.dynamics.require_whole_steps(" ps" if self.is_molecule else "")
-        return self
-
-    @model_validator(mode="after")
-    def _regions_fit_the_sampling(self) -> Self:
         for name, cv in self.cvs.items():
             if cv.momentum is not None and not self.has_momentum:
                 raise Fault(f"cvs.{name}.momentum", 'there are no momenta; use integrator = "langevin"')
@@ -148,21 +173,47 @@ class Config(Sourced):
         return self
 
 
+def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if key in _MAY_CHANGE:
+        return
+    if isinstance(value, Table):
+        for name, field in type(value).model_fields.items():
+            if isinstance(item := getattr(value, name), Table) or item != field.default:
+                part = "" if field.alias == "" else name  # a grid's keys lie directly in [strata]
+                yield from _leaves(f"{key}.{part}".strip("."), item)
+    elif isinstance(value, dict) or (
+        value and isinstance(value, list) and isinstance(value[0], Table | dict)
+    ):
+        for place, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _leaves(f"{key}.{place}", item)
+    else:
+        yield key, _plain(value)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Path):
+        return FILE + digest(value)
+    if isinstance(value, Code):
+        return f"{FILE}{digest(value.path)}:{value.name}" if value.path else str(value)
+    return str(value) if isinstance(value, float) and math.isinf(value) else value
+
+
 def load_config(
     source: Source, overrides: Mapping[str, Any] | None = None, run: Path | None = None
 ) -> Config:
     """A checked config. Files that no longer exist are taken from the copies in `run`."""
     origin = read_origin(source, overrides, run)
-    system = lookup(origin.document, "system")
-    is_molecule = any(lookup(system, key) is not None for key in MOLECULE_KEYS)
+    is_molecule = SystemTable.names_a_molecule(lookup(origin.document, "system"))
     config = parse(Config, origin.document, origin.context(is_molecule))
     config._origin = origin
     axes = config.axes
     for warning in check_units(config.basins, config.strata, axes):
         config.warn(warning)
     check_basins(config.basins, axes, config.independent_cvs)
-    config.make_strata()
-    config.analysis.options().check(tuple(axes.values()), config.strata.names, config.dynamics.frame_time)
+    stratified = config.built_strata.names
+    config.analysis.options().check(tuple(axes.values()), stratified, config.dynamics.frame_time)
     return config
 
 
@@ -170,12 +221,22 @@ def read_origin(source: Source, overrides: Mapping[str, Any] | None, run: Path |
     manifest = read_manifest(run)
     copies = {name: run / copy for name, copy in manifest.files.items()} if run else {}
     if isinstance(source, Mapping):
-        return Origin("", with_overrides(source, overrides or {}), Finder(Path.cwd(), copies))
-    if not isinstance(source, str | PathLike):
+        name, document, finder = "", source, Finder(Path.cwd(), copies)
+    elif isinstance(source, str | PathLike):
+        path, name = Path(source), Path(source).name
+        if run and not path.exists() and name == manifest.config_name:
+            log.warning(f"{path} is gone; using the run's copy, {run / CONFIG_FILE}.")
+            path = run / CONFIG_FILE
+        document, finder = read_document(path), Finder(path.absolute().parent, copies)
+    else:
         raise InputError(f"the config is a {type(source).__name__}; give the path of a TOML file, or a dict.")
-    path = Path(source)
-    if run and not path.exists() and path.name == manifest.config_name:
-        log.warning(f"{path} is gone; using the run's copy, {run / CONFIG_FILE}.")
-        path = run / CONFIG_FILE
-    document = with_overrides(read_document(path), overrides or {})
-    return Origin(Path(source).name, document, Finder(path.absolute().parent, copies))
+
+    document = with_overrides(document, overrides or {})
+    if isinstance(positions := lookup(lookup(document, "system"), "structure"), list):
+        document = with_overrides(document, {"system.structure": inline_structure(None, positions)})
+
+    def as_file(_: str, value: Any) -> Any:
+        inline = isinstance(value, str) and INLINE_FILE.fullmatch(value)
+        return finder.add(*inline.groups()) if inline else value
+
+    return Origin(name, map_values(document, as_file), finder)

@@ -50,7 +50,7 @@ def check_basins(table: BasinsTable, axes: Axes, independent: set[str]) -> None:
                 raise InputError(
                     f"basins.{name}.range.{cv}: {show([low, high])} is empty; write [low, high]."
                 )
-            # An angle's ends are ±180°, or 0° and 360°. Where those of another period lie is anyone's guess.
+            # An open range on an angle ends at ±180°, or at 0° and 360°. Other periodic CVs have no usual ends.
             if axes[cv].period and axes[cv].unit != "deg" and math.isinf(low) != math.isinf(high):
                 raise InputError(
                     f"basins.{name}.range.{cv}: {show([low, high])} is open, but {cv} is periodic; give both ends."
@@ -110,9 +110,8 @@ def _count(table: WindowsTable, span: tuple[float, float]) -> int:
 def _require_few(key: str, counts: list[int]) -> None:
     if (count := math.prod(counts)) > MAX_STRATA:
         raise InputError(
-            f"{key}: {' × '.join(map(str, counts))} asks for {count:,} strata, whose transition matrix alone "
-            f"needs {(2 * count) ** 2 * 8 / 1e9:,.1f} GB of memory; the limit is {MAX_STRATA:,}. Use fewer, or "
-            "strata.voronoi along a path."
+            f"{key}: {' × '.join(map(str, counts))} asks for {count:,} strata; the limit is {MAX_STRATA:,}, as each "
+            "has its own walkers to run and flux lists to keep. Use fewer, or strata.voronoi along a path."
         )
 
 
@@ -125,11 +124,8 @@ def _numbers(basins: BasinsTable, strata: StrataTable | None) -> Iterator[tuple[
             for cv, bounds in shape.range.items():
                 yield f"basins.{name}.range", cv, list(bounds)
     for cv, along in strata.grid.items() if strata else ():
-        yield (
-            f"strata.{cv}",
-            cv,
-            [*(along.range or ()), *along.centers, *([along.width] if along.width else [])],
-        )
+        width = [along.width] if along.width else []
+        yield f"strata.{cv}", cv, [*(along.range or ()), *along.centers, *width]
     if strata and strata.voronoi:
         for cv in strata.names:
             yield "strata.voronoi.points", cv, [point[cv] for point in strata.voronoi.points]

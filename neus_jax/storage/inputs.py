@@ -1,12 +1,18 @@
 """A run's input files: finding them, telling when they changed, and the manifest of its copies."""
 
 import ast
+import atexit
+import filecmp
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+import shutil
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from functools import cache
+from itertools import count
 from pathlib import Path
+from tempfile import mkdtemp
 from typing import Any
 
 from neus_jax.errors import InputError, RunError
@@ -69,7 +75,7 @@ class Finder:
     """Finds files from the folder of a config. A file that is gone is replaced by a run's copy of it."""
 
     folder: Path
-    copies: Mapping[str, Path] = field(default_factory=dict)
+    copies: dict[str, Path] = field(default_factory=dict)
     found: dict[str, Path] = field(default_factory=dict)
     """Each file asked for so far, by its name as written."""
 
@@ -88,6 +94,18 @@ class Finder:
                     self.found[name] = path
                     return path
         return None
+
+    def add(self, name: str, text: str) -> str:
+        """Make `text` a file that is found by `name`, and lasts as long as this process."""
+        self.copies[name] = _scratch() / name
+        self.copies[name].write_text(text, encoding="utf-8")
+        return name
+
+
+@cache
+def _scratch() -> Path:
+    atexit.register(shutil.rmtree, folder := mkdtemp(prefix="neus-"), ignore_errors=True)
+    return Path(folder)
 
 
 def _any_case(path: Path) -> Path | None:
@@ -110,6 +128,24 @@ def with_companions(path: Path) -> list[Path]:
                     if inside and other not in group and other.is_file():
                         group.append(other)
     return group
+
+
+def copy_input(path: Path, run: Path) -> str:
+    """Copy a file and its companions to the first folder of `inputs` where none would replace another."""
+    group = {member.relative_to(path.parent): member for member in with_companions(path)}
+    takes_our_name = any(str(name) in (MANIFEST_FILE, MOLECULE_FILE) for name in group)
+    for number in count(1 + takes_our_name):
+        folder = run / INPUTS / (str(number) if number > 1 else "")
+        present = [name for name in group if (folder / name).exists()]
+        if len(present) == len(group) and digest(folder / path.name) == digest(path):
+            break
+        if all(filecmp.cmp(folder / name, group[name], shallow=False) for name in present):
+            for name in set(group) - set(present):
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                with replacing(folder / name) as scratch:
+                    shutil.copyfile(group[name], scratch)
+            break
+    return (folder / path.name).relative_to(run).as_posix()
 
 
 def _mentions(path: Path) -> Iterator[str]:

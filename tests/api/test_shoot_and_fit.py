@@ -180,7 +180,7 @@ def test_without_positions_only_cvs_can_be_fitted(run, fitted, tmp_path):
         ("shoot", {"committor": "neural", "bins": 5}, "describe the grid committor"),
         ("fit", {"hidden": [0]}, "hidden: 0"),
         ("fit", {"steps": 2.5}, "steps: 2.5"),
-        ("fit", {"inputs": ["skw"]}, "Did you mean skew"),
+        ("fit", {"inputs": ["skw"]}, "did you mean skew"),
     ],
 )
 def test_bad_arguments_are_refused(run, fitted, verb, arguments, message):

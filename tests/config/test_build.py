@@ -89,7 +89,8 @@ def test_an_atom_that_does_not_exist_is_refused(peptide, atom, message):
 
 def test_the_papers_example_has_the_papers_settings(tmp_path):
     config = load_config(neus_jax.init("alanine-dipeptide-paper", tmp_path), {"sampling.steps_frames": None})
-    settings, stop = build.sampling_settings(config), build.stop_rule(config)
+    built = build.assemble(config)
+    settings, stop = built.settings, built.stop
     assert (settings.walkers, settings.burn_in, settings.seeding, settings.steps_frames) == (
         10,
         100,

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 
 import neus_jax
 from neus_jax.config.document import parse_value, with_overrides
-from neus_jax.config.fixed import fixed_values
 from neus_jax.config.load import load_config
 from neus_jax.errors import InputError
 
@@ -27,7 +26,7 @@ def test_the_dipeptide_is_converted_to_picoseconds_and_kelvin(peptide):
     config = load_config(peptide)
     dynamics = config.dynamics
     assert (dynamics.timestep, dynamics.friction, dynamics.temperature) == (0.001, 10, 300)
-    assert (dynamics.steps_per_frame, config.make_strata().count, config.stop.steps) == (
+    assert (dynamics.steps_per_frame, config.built_strata.count, config.stop.steps) == (
         100,
         144,
         140_000_000,
@@ -45,10 +44,10 @@ def test_loading_imports_neither_jax_nor_openmm(peptide):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp1251", "cp932"])
 def test_encodings_and_line_ends_change_nothing(peptide, encoding):
-    clean = fixed_values(load_config(peptide))
+    clean = load_config(peptide).fixed
     text = "# 20° Å поворот угла 二面角\n" + peptide.read_text()
     peptide.write_bytes(text.replace("\n", "\r\n").encode(encoding, errors="ignore"))
-    assert fixed_values(load_config(peptide)) == clean
+    assert load_config(peptide).fixed == clean
 
 
 @pytest.mark.parametrize(
@@ -63,9 +62,9 @@ def test_encodings_and_line_ends_change_nothing(peptide, encoding):
     ],
 )
 def test_letter_case_and_typography_change_nothing(peptide, rewrite):
-    clean = fixed_values(load_config(peptide))
+    clean = load_config(peptide).fixed
     peptide.write_text(rewrite(peptide.read_text()), encoding="utf-8")
-    assert fixed_values(load_config(peptide)) == clean
+    assert load_config(peptide).fixed == clean
 
 
 SPELLINGS = {
@@ -99,9 +98,9 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("key", SPELLINGS)
 def test_ordinary_spellings_of_a_quantity_are_equal(peptide, key):
-    clean = fixed_values(load_config(peptide))
+    clean = load_config(peptide).fixed
     for spelling in SPELLINGS[key]:
-        assert fixed_values(load_config(peptide, {key: spelling})) == clean, spelling
+        assert load_config(peptide, {key: spelling}).fixed == clean, spelling
 
 
 @pytest.mark.parametrize(
@@ -116,7 +115,7 @@ def test_angles_from_0_to_360_mean_the_same(peptide):
     config = load_config(peptide, turned)
     centers = [
         {strata.describe(k) for k in range(144)}
-        for strata in (config.make_strata(), load_config(peptide).make_strata())
+        for strata in (config.built_strata, load_config(peptide).built_strata)
     ]
     assert centers[0] == centers[1]
     with pytest.raises(InputError, match="overlap"):
@@ -137,7 +136,7 @@ def test_a_cv_may_have_a_hyphen_in_its_name(peptide):
 
 def test_a_width_alone_gives_the_count(peptide):
     counts = [
-        load_config(peptide, {"strata.*": {"width": width}}).make_strata().count for width in (45, 60, 100)
+        load_config(peptide, {"strata.*": {"width": width}}).built_strata.count for width in (45, 60, 100)
     ]
     assert counts == [12**2, 9**2, 6**2]
 
@@ -280,6 +279,6 @@ def test_no_value_gets_anything_but_an_input_error(example, tmp_path):
     @given(st.sampled_from(keys), anything)
     def loads_or_is_refused(key, value):
         with suppress(InputError):
-            assert load_config(path, {key: value}).make_strata().count >= 1
+            assert load_config(path, {key: value}).built_strata.count >= 1
 
     loads_or_is_refused()

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from neus_jax.config import snapshot
-from neus_jax.config.builders import molecule
 from neus_jax.config.builders import problem as build
+from neus_jax.config.builders import system
 from neus_jax.config.load import load_config
 from neus_jax.errors import InputError
 
@@ -15,7 +15,8 @@ from neus_jax.errors import InputError
 def started(source, run, overrides=None):
     """A folder as a first start leaves it once an iteration is logged."""
     (run / "log").mkdir(parents=True, exist_ok=True)
-    snapshot.store(load_config(source, overrides, run), run)
+    config = load_config(source, overrides, run)
+    snapshot.store(config, run, system.build_system(config, run).molecule if config.is_molecule else None)
     (run / "log" / "index.bin").write_bytes(b"\0" * 20)
     return run
 
@@ -41,7 +42,7 @@ def test_a_moved_run_builds_without_its_inputs_helpers_and_data(well, tmp_path):
     well.parent.mkdir()
     well.write_text(text)
     for config in [*resumed, load_config(well, changes, run)]:
-        snapshot.store(config, run)
+        snapshot.store(config, run, None)
         assert cv_at_starts(config, run) == [7, 13]
     assert not (run / "inputs" / "2").exists()
 
@@ -65,7 +66,7 @@ def test_changes_are_refused_with_every_key_that_differs(well, tmp_path):
         well, {"dynamics.kT": 0.3, "strata.x.count": 9, "seed": 2, "sampling.walkers": 3}, run
     )
     with pytest.raises(InputError) as refusal:
-        snapshot.store(changed, run)
+        snapshot.store(changed, run, None)
     for change in (
         "dynamics.kT was 0.2 and is now 0.3",
         "strata.x.count was 8 and is now 9",
@@ -81,19 +82,19 @@ def test_an_edit_of_the_runs_own_copy_is_noticed(well, tmp_path):
     run = started(well, tmp_path / "run")
     model = run / "inputs" / "model.py"
     model.write_text("# a comment\n" + model.read_text(), encoding="utf-16", newline="\r\n")
-    snapshot.require_unchanged(snapshot.load_stored(run), run)
+    snapshot.load_stored(run)
     model.write_text("def energy(x):\n    return x[0] ** 2\n")
     with pytest.raises(
         InputError, match=r"system\.energy names another file or function, or its content changed"
     ):
-        snapshot.require_unchanged(snapshot.load_stored(run), run)
+        snapshot.load_stored(run)
 
 
 def test_limits_and_analysis_may_change_and_defaults_may_be_stated(well, tmp_path):
     run = started(well, tmp_path / "run")
-    walkers = build.sampling_settings(load_config(well)).walkers
+    walkers = build.assemble(load_config(well)).settings.walkers
     changes = {"stop.steps": 2e8, "analysis.bins": 7, "sampling": {"walkers": walkers, "checkpoint": "5 s"}}
-    snapshot.store(load_config(well, changes | {"system.mass": None}, run), run)
+    snapshot.store(load_config(well, changes | {"system.mass": None}, run), run, None)
     stored = snapshot.load_stored(run)
     assert (stored.stop.steps, stored.analysis.bins) == (200_000_000, 7)
 
@@ -125,17 +126,20 @@ def test_a_python_function_is_known_by_its_source_and_its_numbers(well, tmp_path
         return {"system.energy": lambda x: height * (x[0] ** 2 - 1) ** 2}
 
     run = started(well, tmp_path / "run", with_height(1.0))
-    snapshot.store(load_config(well, with_height(1.0), run), run)
+    snapshot.store(load_config(well, with_height(1.0), run), run, None)
     with pytest.raises(InputError, match=r"system\.energy"):
-        snapshot.store(load_config(well, with_height(2.0), run), run)
+        snapshot.store(load_config(well, with_height(2.0), run), run, None)
     with pytest.raises(InputError, match="was passed as a Python function"):
-        build.build_problem(snapshot.load_stored(run), run)
+        build.build_problem(load_config(run / "config.toml", None, run), run)
 
 
 def test_the_built_molecule_is_kept(peptide, tmp_path, monkeypatch):
     run = started(peptide, tmp_path / "run")
     before = build.build_problem(load_config(peptide)).starts
     shutil.rmtree(peptide.parent)
-    monkeypatch.setattr(molecule, "_latest", {})
-    monkeypatch.setattr(molecule, "_read", lambda config: pytest.fail("the force field was read again"))
+    monkeypatch.setattr(system, "_last_read", {})
+    monkeypatch.setattr(
+        "neus_jax.systems.files.reader.read_molecule",
+        lambda **_: pytest.fail("read again"),
+    )
     np.testing.assert_array_equal(build.build_problem(snapshot.load_stored(run), run).starts, before)

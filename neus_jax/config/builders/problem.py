@@ -1,6 +1,9 @@
 """From a checked config to what the sampler takes. Building a problem runs the config's code."""
 
 import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -10,64 +13,66 @@ import jax
 import numpy as np
 
 from neus_jax.config.builders.cvs import Built, build_cvs
-from neus_jax.config.builders.probing import check_starts, require_fit
 from neus_jax.config.builders.system import System, build_system
+from neus_jax.config.code import blaming
 from neus_jax.config.load import Config
 from neus_jax.config.regions import make_basins
 from neus_jax.engine.base import Problem
+from neus_jax.errors import InputError
+from neus_jax.regions.axis import IN_A, IN_B
 from neus_jax.regions.cvs import CVs
 from neus_jax.sampling.settings import SamplingSettings, StopRule
-from neus_jax.sampling.sizes import Sizes
+from neus_jax.sampling.sizes import Sizes, default_replicas, estimate_sizes
 from neus_jax.storage.info import RunInfo
 
+MAX_WALKERS = 2**24
+"""In one iteration: 2K × walkers × replicas."""
 _STEPS_SEGMENT = 1.0  # ps
+_PROBES = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
-    """A problem, with what `neus check` tells about it."""
+    """All that is built from a config: what a run is given, and what `neus check` tells about it."""
 
     problem: Problem
+    settings: SamplingSettings
+    stop: StopRule
     system: System
     cvs: dict[str, Built]
     start_values: np.ndarray
+    """[starts, cvs]"""
     sizes: Sizes
 
 
 def build_problem(config: Config, run: Path | None = None) -> Problem:
-    """With the molecule kept in `run`, if `[system]` is the one that it was read from."""
     return assemble(config, run).problem
 
 
 def assemble(config: Config, run: Path | None = None) -> Assembly:
-    settings, stop = sampling_settings(config), stop_rule(config)
-    require_fit(config, settings, stop, coordinates=1)  # at once, before a force field is read
+    """With the molecule kept in `run`, if `[system]` is the one that it was read from."""
+    given = config.sampling.given()
+    if config.is_molecule:
+        given.setdefault("steps_frames", max(1, round(_STEPS_SEGMENT / config.dynamics.frame_time)))
+    settings, stop = SamplingSettings(**given), StopRule(**config.stop.given())
+    _require_fit(config, settings, stop, coordinates=1)  # at once, before a force field is read
     system = build_system(config, run)
-    sizes = require_fit(config, settings, stop, math.prod(system.shape))
+    sizes = _require_fit(config, settings, stop, math.prod(system.shape))
     built = build_cvs(config, system)
     cvs = CVs([each.cv for each in built.values()])
     starts = np.stack(list(system.starts.values()))
     batch = np.moveaxis(starts, 0, -1)
     values = np.asarray(jax.jit(cvs.evaluate)({"position": batch, "momentum": np.zeros_like(batch)}))
-    problem = Problem(
-        system.dynamics, cvs, make_basins(config.basins, cvs.axes), config.make_strata(), starts
+    problem = Problem(system.dynamics, cvs, make_basins(config.basins, cvs.axes), config.built_strata, starts)
+    _check_starts(config, problem, dict(zip(system.starts, values, strict=True)))
+    return Assembly(problem, settings, stop, system, built, values, sizes)
+
+
+def run_info(config: Config, built: Assembly) -> RunInfo:
+    problem, gpus = built.problem, jax.device_count() * (jax.default_backend() != "cpu")
+    replicas = built.settings.replicas or default_replicas(
+        built.settings, built.stop, problem.strata.count, problem.dynamics.steps_per_frame, gpus
     )
-    check_starts(config, problem, dict(zip(system.starts, values, strict=True)))
-    return Assembly(problem, system, built, values, sizes)
-
-
-def sampling_settings(config: Config) -> SamplingSettings:
-    given = config.sampling.given()
-    if config.is_molecule:
-        given.setdefault("steps_frames", max(1, round(_STEPS_SEGMENT / config.dynamics.frame_time)))
-    return SamplingSettings(**given)
-
-
-def stop_rule(config: Config) -> StopRule:
-    return StopRule(**config.stop.given())
-
-
-def run_info(config: Config, problem: Problem, replicas: int) -> RunInfo:
     packages = ["neus-jax", "jax", "jax-md", "numpy", *(["openmm"] if config.is_molecule else [])]
     return RunInfo(
         axes=problem.cvs.axes,
@@ -82,3 +87,82 @@ def run_info(config: Config, problem: Problem, replicas: int) -> RunInfo:
         position_dtype=problem.starts.dtype.name,
         versions={"python": python_version()} | {package: version(package) for package in packages},
     )
+
+
+def _check_starts(config: Config, problem: Problem, starts: dict[str, np.ndarray]) -> None:
+    """`starts` has the CVs of each start, by the key that it came from."""
+    for key, values in starts.items():
+        for name, value in zip(config.cvs, values, strict=True):
+            if not np.isfinite(value):
+                raise InputError(f"cvs.{name} is {value} at {key}; correct the CV or the start.")
+    probes = np.stack(list(starts.values()))
+    tables = [(name, table) for name, basin in config.basins for table in basin.shapes]
+    for (name, table), shape in zip(tables, (*problem.basins.a, *problem.basins.b), strict=True):
+        if table.function is not None:
+            with blaming(f"basins.{name}.function", table.function):
+                shape.contains(config.axes, dict(zip(config.cvs, probes[0], strict=True)))
+    if any(table.function for _, table in tables):  # other shapes were compared exactly, on loading
+        probes = np.concatenate([probes, *_scattered(config, problem, probes)])
+    in_a, in_b = problem.basins.membership(probes)
+    for values in probes[in_a & in_b]:
+        place = ", ".join(
+            f"{cv} = {x:.4g}" for cv, x in zip(config.cvs, values, strict=True) if np.isfinite(x)
+        )
+        raise InputError(
+            f"basins.A and basins.B overlap: both hold {place}; make them smaller or move them apart."
+        )
+    for key, other, label in (("basins.A.start", "B", IN_B), ("basins.B.start", "A", IN_A)):
+        if key in starts and problem.basins.label(starts[key]) == label:
+            config.warn(
+                f"{key} lies in basin {other}; check that the basins or their starts are not swapped."
+            )
+
+
+def _scattered(config: Config, problem: Problem, starts: np.ndarray) -> Iterator[np.ndarray]:
+    """Points among the strata and starts. CVs that may depend on each other are never set together."""
+    strata, axes = problem.strata, problem.cvs.axes
+    centers = [strata.center(k) for k in range(strata.count)]
+    columns, random = [], np.random.default_rng(0)
+    for axis, at_starts in zip(axes, starts.T, strict=True):
+        known = [*at_starts, *(center[axis.name] for center in centers if axis.name in center)]
+        low, high = (-axis.period / 2, axis.period / 2) if axis.period else (min(known), max(known))
+        columns.append(random.uniform(low, high, _PROBES))
+    points = np.stack(columns, axis=1, dtype=np.float32)
+    for together in [config.independent_cvs, *({name} for name in set(config.cvs) - config.independent_cvs)]:
+        yield np.where([axis.name in together for axis in axes], points, np.nan)
+
+
+def _require_fit(config: Config, settings: SamplingSettings, stop: StopRule, coordinates: int) -> Sizes:
+    strata = config.built_strata
+    sizes = estimate_sizes(
+        settings,
+        stop,
+        strata=strata.count,
+        dimensions=len(strata.names),
+        cvs=len(config.cvs),
+        coordinates=coordinates,
+        steps_per_frame=config.dynamics.steps_per_frame,
+    )
+    keys = [key for key in ("replicas", "ring", "max_frames") if key in config.sampling.given()]
+    asked = ", ".join(f"sampling.{key} = {getattr(settings, key):,}" for key in ("walkers", *keys))
+    need = f"{asked} in 2 × {strata.count:,} strata needs at least {readable(sizes.memory)} of memory"
+    if (walkers := 2 * strata.count * settings.walkers * (settings.replicas or 1)) > MAX_WALKERS:
+        raise InputError(f"{need}, for {walkers:,} walkers at once; the limit is {MAX_WALKERS:,}. Use fewer.")
+    if sizes.memory > (available := _machine_memory()):
+        raise InputError(f"{need}, and this machine has {readable(available)}. Use fewer walkers or strata.")
+    return sizes
+
+
+def _machine_memory() -> float:
+    """Bytes: the physical memory, or a container's share of it."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError):  # Windows has no sysconf
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(OSError, ValueError):  # no control groups, or a limit of "max"
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def readable(size: float) -> str:
+    unit, scale = next((pair for pair in (("GB", 1e9), ("MB", 1e6)) if size >= pair[1]), ("kB", 1e3))
+    return f"{size / scale:,.1f} {unit}"

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 from neus_jax.config.builders.atoms import Atoms
-from neus_jax.config.builders.molecule import molecule_of
-from neus_jax.config.code import Code, blaming
+from neus_jax.config.code import blaming
 from neus_jax.config.load import Config
 from neus_jax.config.schema.regions import BasinTable
 from neus_jax.config.schema.table import show
@@ -18,9 +17,13 @@ from neus_jax.dynamics.integrators import brownian, langevin
 from neus_jax.dynamics.markov import markov
 from neus_jax.dynamics.mechanics import Mechanics, from_energy, from_force
 from neus_jax.errors import InputError
+from neus_jax.storage.inputs import kept_molecule, read_manifest
 from neus_jax.systems.files.text import read_text
 from neus_jax.systems.models import MODELS, lattice_step
 from neus_jax.systems.molecule import BOLTZMANN, Molecule
+
+_last_read: dict[str, Molecule] = {}
+"""The last molecule read, by its `[system]`: a large force field takes ten seconds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class System:
 
 def build_system(config: Config, run: Path | None) -> System:
     if config.is_molecule:
-        return _molecular(config, molecule_of(config, run))
+        return _molecular(config, _molecule(config, run))
     starts = _model_starts(config)
     if config.system.is_chain:
         whole = config.system.model or all(start.dtype.kind in "iu" for start in starts.values())
@@ -52,31 +55,52 @@ def build_system(config: Config, run: Path | None) -> System:
     return System(_integrator(config, _mechanics(config, starts), config.dynamics.kT), starts)
 
 
+def _molecule(config: Config, run: Path | None) -> Molecule:
+    """Read through OpenMM once, and from then on taken from the run."""
+    now, before = (
+        {key: value for key, value in fixed.items() if key.startswith("system.")}
+        for fixed in (config.fixed, read_manifest(run).fixed)
+    )
+    if run and now == before and (kept := kept_molecule(run)):
+        return kept
+    key = f"{now} {config.system.include_dir}"
+    if key not in _last_read:
+        from neus_jax.systems.files.reader import read_molecule  # loads OpenMM
+
+        _last_read.clear()
+        keys = config.system.given()
+        if keys.get("implicit_solvent") == "none":
+            del keys["implicit_solvent"]
+        _last_read[key] = read_molecule(**keys)
+    return _last_read[key]
+
+
 def _molecular(config: Config, molecule: Molecule) -> System:
     from neus_jax.systems.forcefield.forces import molecule_mechanics
 
     starts = {}
     for name, basin in config.basins:
-        if basin.start is None:
-            starts["system.structure"] = molecule.positions.astype(np.float32)
-        else:
-            starts[f"basins.{name}.start"] = positions(f"basins.{name}.start", basin.start, molecule).astype(
-                np.float32
-            )
+        key = "system.structure" if basin.start is None else f"basins.{name}.start"
+        start = molecule.positions if basin.start is None else positions(key, basin.start, molecule)
+        starts[key] = start.astype(np.float32)
     assert config.dynamics.temperature is not None
     kT = BOLTZMANN * config.dynamics.temperature
     return System(_integrator(config, molecule_mechanics(molecule), kT), starts, molecule)
 
 
 def positions(key: str, given: Any, molecule: Molecule | None) -> np.ndarray:
-    """A molecule's from a structure file; a model's as written, or from a `.npy` or text file."""
+    """An array as written. A file is a structure for a molecule, and a `.npy` or text file for a model."""
     if molecule is not None:
-        from neus_jax.systems.files.structure import read_start  # loads OpenMM
+        from neus_jax.systems.files.structure import read_start, require_bonded  # loads OpenMM
 
-        if not isinstance(given, Path):
-            raise InputError(f"{key}: {show(given)} is not a file; name a structure of the same molecule.")
         try:
-            return read_start(given, molecule)
+            if isinstance(given, Path):
+                return read_start(given, molecule)
+            if np.shape(given) != (shape := molecule.positions.shape):
+                raise InputError(
+                    f"its shape is {list(np.shape(given))}; give a structure, or {list(shape)} in nm."
+                )
+            require_bonded(Path("the array, read in nm"), np.array(given), molecule)
         except InputError as error:
             raise InputError(f"{key}: {error}") from error
     if not isinstance(given, Path):
@@ -144,18 +168,10 @@ def _mechanics(config: Config, starts: dict[str, np.ndarray]) -> Mechanics:
         return MODELS[system.model].mechanics(system.mass)
     key, code = ("system.energy", system.energy) if system.energy else ("system.force", system.force)
     assert code is not None
-    mechanics = (from_energy if system.energy else from_force)(code.load(key), system.mass, system.box)
-    _try_force(key, code, mechanics, starts)
-    return mechanics
-
-
-def _try_force(key: str, code: Code, mechanics: Mechanics, starts: dict[str, np.ndarray]) -> None:
-    batch = np.stack(list(starts.values()), axis=-1)
+    function, batch = code.load(key), np.stack(list(starts.values()), axis=-1)
+    mechanics = (from_energy if system.energy else from_force)(function, system.mass, system.box)
     with blaming(key, code):
-        if (
-            key == "system.energy"
-            and np.prod(shape := jax.eval_shape(code.load(key), batch[..., 0]).shape) != 1
-        ):
+        if system.energy and np.prod(shape := jax.eval_shape(function, batch[..., 0]).shape) != 1:
             raise InputError(f"{code} returns an array of shape {list(shape)}; return one number.")
         forces = np.asarray(jax.jit(mechanics.force)(batch))
     for lane, start in enumerate(starts):
@@ -163,6 +179,7 @@ def _try_force(key: str, code: Code, mechanics: Mechanics, starts: dict[str, np.
             raise InputError(
                 f"{key}: the force from {code} is not finite at {start}; correct one or the other."
             )
+    return mechanics
 
 
 def _integrator(config: Config, mechanics: Mechanics, kT: float) -> Dynamics:

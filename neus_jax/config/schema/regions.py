@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from neus_jax.config.document import fold
+from neus_jax.config.document import fold, lookup
 from neus_jax.config.schema import values as v
 from neus_jax.config.schema.table import Fault, Table, show
 from neus_jax.regions.strata import DEFAULT_OVERLAP
@@ -95,16 +95,11 @@ class ShapeTable(Table):
     @model_validator(mode="before")
     @classmethod
     def _radius_for_each(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
+        center, radius = lookup(given, "center"), lookup(given, "radius")
+        if radius is None or isinstance(radius, dict):
             return given
-        center = next((value for key, value in given.items() if fold(key) == "center"), None)
-        names = center if isinstance(center, dict) else {}
-        return {
-            key: dict.fromkeys(names, value)
-            if fold(key) == "radius" and not isinstance(value, dict)
-            else value
-            for key, value in given.items()
-        }
+        each = dict.fromkeys(center if isinstance(center, dict) else (), radius)
+        return {key: each if fold(key) == "radius" else value for key, value in given.items()}
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

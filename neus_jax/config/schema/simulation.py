@@ -6,14 +6,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, ValidationInfo, model_validator
 
+from neus_jax.config.document import lookup
 from neus_jax.config.schema import values as v
 from neus_jax.config.schema.table import Fault, Table
 from neus_jax.storage.inputs import Finder
 
 LATTICE = "driven-lattice"
 MODEL_NAMES = ("muller-brown", "three-hole", "maier-stein", "lennard-jones-7", LATTICE)
-MOLECULE_KEYS = ("structure", "forcefield", "topology")
-"""Any of these makes the system a molecule, whose quantities carry units."""
+_MOLECULE_KEYS = ("structure", "forcefield", "topology")
 
 
 def _force_field(value: Any, info: ValidationInfo) -> Path | str:
@@ -50,6 +50,11 @@ class SystemTable(Table):
     mass: v.PositiveArray = 1.0
     box: v.PositiveArray = None
 
+    @staticmethod
+    def names_a_molecule(table: Any) -> bool:
+        """Asked before anything is parsed, since only a molecule's quantities carry units."""
+        return any(lookup(table, key) is not None for key in _MOLECULE_KEYS)
+
     @property
     def is_chain(self) -> bool:
         return self.step is not None or self.model == LATTICE
@@ -62,7 +67,7 @@ class SystemTable(Table):
             self.allow_only([kind, *extra], self.model or f"a system given by its {kind}")
             return self
         options = ["parameters", "include_dir", "constraints", "implicit_solvent", "hydrogen_mass"]
-        self.allow_only([*MOLECULE_KEYS, *options], "a molecule")
+        self.allow_only([*_MOLECULE_KEYS, *options], "a molecule")
         if self.structure is None:
             raise Fault("structure", "is missing; name a .pdb, .gro, .crd, .inpcrd or .rst7 file")
         self.one_of("forcefield", "topology")

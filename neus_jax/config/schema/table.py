@@ -7,8 +7,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from neus_jax.config.document import fold
-from neus_jax.config.schema.values import Context, suggestion
-from neus_jax.errors import InputError
+from neus_jax.config.schema.values import Context
+from neus_jax.errors import InputError, suggestion
 
 _EXPECTED = {
     "model_type": "a table",

@@ -3,8 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Callable, Iterable
-from difflib import get_close_matches
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -14,6 +13,7 @@ from pydantic import AfterValidator, BeforeValidator, PlainValidator, Validation
 from neus_jax.config.code import FROM_PYTHON, Code
 from neus_jax.config.document import fold
 from neus_jax.config.schema import units
+from neus_jax.errors import suggestion
 from neus_jax.storage.inputs import Finder
 
 
@@ -28,13 +28,6 @@ class Context(NamedTuple):
 def context(info: ValidationInfo) -> Context:
     assert isinstance(info.context, Context)
     return info.context
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about a name that is not known."""
-    folded = {fold(name): name for name in known}
-    close = get_close_matches(fold(word), folded, n=1) or [n for n in folded if n.startswith(fold(word))]
-    return f"did you mean {folded[close[0]]}?" if close else f"use one of {', '.join(folded.values())}."
 
 
 def number(value: Any, *, infinite: bool = False) -> float:
@@ -145,6 +138,8 @@ def _cv_name(value: Any, info: ValidationInfo) -> str:
 
 
 def input_file(value: Any, info: ValidationInfo) -> Path:
+    if hasattr(value, "getNumAtoms"):
+        raise ValueError("has only names; give structure = (topology, positions), and the System as topology")
     if not isinstance(value, str) or not value.strip():
         raise ValueError("is not a file name; write one in quotes")
     finder = context(info).finder
@@ -195,8 +190,9 @@ ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list) els
 
 Count = Annotated[int, PlainValidator(_whole(1))]
 Index = Annotated[int, PlainValidator(_whole(0))]
-Positive = Annotated[float, PlainValidator(lambda value: number(value)), POSITIVE]
-NotNegative = Annotated[float, PlainValidator(lambda value: number(value)), AfterValidator(_not_negative)]
+Number = Annotated[float, PlainValidator(lambda value: number(value))]
+Positive = Annotated[Number, POSITIVE]
+NotNegative = Annotated[Number, AfterValidator(_not_negative)]
 PositiveArray = Annotated[Any, PlainValidator(_positive_array)]
 Time = Annotated[float, _quantity(units.TIME), POSITIVE]
 Rate = Annotated[float, _quantity(units.RATE), POSITIVE]
