@@ -75,7 +75,7 @@ def neus(folder: Path, seed: int, steps: int) -> dict[str, float]:
 
 
 def westpa(folder: Path, seed: int, iterations: int) -> dict[str, float]:
-    from benchmarks.westpa_peer_driver import Ensemble, run_westpa
+    from oracles.westpa_driver import Ensemble, run_westpa
 
     ensemble = Ensemble(_dynamics(WESTPA_ITERATION), 1, A, B, westpa_bin, len(WESTPA_EDGES) + 1, walkers=12)
     trace = run_westpa(ensemble, folder / "west.h5", seed, iterations=iterations)

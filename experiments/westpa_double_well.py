@@ -12,9 +12,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 import neus_jax as neus
-from benchmarks.westpa_peer_driver import Ensemble, run_westpa
-from neus_jax.dynamics.integrators import brownian
-from neus_jax.dynamics.mechanics import from_energy
+from oracles.westpa_driver import Ensemble, brownian_dynamics, run_westpa
 
 KT, TIMESTEP, STEPS_PER_FRAME, FRAMES = 0.125, 0.001, 5, 10
 EDGE = 0.8
@@ -57,9 +55,7 @@ def main() -> None:
     west_h5 = given.out / "west.h5"
     if not west_h5.exists():
         given.out.mkdir(parents=True, exist_ok=True)
-        dynamics = brownian(
-            from_energy(energy), kT=KT, timestep=TIMESTEP, friction=1, steps_per_frame=STEPS_PER_FRAME
-        )
+        dynamics = brownian_dynamics(energy, kT=KT, timestep=TIMESTEP, steps_per_frame=STEPS_PER_FRAME)
         ensemble = Ensemble(dynamics, FRAMES, (-1.0,), (1.0,), assign, len(BIN_EDGES) + 1, walkers=8)
         run_westpa(ensemble, west_h5, seed=1, iterations=given.iterations)
     results = neus.import_westpa(west_h5, CONFIG, given.out / "run")

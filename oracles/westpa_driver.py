@@ -22,6 +22,15 @@ from westpa.core.systems import WESTSystem
 from westpa.work_managers import SerialWorkManager
 
 from neus_jax.dynamics.base import Dynamics
+from neus_jax.dynamics.integrators import brownian
+from neus_jax.dynamics.mechanics import from_energy
+
+
+def brownian_dynamics(energy: Callable, *, kT: float, timestep: float, steps_per_frame: int) -> Dynamics:
+    """With unit friction."""
+    return brownian(
+        from_energy(energy), kT=kT, timestep=timestep, friction=1, steps_per_frame=steps_per_frame
+    )
 
 
 @dataclass(frozen=True)
