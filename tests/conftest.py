@@ -1,10 +1,16 @@
-"""Devices for all tests, and one long run of the driven lattice that several of them share."""
+"""Devices and checks of array shapes for all tests, and one long run of the driven lattice that several of them share."""
 
 import os
 
 import jax
 import pytest
 from hypothesis import settings
+from jaxtyping import install_import_hook
+
+import tests.shapes  # noqa: F401 (the hook finds its checker by name)
+
+SHAPE_CHECKED = ["regions", "engine", "analysis.tpt"]
+install_import_hook([f"neus_jax.{package}" for package in SHAPE_CHECKED], "tests.shapes.only_shapes")
 
 jax.config.update("jax_num_cpu_devices", 4)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
