@@ -1,4 +1,4 @@
-"""Devices and checks of array shapes for all tests, and one long run of the driven lattice that several of them share."""
+"""Devices and checks of array shapes for all tests, and a long run of the driven lattice that several share."""
 
 import os
 
