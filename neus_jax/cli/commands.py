@@ -199,6 +199,7 @@ def analyze(
     out
         Where the results go; by default the run.
     """
+    _prepare_jax()
     counts = _overrides(_items(bins), "--bins") if "=" in bins else parse_value(bins)
     results = neus.analyze(
         run,
@@ -320,7 +321,15 @@ def import_(west_h5: Path, /, *, config: Path, out: Path, settings: Settings = (
     out
         The new run's folder.
     """
+    _prepare_jax()
     display.show_results(neus.import_westpa(west_h5, config, out, overrides=_overrides(settings)), out)
+
+
+def _prepare_jax() -> None:
+    """An analysis called from Python leaves JAX's settings alone. A command owns its process, and wants the cache."""
+    from neus_jax.engine.devices import prepare_devices
+
+    prepare_devices()
 
 
 def _assignments(option: str, texts: Sequence[str]) -> dict[str, str]:
