@@ -8,7 +8,6 @@ from cyclopts import Parameter
 
 import neus_jax as neus
 from neus_jax.cli import display
-from neus_jax.config.document import parse_value
 from neus_jax.errors import InputError
 from neus_jax.sampling.interrupts import import_uninterrupted
 
@@ -200,7 +199,7 @@ def analyze(
         Where the results go; by default the run.
     """
     _prepare_jax()
-    counts = _overrides(_items(bins), "--bins") if "=" in bins else parse_value(bins)
+    counts = _overrides(_items(bins), "--bins") if "=" in bins else _value(bins)
     results = neus.analyze(
         run,
         grids=[_items(names) for names in grid] or None,
@@ -343,7 +342,7 @@ def _assignments(option: str, texts: Sequence[str]) -> dict[str, str]:
 
 
 def _overrides(texts: Sequence[str], option: str = "--set") -> dict[str, Any]:
-    return {key: parse_value(value) for key, value in _assignments(option, texts).items()}
+    return {key: _value(value) for key, value in _assignments(option, texts).items()}
 
 
 def _items(text: str) -> list[str]:
@@ -361,5 +360,11 @@ def _items(text: str) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
+def _value(text: str) -> Any:
+    from neus_jax.config.document import parse_value  # loads NumPy, which `--help` and `status` do without
+
+    return parse_value(text)
+
+
 def _values(text: str) -> list[Any]:
-    return [parse_value(part) for part in _items(text)]
+    return [_value(part) for part in _items(text)]
