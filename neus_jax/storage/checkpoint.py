@@ -1,20 +1,34 @@
-"""Checkpoints: named arrays saved by orbax, with a checksum, in a folder for each saved iteration."""
+"""Checkpoints: named arrays saved by orbax, with a checksum, in a folder for each saved iteration.
+
+They are read with tensorstore, in whose format orbax writes. Orbax's own reader leaves tasks running after an
+error, and each of those then prints a traceback.
+"""
 
 import errno
+import json
+import logging
 import os
+import re
 import shutil
+import sys
+import tempfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+import tensorstore
 
 from neus_jax.storage.directory import saved_iterations
 
 Arrays = dict[str, np.ndarray]
 _KEPT = 2
 _SHAPE = ".shape"
+_MANIFEST = "manifest.ocdbt"
 
 
 class DamagedCheckpoint(Exception):
@@ -22,44 +36,106 @@ class DamagedCheckpoint(Exception):
 
 
 def save(run: Path, iteration: int, arrays: Arrays) -> None:
-    """Save and wait. All but the newest two, and whatever a kill left, are then removed."""
-    folder = (run / "checkpoints").resolve()
+    """Save, and read back. Only then are all but the newest two, and whatever a kill left, removed."""
+    folder = run / "checkpoints"
     folder.mkdir(exist_ok=True)
+    earlier = [saved for saved in saved_iterations(run) if saved != iteration]
     # Orbax refuses empty arrays, so for those it gets the shape and one element of the right type.
     tree = {name: array if array.size else np.zeros(1, array.dtype) for name, array in arrays.items()}
     tree |= {name + _SHAPE: np.array(array.shape) for name, array in arrays.items() if not array.size}
     tree["checksum"] = _checksum(arrays)
     try:
-        _checkpointer().save(folder / str(iteration), tree, force=True)
+        with _plain_path(folder) as plain, _quietly():
+            _checkpointer().save(plain / str(iteration), tree, force=True)
+        _read(folder / str(iteration), folder / str(iteration))
     except Exception as error:
-        _remove_all_but(folder, saved_iterations(run))
-        for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        _remove_all_but(folder, earlier)
+        for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES):
             if os.strerror(code) in str(error):  # tensorstore reports these as a ValueError
                 raise OSError(code, os.strerror(code)) from error
-        raise
+        cause = str(error).partition(" [")[0]  # tensorstore appends its source locations in brackets
+        raise OSError(errno.EIO, f"the checkpoint of iteration {iteration} failed: {cause}") from error
     _remove_all_but(folder, saved_iterations(run)[:_KEPT])
 
 
 def load(run: Path, iteration: int) -> Arrays:
-    path = (run / "checkpoints" / str(iteration)).resolve()
-    try:
-        checkpointer = _checkpointer()
-        names = checkpointer.metadata(path).item_metadata.keys()
-        as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in names}
-        arrays = dict(checkpointer.restore(path, restore_args=as_numpy))
-        expected = arrays.pop("checksum")
-        for name in [name.removesuffix(_SHAPE) for name in arrays if name.endswith(_SHAPE)]:
-            arrays[name] = np.zeros(arrays.pop(name + _SHAPE), arrays[name].dtype)
-    except Exception as error:  # damage surfaces as almost any error of orbax, tensorstore or json
-        raise DamagedCheckpoint(f"it cannot be read: {type(error).__name__}") from error
-    if _checksum(arrays) != expected:
-        raise DamagedCheckpoint("it does not match its checksum")
-    return arrays
+    folder = run / "checkpoints"
+    earlier = [saved for saved in saved_iterations(run) if saved <= iteration]
+    path = folder / str(iteration)
+    is_merged = any((folder / str(saved) / _MANIFEST).exists() for saved in earlier)
+    return _read(path, path if is_merged else _unmerged_store(path))
 
 
 def discard_after(run: Path, iteration: int) -> None:
     """Remove the checkpoints later than the one that a run resumes from."""
     _remove_all_but(run / "checkpoints", [saved for saved in saved_iterations(run) if saved <= iteration])
+
+
+def _read(path: Path, store: Path) -> Arrays:
+    """`path` holds the list of arrays, and `store` their data."""
+    try:
+        entries = json.loads((path / "_METADATA").read_bytes())["tree_metadata"].values()
+        arrays = {}
+        with _plain_path(store) as plain:
+            files = {"driver": "ocdbt", "base": {"driver": "file", "path": f"{plain}/"}}
+            for name in (entry["key_metadata"][0]["key"] for entry in entries):
+                stored = tensorstore.open({"driver": "zarr", "kvstore": files | {"path": name}}, read=True)
+                arrays[name] = stored.result().read().result()
+        expected = arrays.pop("checksum")
+        for name in [name.removesuffix(_SHAPE) for name in arrays if name.endswith(_SHAPE)]:
+            arrays[name] = np.zeros(arrays.pop(name + _SHAPE), arrays[name].dtype)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+        raise DamagedCheckpoint("it cannot be read") from error
+    if _checksum(arrays) != expected:
+        raise DamagedCheckpoint("it does not match its checksum")
+    return arrays
+
+
+def _unmerged_store(path: Path) -> Path:
+    """Where the arrays are of a checkpoint that release 0.1.0 saved under a path with brackets or a backslash.
+
+    Orbax wrote them to the process's own store, and then failed to find that to merge it. It also read a
+    backslash as a separator, so that the store is in another folder, under the checkpoint's temporary name.
+    """
+    own = "ocdbt.process_0"
+    stray = Path(f"{path.resolve()}.orbax-checkpoint-tmp".replace("\\", "/"))
+    return (path if (path / own).is_dir() else stray) / own
+
+
+@contextmanager
+def _plain_path(folder: Path) -> Iterator[Path]:
+    """`folder`, or a temporary link to it if orbax or tensorstore might take its path for a pattern or a URL."""
+    folder = folder.resolve()
+    if re.fullmatch(r"([A-Z]:)?[\w/ .,=+-]*", folder.as_posix()) and ".__lock" not in str(folder):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory(prefix="neus-") as scratch:
+        link = Path(scratch, "checkpoints")
+        link.symlink_to(folder, target_is_directory=True)
+        yield link
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Orbax logs a failed save with several tracebacks, besides raising the error."""
+    loggers, hook = [logging.getLogger(name) for name in ("absl", "asyncio")], sys.unraisablehook
+
+    def drop(_: logging.LogRecord) -> bool:
+        return False
+
+    def unless_abandoned(unraisable: Any) -> None:
+        if str(unraisable.exc_value) != "Event loop is closed":
+            hook(unraisable)
+
+    sys.unraisablehook = unless_abandoned
+    for logger in loggers:
+        logger.addFilter(drop)
+    try:
+        yield
+        sys.unraisablehook = hook  # it stays after a failure, whose abandoned writes may end at any time
+    finally:
+        for logger in loggers:
+            logger.removeFilter(drop)
 
 
 def _checkpointer() -> ocp.Checkpointer:

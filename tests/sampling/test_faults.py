@@ -1,4 +1,5 @@
 import errno
+import gc
 import resource
 import shutil
 import signal
@@ -68,14 +69,23 @@ def test_what_a_kill_leaves_mid_log_and_mid_checkpoint_is_dropped(run, whole):
         lambda folder: flip(largest_file(folder), largest_file(folder).stat().st_size // 2),
         lambda folder: (folder / "_METADATA").write_text("{"),
         lambda folder: shutil.rmtree(folder / "ocdbt.process_0"),
+        lambda folder: (folder / "manifest.ocdbt").unlink(),
     ],
 )
-def test_a_damaged_newest_checkpoint_falls_back_with_a_notice(run, whole, damage):
+def test_a_damaged_newest_checkpoint_falls_back_with_one_warning(run, whole, damage, caplog, capfd, recwarn):
     damage(run / "checkpoints" / "20")
     assert log_bytes(run_to(run, 30)) == whole
+    gc.collect()  # an abandoned asyncio task complains when it is collected
     (notice,) = read_progress(run).warnings
+    assert (caplog.messages, capfd.readouterr().err, recwarn.list) == ([notice], "", [])
     assert "iteration 20 is damaged" in notice
     assert "fell back to the checkpoint of iteration 10" in notice
+
+
+def test_a_run_resumes_under_a_path_full_of_special_characters(tmp_path, whole):
+    run = tmp_path / "kT[0.2] a\\b *?%j {x} 'å\" |#" / "run"
+    assert log_bytes(run_to(run_to(run, 10), 30)) == whole
+    assert read_progress(run).warnings == ()
 
 
 def test_damage_to_the_log_after_the_older_checkpoint_is_made_good(run, whole):
@@ -115,10 +125,12 @@ def test_a_disk_that_fills_during_the_log_gets_a_message_and_resumes(run, whole)
     assert log_bytes(run_to(run, 30)) == whole
 
 
-def test_a_disk_that_fills_during_a_checkpoint_keeps_the_older_ones(run, whole):
+def test_a_disk_that_fills_during_a_checkpoint_keeps_the_older_ones(run, whole, caplog, capfd):
     arrays = checkpoint.load(run, 20)
     with pytest.raises(RunError, match="disk is full"), files_limited_to(8000), writing(run):
         checkpoint.save(run, 25, arrays)
+    gc.collect()
+    assert (caplog.messages, capfd.readouterr().err) == ([], "")
     assert sorted(path.name for path in (run / "checkpoints").iterdir()) == ["10", "20"]
     assert log_bytes(run_to(run, 30)) == whole
 
