@@ -4,26 +4,30 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from neus_jax.storage.directory import has_writer, is_claimed, is_run
+from neus_jax.storage.directory import LOCK_FILE, is_claimed, is_run
 from neus_jax.storage.files import read_json
 from neus_jax.storage.info import read_info
+from neus_jax.storage.locks import lock_state, stale_advice
 from neus_jax.storage.progress import Progress, read_progress
 
 
 def status(run: str | PathLike[str]) -> Progress:
     """How far the run in the folder `run` has come, with the warnings of its latest analysis."""
     run = Path(run)
-    writing = is_claimed(run) and has_writer(run)
+    lock = lock_state(run / LOCK_FILE) if is_claimed(run) else "free"
+    doubts = (f"The run may have ended. {stale_advice(run / LOCK_FILE)}",) if lock == "unknown" else ()
     if is_claimed(run) and not is_run(run):
-        return Progress(state="starting" if writing else "killed")
+        return Progress(state="killed" if lock == "free" else "starting", warnings=doubts)
     info = read_info(run)
     results = read_json(run / "results.json") if (run / "results.json").is_file() else None
     progress = read_progress(run) or Progress(strata=2 * info.strata, replicas=info.replicas)
     if info.imported and results:
         done = {key: results[key] for key in ("iterations", "steps")}
         return Progress(state="finished", fraction=1.0, warnings=tuple(results["warnings"]), **done)
-    if progress.state in ("starting", "running") and not writing:
+    if progress.state in ("starting", "running") and lock == "free":
         progress = replace(progress, state="killed", seconds_left=None)
+    elif progress.state in ("starting", "running"):
+        progress = replace(progress, warnings=(*doubts, *progress.warnings))
     return replace(
         progress, warnings=tuple(dict.fromkeys([*progress.warnings, *_warnings(progress, results)]))
     )

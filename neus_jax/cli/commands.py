@@ -1,5 +1,7 @@
 """The subcommands: each turns its options into one call of the public API, and shows the result."""
 
+import re
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -33,7 +35,8 @@ def init(example: str | None = None, folder: Path | None = None, /) -> None:
         display.table(neus.examples())
         return
     config = neus.init(example, folder or example)
-    print(f"Wrote {config}. Run it with: neus run {config} --out {config.parent / 'run'}")
+    command = shlex.join(["neus", "run", str(config), "--out", str(config.parent / "run")])
+    print(f"Wrote {config}. Run it with: {command}")
 
 
 def check(config: Path, /, *, settings: Settings = ()) -> None:
@@ -137,7 +140,7 @@ def sweep(
     slurm
         Submit the runs as a Slurm array, and wait for it.
     sbatch
-        OPTION=VALUE for each task of the array, as in partition=gpu or time=4:00:00. May be repeated.
+        An option for each task of the array, as in partition=gpu, time=4:00:00 or exclusive. May be repeated.
     """
     import_uninterrupted("neus_jax.sweeps.plan")
     if sbatch and not slurm:
@@ -152,7 +155,7 @@ def sweep(
             overrides=_overrides(settings),
             estimate=estimate,
             jobs=jobs,
-            slurm=_assignments("--sbatch", sbatch) if slurm else None,
+            slurm=_sbatch_options(sbatch) if slurm else None,
             progress=progress,
         )
     print(result)
@@ -339,6 +342,13 @@ def _assignments(option: str, texts: Sequence[str]) -> dict[str, str]:
             raise InputError(f"{option} {text}: write KEY=VALUE, with no space around the equals sign.")
         pairs[key.strip()] = value
     return pairs
+
+
+def _sbatch_options(texts: Sequence[str]) -> dict[str, Any]:
+    flags = [text for text in texts if re.fullmatch(r"-*[a-z][\w-]+", text)]
+    return dict.fromkeys(flags, True) | _assignments(
+        "--sbatch", [text for text in texts if text not in flags]
+    )
 
 
 def _overrides(texts: Sequence[str], option: str = "--set") -> dict[str, Any]:

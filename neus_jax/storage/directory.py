@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from neus_jax.errors import InputError, RunError
 from neus_jax.storage.info import INFO_FILE
+from neus_jax.storage.locks import locked
 
-_LOCK = "neus.lock"
+LOCK_FILE = "neus.lock"
 _CLAIM = ".neus-run"
 """Written first, so that a folder left by a kill before `run.json` existed is still known as ours."""
 _SYSTEM_FILES = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
@@ -53,37 +52,25 @@ def require_ours(run: Path) -> None:
 
 @contextmanager
 def writing(run: Path) -> Iterator[None]:
-    """Create or claim `run`, and hold its lock. The system releases the lock if the process is killed."""
+    """Create or claim `run`, and hold its lock."""
     require_ours(run)
+    refusal = f"{run} is being written by another process; wait for it, or give --out another folder."
     with disk_errors(run):
-        run.mkdir(parents=True, exist_ok=True)
-        (run / _CLAIM).touch()
-        lock = FileLock(run / _LOCK)
-        try:
-            lock.acquire(timeout=1)  # `status` holds the lock for an instant to see whether it is free
-        except Timeout:
-            raise InputError(
-                f"{run} is being written by another process; wait for it, or give --out another folder."
-            ) from None
-        try:
+        claim(run, _CLAIM)
+        with locked(run / LOCK_FILE, refusal):
             yield
-        finally:
-            lock.release()
 
 
-def has_writer(run: Path) -> bool:
-    try:
-        with FileLock(run / _LOCK, blocking=False):
-            return False
-    except Timeout:
-        return True
-    except OSError:  # a read-only copy
-        return False
+def claim(folder: Path, mark: str) -> None:
+    """Create `folder` and the empty file `mark` in it. An existing mark may be another user's, so it is left."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / mark).exists():
+        (folder / mark).touch()
 
 
 @contextmanager
 def disk_errors(folder: Path) -> Iterator[None]:
-    """Turn a full or forbidden disk into a message."""
+    """Turn a full, failing or forbidden disk into a message."""
     try:
         yield
     except OSError as error:
@@ -92,6 +79,11 @@ def disk_errors(folder: Path) -> Iterator[None]:
                 f"the disk is full: cannot write to {folder} ({error.strerror}). What was saved is intact; "
                 "free some space, or move the folder, and run the same command again."
             ) from error
-        if error.errno in (errno.EACCES, errno.EROFS, errno.ENOTDIR):
+        if error.errno == errno.EIO:
+            raise RunError(
+                f"cannot use {folder}: {error.strerror}. What was saved before is intact; check the disk, or move "
+                "the folder, and run the same command again."
+            ) from error
+        if error.errno in (errno.EACCES, errno.EPERM, errno.ENAMETOOLONG, errno.EROFS, errno.ENOTDIR):
             raise InputError(f"{error.filename or folder}: {error.strerror}; use another folder.") from error
         raise

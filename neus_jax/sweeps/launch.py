@@ -1,4 +1,4 @@
-"""Starting a sweep's runs: in processes that share this machine's cores or GPUs, or as a Slurm array."""
+"""Starting a sweep's runs in processes that share this machine's cores or GPUs."""
 
 import json
 import os
@@ -6,20 +6,18 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib.util import find_spec
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from neus_jax.engine.devices import allowed_cores
-from neus_jax.errors import InputError, RunError
-from neus_jax.sweeps.task import TASKS, Ending, Task, perform_under_slurm
+from neus_jax.sweeps.task import TASKS, Ending, Task
 
 Poll = Callable[[], bool]
 """Called while waiting. It reports progress, and says whether to stop."""
 _WORKER = "from neus_jax.sweeps.task import perform_as_worker; perform_as_worker()"
-_LOCAL_SECONDS, _QUEUE_SECONDS = 0.2, 10
+_POLL_SECONDS = 0.2
 
 
 class Slot(NamedTuple):
@@ -70,7 +68,7 @@ def run_locally(tasks: Sequence[Task], jobs: int | None, poll: Poll) -> None:
             while waiting and free:
                 assignment = waiting.pop(0), free.pop(0)
                 busy[_start(*assignment)] = assignment
-            time.sleep(_LOCAL_SECONDS)
+            time.sleep(_POLL_SECONDS)
             for process in [process for process in busy if process.poll() is not None]:
                 task, slot = busy.pop(process)
                 _ask_to_stop(process)
@@ -102,57 +100,3 @@ def _ask_to_stop(process: "subprocess.Popen[bytes]") -> None:
     assert process.stdin is not None
     with suppress(BrokenPipeError):
         process.stdin.close()
-
-
-def require_slurm() -> None:
-    for program in ("sbatch", "srun", "squeue", "scancel"):
-        if not shutil.which(program):
-            raise InputError(
-                f"--slurm: {program} is not on the PATH; use a login node, or leave --slurm out."
-            )
-
-
-def run_on_slurm(tasks: Sequence[Task], jobs: int | None, options: Mapping[str, Any], poll: Poll) -> None:
-    """Submit one array and wait until it has left the queue. Stopping cancels it, and its runs save."""
-    array = _submit(tasks, jobs, options)
-    asked = time.monotonic()
-    while not poll():
-        if all(task.ending() for task in tasks):
-            return
-        time.sleep(_LOCAL_SECONDS if len(tasks) < 20 else 2)
-        if time.monotonic() - asked > _QUEUE_SECONDS:
-            asked = time.monotonic()
-            if not _is_queued(array):
-                for task in (task for task in tasks if task.ending() is None):
-                    task.record(Ending("failed", f"Slurm ended it before it saved; see {TASKS}/slurm"))
-    subprocess.run(["scancel", array], check=False)
-
-
-def _submit(tasks: Sequence[Task], jobs: int | None, options: Mapping[str, Any]) -> str:
-    import submitit
-
-    flags = {key.lstrip("-").replace("-", "_"): value for key, value in options.items()}
-    executor = submitit.SlurmExecutor(Path(tasks[0].sweep, TASKS, "slurm"))
-    executor.update_parameters(
-        job_name="neus-sweep",
-        time=None,  # the partition's limit, in place of submitit's five minutes
-        wckey=None,
-        array_parallelism=jobs or len(tasks),
-        additional_parameters=flags,
-        # Since Slurm 22.05, srun does not inherit this from sbatch.
-        srun_args=[f"--cpus-per-task={flags['cpus_per_task']}"] if "cpus_per_task" in flags else [],
-    )
-    try:
-        first, *_ = executor.map_array(perform_under_slurm, [task.as_json() for task in tasks])
-    except submitit.core.utils.FailedJobError as error:
-        cause = str(error).strip().rpartition("error: ")[2]
-        raise RunError(f"Slurm refused the array: {cause}. Check the --sbatch options.") from error
-    return first.job_id.partition("_")[0]
-
-
-def _is_queued(array: str) -> bool:
-    """Asks squeue: submitit asks sacct, which a cluster without accounting lacks. If squeue fails, assume so."""
-    answer = subprocess.run(
-        ["squeue", "--noheader", "--format=%i", "--jobs", array], capture_output=True, text=True
-    )
-    return bool(answer.stdout.strip()) if answer.returncode == 0 else "Invalid job id" not in answer.stderr

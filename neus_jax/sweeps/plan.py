@@ -2,6 +2,7 @@
 
 import re
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import product
@@ -10,20 +11,20 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock, Timeout
-
 from neus_jax.analysis.results import ESTIMATES
 from neus_jax.api.arguments import require_count
 from neus_jax.config.code import Code
-from neus_jax.config.document import plain_copy
+from neus_jax.config.document import INLINE_FILE, plain_copy
 from neus_jax.config.load import Config, Source, load_config, log
 from neus_jax.config.snapshot import require_unchanged
 from neus_jax.errors import InputError, suggestion
 from neus_jax.report import canvas
 from neus_jax.report.sweep import sweep_figure
 from neus_jax.sampling.interrupts import Interrupts
-from neus_jax.storage.directory import disk_errors
+from neus_jax.storage.directory import claim, disk_errors
+from neus_jax.storage.locks import locked
 from neus_jax.sweeps import launch
+from neus_jax.sweeps.slurm import require_slurm, run_on_slurm
 from neus_jax.sweeps.table import Sweep, compare, row_of, write_tables
 from neus_jax.sweeps.task import TASKS, Ending, Task, perform
 
@@ -54,7 +55,7 @@ def sweep(
     """Run every combination of the values in `vary`, by dotted key, with `seeds` seeds from the config's upward.
 
     Each run is a folder under `out`, and calling again finishes what is missing. `jobs` runs go at a time, here
-    or, given a dict of sbatch options as `slurm`, as a Slurm array. A run that fails is marked in the result's
+    or, given a dict of sbatch options as `slurm`, as Slurm arrays. A run that fails is marked in the result's
     `rows`, and stops no other. Raises `StoppedEarly`, after saving, on a signal.
     """
     folder, interrupts = Path(out), Interrupts()
@@ -68,7 +69,7 @@ def sweep(
     if slurm is not None:
         if in_process:
             raise InputError('a Python function cannot be sent to Slurm; name it as "file.py:name".')
-        launch.require_slurm()
+        require_slurm()
 
     def poll() -> bool:
         if progress:
@@ -80,7 +81,7 @@ def sweep(
         if in_process:
             _run_here(pending, poll, interrupts)
         elif pending and slurm is not None:
-            launch.run_on_slurm(pending, jobs, slurm, poll)
+            run_on_slurm(pending, jobs, slurm, poll)
         elif pending:
             launch.run_locally(pending, jobs, poll)
         poll()
@@ -115,17 +116,22 @@ def _plan(
     usable = [each for each in loaded if isinstance(each, Config)]
     if not usable:
         raise next(each for each in loaded if isinstance(each, InputError))
-    plan = []
+    plan, spelt = [], Counter[str]()
     for varied, each in zip(settings, loaded, strict=True):
         # A setting that cannot be loaded still gets its rows, with the seeds of one that can.
         known, tasks = each if isinstance(each, Config) else usable[0], {}
         goal = repr(({**dict(known.stop), "wall_seconds": None}, known.analysis.options()))
+        shown = {key: _without_content(value) for key, value in varied.items()}
+        # Different values can have one name, as two objects of a class do. The later ones are numbered.
+        spelt[_name(shown)] += 1
+        repeat = f"-{spelt[_name(shown)]}" if spelt[_name(shown)] > 1 else ""
         for seed in range(known.seed, known.seed + seeds):
             changes = {key: plain_copy(value) for key, value in {**overrides, **varied, "seed": seed}.items()}
-            tasks[seed] = Task(str(folder.absolute()), _name({**varied, "seed": seed}), source, changes, goal)
+            name = _name({**shown, "seed": seed}) + repeat
+            tasks[seed] = Task(str(folder.absolute()), name, source, changes, goal)
             if known is each:
                 require_unchanged(known.model_copy(update={"seed": seed}), folder / tasks[seed].name)
-        plan.append(PlannedSetting(varied, tasks, each if isinstance(each, InputError) else None))
+        plan.append(PlannedSetting(shown, tasks, each if isinstance(each, InputError) else None))
     return plan
 
 
@@ -141,7 +147,13 @@ def _name(keys: Mapping[str, Any]) -> str:
     texts = {key.replace("*", "all"): _as_text(value) for key, value in keys.items()}
     whole = "_".join(f"{key}={text}" for key, text in texts.items())
     safe = re.sub(r"[^A-Za-z0-9_.=+-]+", "-", whole)[:120]
-    return safe if safe == whole else f"{safe}_{zlib.crc32(whole.encode()):08x}"
+    return safe if safe == whole else f"{safe}_{zlib.crc32(whole.encode(errors='surrogateescape')):08x}"
+
+
+def _without_content(value: Any) -> Any:
+    """An OpenMM object travels as a file's name and text, of which tables and folder names show only the name."""
+    inline = INLINE_FILE.fullmatch(value) if isinstance(value, str) else None
+    return inline[1] if inline else value
 
 
 def _as_text(value: Any) -> str:
@@ -163,16 +175,11 @@ def _claimed(folder: Path) -> Iterator[None]:
             f"{folder} is not empty and is not a sweep, so it is left alone; give --out a new folder."
         )
     with disk_errors(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / _CLAIM).touch()
+        claim(folder, _CLAIM)
         (folder / TASKS).mkdir(exist_ok=True)
-        try:
-            with FileLock(folder / TASKS / "sweep.lock", timeout=1):
-                yield
-        except Timeout:
-            raise InputError(
-                f"another sweep is writing {folder}; wait for it, or give --out another."
-            ) from None
+        refusal = f"another sweep is writing {folder}; wait for it, or give --out another."
+        with locked(folder / TASKS / "sweep.lock", refusal):
+            yield
 
 
 def _pending(plan: list[PlannedSetting]) -> list[Task]:

@@ -124,7 +124,10 @@ def write_tables(sweep: Sweep) -> None:
 
 
 def _write(path: Path, rows: list[Row]) -> None:
-    with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+    with (
+        replacing(path) as scratch,
+        scratch.open("w", newline="", encoding="utf-8", errors="replace") as file,
+    ):
         writer = csv.writer(file, lineterminator="\n")
         writer.writerows([list(rows[0]), *(map(_cell, row.values()) for row in rows)])
 

@@ -10,14 +10,15 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock
-
-from neus_jax.errors import InputError, NeusError, StoppedEarly
+from neus_jax.errors import InputError, NeusError, RunError, StoppedEarly
 from neus_jax.sampling.interrupts import import_uninterrupted
+from neus_jax.storage.directory import disk_errors
 from neus_jax.storage.files import read_json, write_json
+from neus_jax.storage.locks import locked
 
 TASKS = "tasks"
 """The folder of a sweep that holds each run's ending, lock and output."""
+_LOCK_SECONDS = 120
 
 
 class Ending(NamedTuple):
@@ -64,21 +65,28 @@ class Task:
 
 def perform(task: Task) -> None:
     """Make the run. A worker of an earlier sweep may still be saving it, so wait for the task's lock."""
-    with FileLock(task.file(".lock")):
-        if task.is_finished():
-            return
-        try:
-            import_uninterrupted("neus_jax.api.run").run(task.config, task.run, overrides=task.overrides)
-        except StoppedEarly as error:
-            task.record(Ending("stopped", str(error)))
-        except NeusError as error:
-            task.record(Ending("failed", str(error), isinstance(error, InputError)))
-        except Exception as error:
-            with task.file(".log").open("a", encoding="utf-8") as log:
-                traceback.print_exc(file=log)
-            task.record(Ending("failed", f"{type(error).__name__}: {error}"))
-        else:
-            task.record(Ending("finished"))
+    refusal = f"another process is making {task.run}; wait for it."
+    try:
+        with disk_errors(task.run), locked(task.file(".lock"), refusal, seconds=_LOCK_SECONDS):
+            if not task.is_finished():
+                task.record(_attempt(task))
+    except (InputError, RunError) as error:
+        if not task.is_finished():
+            task.record(Ending("failed", str(error)))
+
+
+def _attempt(task: Task) -> Ending:
+    try:
+        import_uninterrupted("neus_jax.api.run").run(task.config, task.run, overrides=task.overrides)
+    except StoppedEarly as error:
+        return Ending("stopped", str(error))
+    except NeusError as error:
+        return Ending("failed", str(error), isinstance(error, InputError))
+    except Exception as error:
+        with task.file(".log").open("a", encoding="utf-8", errors="backslashreplace") as log:
+            traceback.print_exc(file=log)
+        return Ending("failed", f"{type(error).__name__}: {error}")
+    return Ending("finished")
 
 
 def perform_under_slurm(task: str) -> None:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import shlex
 import subprocess
 import sys
 from importlib.metadata import version
@@ -41,6 +42,16 @@ def test_init_lists_copies_and_never_overwrites(neus, tmp_path):
     assert status == 2 and "config.toml exists" in err
     assert "seeding" in (tmp_path / "config.toml").read_text()
     assert "did you mean muller-brown?" in neus("init", "muler-brown", tmp_path)[2]
+
+
+@pytest.mark.parametrize("name", ["[/bold] kT[0.2]", "a\\b*?", "{0} 100%s 'x\" |#$", "gs://å"])
+def test_messages_give_a_path_as_it_is(neus, tmp_path, name):
+    folder = tmp_path / name
+    command = neus("init", "double-well", folder)[1].partition("with: ")[2]
+    assert shlex.split(command) == ["neus", "run", str(folder / "config.toml"), "--out", str(folder / "run")]
+    assert f"{folder} is not a run" in neus("status", folder)[2]
+    status, _, err = neus("status", folder, folder)
+    assert status == 2 and "Traceback" not in err
 
 
 def test_make_run_gives_the_command_a_config_whose_files_exist(neus, monkeypatch):
@@ -117,10 +128,10 @@ def test_options_reach_the_api(neus, monkeypatch):
         "shoot R --between 0.49,0.51 --grid a,b": {"between": [0.49, 0.51], "grid": ["a", "b"]},
         "fit R --inputs phi,dihedrals --hidden 8,4": {"inputs": ["phi", "dihedrals"], "hidden": [8, 4]},
         "import W --config C --out R --set import.iteration=5ps": {"overrides": {"import.iteration": "5ps"}},
-        "sweep C --out D --vary a.*.b=45,6e1 --vary c=1fs,2fs --seeds 3 --slurm --sbatch time=1:00": {
+        "sweep C --out D --vary a.*.b=45,6e1 --vary c=1fs,2fs --seeds 3 --slurm --sbatch time=1:00 --sbatch hold": {
             "vary": {"a.*.b": [45, 60], "c": ["1fs", "2fs"]},
             "seeds": 3,
-            "slurm": {"time": "1:00"},
+            "slurm": {"time": "1:00", "hold": True},
         },
     }
     for command, expected in cases.items():

@@ -4,16 +4,18 @@ import csv
 import json
 import math
 import os
+import re
 import subprocess
 import sys
 import time
 
+import openmm
 import pytest
 
 import neus_jax
 from neus_jax.analysis.results import ESTIMATES
 from neus_jax.errors import InputError, RunError, StoppedEarly
-from neus_jax.sweeps import launch
+from neus_jax.sweeps import launch, plan
 from neus_jax.sweeps.table import compare
 from neus_jax.sweeps.task import Task, perform
 
@@ -131,26 +133,41 @@ def test_a_worker_that_dies_is_a_failed_run(well, tmp_path, monkeypatch):
     assert "ended with status 9" in rows[0]["error"]
 
 
-def test_a_slurm_array_carries_the_options_and_a_lost_task_fails(well, tmp_path, monkeypatch):
-    programs = {
-        "sbatch": f'cp "$1" {tmp_path}/script; echo Submitted batch job 7',
-        "srun": "",
-        "squeue": "",
-        "scancel": "",
-    }
-    for name, body in programs.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setattr(launch, "_QUEUE_SECONDS", 0)
-    slurm = {"partition": "gpu", "cpus-per-task": 4}
-    rows = neus_jax.sweep(well, tmp_path / "sweep", vary=WIDTHS, seeds=2, jobs=3, slurm=slurm).rows
-    script = (tmp_path / "script").read_text()
-    assert all(
-        f"#SBATCH --{flag}\n" in script for flag in ("array=0-3%3", "partition=gpu", "cpus-per-task=4")
-    )
-    assert "--time" not in script
-    assert {row["status"] for row in rows} == {"failed"}
+def test_a_lock_left_by_another_host_is_named_and_stops_no_other_run(well, tmp_path, calls, monkeypatch):
+    monkeypatch.setattr("neus_jax.storage.locks._MARKER_SECONDS", 0)
+    out = tmp_path / "sweep"
+    (out / "tasks").mkdir(parents=True)
+    (out / ".neus-sweep").touch()
+    own, first = out / "tasks" / "sweep.lock", out / "tasks" / "strata.all.width=0.45_seed=1.lock"
+    for path in (own, first):
+        path.write_text("4321\nnode17\n99\n")
+    with pytest.raises(InputError, match=r"remove .*sweep\.lock"):
+        neus_jax.sweep(well, out, vary=WIDTHS)
+    own.unlink()
+    rows = neus_jax.sweep(well, out, vary=WIDTHS).rows
+    assert [row["status"] for row in rows] == ["failed", "finished"]
+    assert rows[0]["error"].endswith(f"remove {first}")
+
+
+class Well:
+    def __init__(self, height):
+        self.height = height
+
+    def __call__(self, position):
+        return self.height * (position[0] ** 2 - 1) ** 2
+
+
+def test_values_with_one_name_get_a_folder_each(well, tmp_path, calls):
+    vary = {"strata.*.width": [0.6], "system.energy": [Well(1), Well(2)]}
+    neus_jax.sweep(well, tmp_path / "sweep", vary=vary)
+    assert len(set(calls)) == 2
+
+
+def test_openmm_objects_are_shown_by_name_and_quantities_with_units():
+    vary = {"system.openmm": [openmm.System()], "dynamics.temperature": [300, 320] * openmm.unit.kelvin}
+    first, second = plan._settings(vary, seeds=1)
+    assert re.fullmatch(r"system-\w{8}\.xml", plan._without_content(first["system.openmm"]))
+    assert second["dynamics.temperature"] == "320 kelvin"
 
 
 def test_a_task_survives_the_trip_to_another_process():
