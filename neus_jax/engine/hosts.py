@@ -19,15 +19,14 @@ def join_hosts(coordinator: str | None, processes: int | None, rank: int | None)
     """Connect to the other processes of a run. What is not given comes from the launcher's environment."""
     if jax.distributed.is_initialized():
         return
-    gpu = None
+    # JAX takes a process's rank on its node from Slurm only within a step of srun.
+    local = int(os.environ.get("SLURM_LOCALID", 0)) if "SLURM_STEP_NODELIST" in os.environ else None
     if (processes, rank) == (None, None) and (placed := _mpi_place()):
-        processes, rank, gpu = placed
+        processes, rank, local = placed
     if processes is not None and rank is not None and not 0 <= rank < processes:
         raise InputError(f"rank: {rank} is not one of {processes} processes, which count from 0.")
     try:
-        jax.distributed.initialize(
-            coordinator, processes, rank, None if "JAX_LOCAL_DEVICE_IDS" in os.environ else gpu
-        )
+        jax.distributed.initialize(coordinator, processes, rank, _own_gpus(local))
     except ValueError as error:
         raise InputError(
             f"cannot join the other processes: {error} Start under Slurm or Open MPI 4. Under another MPI, give "
@@ -39,6 +38,22 @@ def join_hosts(coordinator: str | None, processes: int | None, rank: int | None)
             f"the processes have from {counts.min()} to {counts.max()} devices, and all need the same number; "
             "set it with JAX_NUM_CPU_DEVICES or CUDA_VISIBLE_DEVICES."
         )
+
+
+def _own_gpus(local_rank: int | None) -> list[int] | None:
+    """This process's GPUs, numbered among those that it can see. None leaves the choice to JAX.
+
+    JAX would ask for number `local_rank`, which does not exist if the launcher shows each process only its own.
+    """
+    if local_rank is None or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+        return None
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES") or os.environ.get("ROCR_VISIBLE_DEVICES")
+    if not listed:
+        return [local_rank]
+    visible = len(listed.split(","))
+    asked = os.environ.get("SLURM_GPUS_PER_TASK", "").rpartition(":")[2]  # "2" or "a100:2"
+    count = min(int(asked), visible) if asked.isdecimal() and int(asked) else 1
+    return [(local_rank * count + number) % visible for number in range(count)]
 
 
 def _mpi_place() -> tuple[int, int, int] | None:
