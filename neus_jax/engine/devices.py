@@ -80,6 +80,8 @@ class Devices:
         self.mesh = Mesh(np.array(devices), (_AXIS,))
         self.home = next(device for device in devices if device.process_index == jax.process_index())
         self._sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
+        # Then JAX puts every array in the right place by itself, and `device_put` only costs milliseconds.
+        self._only_default = devices == jax.devices()[:1] and jax.config.values["jax_default_device"] is None
 
     def on_each(self, function: Callable[..., Any], dynamics: Dynamics) -> Any:
         """Compile `function`, which steps `dynamics`, to run on each device's part of spread arrays."""
@@ -90,6 +92,8 @@ class Devices:
 
     def spread(self, tree: Any) -> Any:
         """Split arrays that every process holds along their first axis."""
+        if self._only_default:
+            return tree
         if jax.process_count() == 1:
             return jax.device_put(self._cheap_to_move(tree), self._sharding)
         return jax.tree.map(
@@ -105,6 +109,8 @@ class Devices:
 
     def to_home(self, tree: Any) -> Any:
         """Whole copies of spread arrays on the device that holds the flux lists."""
+        if self._only_default:
+            return tree
         return jax.device_put(
             self._cheap_to_move(tree) if jax.process_count() == 1 else self.to_host(tree), self.home
         )
