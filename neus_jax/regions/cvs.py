@@ -3,12 +3,13 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Float32, Shaped
+from jaxtyping import Array, ArrayLike, Float, Float32, Shaped
 
 from neus_jax.regions.axis import Axis
 
@@ -36,13 +37,36 @@ class CVs:
         state = {name: jnp.asarray(array) for name, array in state.items()}
         return jnp.stack([_wrapped(cv.axis, cv.measure(state)) for cv in self.members], axis=-1)
 
+    def force(
+        self,
+        energy: Callable[[Float32[Array, "lanes cvs"]], Float[Array, " lanes"]],
+        position: Float[ArrayLike, "*shape lanes"],
+    ) -> Float[Array, "*shape lanes"]:
+        """Minus the gradient of an `energy` of the CVs. Momenta count as zero.
+
+        Every member is differentiated, so build a `CVs` of just those that `energy` reads. Where a built-in CV has
+        no gradient, as a distance of 0 or a straight angle, it exerts no force.
+        """
+
+        def value(cv: CV, position: Array) -> Array:
+            return _wrapped(cv.axis, cv.measure({"position": position, "momentum": jnp.zeros_like(position)}))
+
+        position = jnp.asarray(position)
+        values, pullbacks = zip(*(jax.vjp(partial(value, cv), position) for cv in self.members), strict=True)
+        slopes = jax.grad(lambda stacked: energy(stacked).sum())(jnp.stack(values, axis=-1))
+        # Where the energy is flat the force is zero, even if a user's CV has no finite gradient there.
+        parts = [
+            jnp.where(slope == 0, 0, *pull(-slope)) for slope, pull in zip(slopes.T, pullbacks, strict=True)
+        ]
+        return sum(parts[1:], parts[0])
+
 
 def _wrapped(axis: Axis, value: Array) -> Array:
     value = value.astype(jnp.float32)
     if axis.period is None:
         return value
     value = axis.wrap(value)
-    return jnp.where(value >= axis.period / 2, -axis.period / 2, value)  # `%` can round up to the period
+    return jnp.where(value >= axis.period / 2, value - axis.period, value)  # `%` can round up
 
 
 def position(name: str, index: int, *, period: float | None = None, unit: str = "") -> CV:
@@ -74,7 +98,7 @@ def takes_momentum(of_walker: Callable[..., Any]) -> bool:
 def distance(name: str, atoms: Sequence[int], *, box: Box = None, unit: str = "") -> CV:
     def measure(state: States) -> Array:
         (bond,) = _bonds(state["position"], atoms, box)
-        return jnp.sqrt(_dot(bond, bond))
+        return _sqrt(_dot(bond, bond))
 
     return CV(Axis(name, None, unit), measure)
 
@@ -83,10 +107,10 @@ def angle(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
     """The angle at the middle one of three atoms, from 0° to 180°."""
 
     def measure(state: States) -> Array:
-        first, second = (bond / jnp.sqrt(_dot(bond, bond)) for bond in _bonds(state["position"], atoms, box))
+        first, second = (bond / _sqrt(_dot(bond, bond)) for bond in _bonds(state["position"], atoms, box))
         opening, closing = first + second, first - second
         # Unlike arccos, this stays accurate near 0° and 180°.
-        half = jnp.arctan2(jnp.sqrt(_dot(opening, opening)), jnp.sqrt(_dot(closing, closing)))
+        half = jnp.arctan2(_sqrt(_dot(opening, opening)), _sqrt(_dot(closing, closing)))
         return jnp.degrees(2 * half)
 
     return CV(Axis(name, None, "deg"), measure)
@@ -98,7 +122,7 @@ def dihedral(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
     def measure(state: States) -> Array:
         first, middle, last = _bonds(state["position"], atoms, box)
         near, far = jnp.cross(first, middle, axis=0), jnp.cross(middle, last, axis=0)
-        return jnp.degrees(jnp.arctan2(jnp.sqrt(_dot(middle, middle)) * _dot(first, far), _dot(near, far)))
+        return jnp.degrees(_arctan2(_sqrt(_dot(middle, middle)) * _dot(first, far), _dot(near, far)))
 
     return CV(Axis(name, 360.0, "deg"), measure)
 
@@ -110,7 +134,7 @@ def gyration(name: str, atoms: Sequence[int], masses: np.ndarray | None = None, 
 
     def measure(state: States) -> Array:
         points = state["position"][np.asarray(atoms)]
-        return jnp.sqrt(jnp.sum(shares * (points - jnp.sum(shares * points, axis=0)) ** 2, axis=(0, 1)))
+        return _sqrt(jnp.sum(shares * (points - jnp.sum(shares * points, axis=0)) ** 2, axis=(0, 1)))
 
     return CV(Axis(name, None, unit), measure)
 
@@ -123,7 +147,10 @@ def contacts(
     def measure(state: States) -> Array:
         points = state["position"]
         apart = _nearest_image(points[pairs[:, 1]] - points[pairs[:, 0]], box)
-        switched = 1 / (1 + (jnp.sqrt(jnp.sum(apart**2, axis=1)) / cutoff) ** power)
+        ratio = _sqrt(jnp.sum(apart**2, axis=1)) / cutoff
+        switched = 1 / (
+            1 + jnp.minimum(ratio, 1e30 ** (1 / power)) ** power
+        )  # an overflow has a NaN gradient
         return switched.sum(axis=0) / per
 
     return CV(Axis(name), measure)
@@ -136,9 +163,12 @@ def rmsd(name: str, atoms: Sequence[int], reference: np.ndarray, *, unit: str = 
     def measure(state: States) -> Array:
         points = state["position"][np.asarray(atoms)]
         points = points - points.mean(axis=0)
-        rotation = _best_rotation(jnp.einsum("ail,aj->lij", points, target, precision="highest"))
+        # The best rotation makes the RMSD stationary, so the gradient is exact without the SVD's, which is
+        # infinite for a symmetric group.
+        held = jax.lax.stop_gradient(points)
+        rotation = _best_rotation(jnp.einsum("ail,aj->lij", held, target, precision="highest"))
         moved = jnp.einsum("ail,lij->ajl", points, rotation, precision="highest")
-        return jnp.sqrt(jnp.sum((moved - target[..., None]) ** 2, axis=1).mean(axis=0))
+        return _sqrt(jnp.sum((moved - target[..., None]) ** 2, axis=1).mean(axis=0))
 
     return CV(Axis(name, None, unit), measure)
 
@@ -163,3 +193,17 @@ def _nearest_image(apart: Float[Array, "... d lanes"], box: Box) -> Float[Array,
 
 def _dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b, axis=0)
+
+
+def _inverse_or_zero(x: Array) -> Array:
+    return jnp.where(x > 1e-30, 1 / x, 0)
+
+
+# These two have a derivative of zero at the origin, where that of JAX's own is not finite.
+_sqrt = jax.custom_jvp(lambda x: jnp.sqrt(x))
+_sqrt.defjvps(lambda dx, root, _: dx * _inverse_or_zero(2 * root))
+_arctan2 = jax.custom_jvp(lambda y, x: jnp.arctan2(y, x))
+_arctan2.defjvps(
+    lambda dy, _, y, x: dy * (x * _inverse_or_zero(x**2 + y**2)),
+    lambda dx, _, y, x: dx * (-y * _inverse_or_zero(x**2 + y**2)),
+)

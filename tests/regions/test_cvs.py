@@ -1,11 +1,14 @@
 """CVs against MDTraj and against geometry worked by hand."""
 
 import jax
+import jax.numpy as jnp
 import mdtraj
 import numpy as np
 import pytest
 
+from neus_jax.committor.neural import Features, NeuralCommittor
 from neus_jax.regions import cvs
+from neus_jax.regions.axis import Axis
 
 ATOMS, LANES = 9, 40
 
@@ -85,3 +88,63 @@ def test_periodic_values_stay_below_the_upper_end():
     values = measure(cvs.position("a", 0, period=360), [[180], [-180.00002], [190], [-180]])
     assert ((values >= -180) & (values < 180)).all()
     assert values[2] == -170
+
+
+SQUARE = np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]], float)
+
+
+def every_kind():
+    random = np.random.default_rng(1)
+    features = Features(("t", "r"), dihedrals=((0, 1, 2, 3),), distances=((0, 1),), position_shape=(4, 3))
+    network = NeuralCommittor(features, [(random.normal(size=(3, n)), np.zeros(n)) for n in (3, 1)])
+    return cvs.CVs(
+        [
+            cvs.position("position", 4, period=50),
+            cvs.distance("distance", [0, 1], box=30),
+            cvs.angle("angle", [0, 1, 2]),
+            cvs.dihedral("dihedral", [0, 1, 2, 3]),
+            cvs.gyration("gyration", range(4), np.arange(1, 5)),
+            cvs.contacts("contacts", np.array([[0, 1], [0, 3]]), 2.0),
+            cvs.contacts("sharp", np.array([[0, 1]]), 0.01, power=50),
+            cvs.rmsd("rmsd", range(4), SQUARE),
+            cvs.function("function", lambda x: x[0] @ x[3]),
+            cvs.CV(Axis("q"), lambda state: network(None, jnp.moveaxis(state["position"], -1, 0))),
+        ]
+    )
+
+
+@pytest.fixture(scope="module")
+def gradients():
+    """From one position, the gradient of each kind of CV: [4, 3, cvs]."""
+    kinds = every_kind()
+    own = np.eye(len(kinds.members), dtype=np.float32)  # lane n has the energy −cv n
+    force = jax.jit(lambda batch: kinds.force(lambda values: -(own * values).sum(axis=1), batch))
+    return lambda position: np.asarray(force(np.repeat(np.float32(position)[..., None], len(own), axis=-1)))
+
+
+def test_the_force_of_each_kind_matches_finite_differences(gradients):
+    evaluate, step = jax.jit(every_kind().evaluate), 2.0**-8
+    moves = step * np.eye(12).reshape(4, 3, 12)
+    # The stretched square has two equal singular values, where the SVD has no derivative.
+    tilted = np.array([[0, 0, 0.3], [0, 0, -0.3]] * 2)
+    for position in [*np.random.default_rng(2).normal(size=(3, 4, 3)), 1.5 * SQUARE + tilted]:
+        up, down = (evaluate({"position": np.float32(position[..., None] + by)}) for by in (moves, -moves))
+        expected = np.reshape((up - down) / (2 * step), (4, 3, -1))
+        error = np.abs(gradients(position) - expected).max(axis=(0, 1))
+        assert (error <= 2e-3 * np.abs(expected).max(axis=(0, 1))).all()
+
+
+def test_the_force_is_finite_where_a_cv_has_no_gradient(gradients):
+    line = np.outer(np.arange(4), [1, 0, 0])
+    assert np.isfinite(gradients(SQUARE)).all()
+    assert np.isfinite(gradients(line)).all()
+    assert not gradients(line)[..., 2:4].any()  # the angle and the dihedral
+    collapsed = np.delete(gradients(np.zeros((4, 3))), 2, axis=-1)  # the angle itself is undefined
+    assert np.isfinite(collapsed).all()
+    assert not collapsed[..., 1].any()
+
+
+def test_a_cv_that_the_energy_ignores_adds_no_force():
+    members = [cvs.function("norm", jnp.linalg.norm), cvs.momentum("p", 0), cvs.position("y", 1)]
+    force = jax.jit(lambda batch: cvs.CVs(members).force(lambda values: 3 * values[:, 2], batch))
+    assert force(np.zeros((2, 1), np.float32)).tolist() == [[0], [-3]]
