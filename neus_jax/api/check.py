@@ -1,7 +1,7 @@
 """`check`: validate a config and say what it would run, without simulating."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ class Check:
     sizes: Sizes
     warnings: tuple[str, ...]
     text: str
+    energies: list[float | None] = field(default_factory=list)
+    """The potential energy of each of `starts` as it was given, without walls; None if there is only a force."""
 
     def __str__(self) -> str:
         return self.text
@@ -47,11 +49,13 @@ def check(config: Source, *, overrides: Mapping[str, Any] | None = None) -> Chec
         "System": _system(loaded, built),
         "CVs": _cvs(loaded, built),
         "Strata": _strata(built.problem.strata, built.settings.walkers),
+        **({"Walls": _walls(loaded, built)} if built.walls else {}),
         "Starts": _starts(built, starts),
+        **({"Potential energy": _energies(loaded, built)} if None not in built.energies else {}),
         "Needs": _needs(built.sizes),
     }
     text = "\n".join("\n  ".join([title, *lines]) for title, lines in sections.items())
-    return Check(built.problem.strata.count, starts, built.sizes, loaded.warnings, text)
+    return Check(built.problem.strata.count, starts, built.sizes, loaded.warnings, text, built.energies)
 
 
 def _system(config: Config, built: Assembly) -> Iterator[str]:
@@ -112,6 +116,23 @@ def _starts(built: Assembly, starts: dict[str, dict[str, float]]) -> Iterator[st
             int(built.problem.basins.label(values)), "outside both basins, so run until it enters one"
         )
         yield f"{key}: {', '.join(f'{cv} = {x:.4g}' for cv, x in named.items())}: {place}"
+
+
+def _energies(config: Config, built: Assembly) -> Iterator[str]:
+    for key, energy in zip(built.system.starts, built.energies, strict=True):
+        yield f"{key}: {energy:.4f} kJ/mol" if config.is_molecule else f"{key}: {energy:.7g}"
+    if (molecule := built.system.molecule) is not None and len(molecule.constrained):
+        yield "constrained bonds have no energy"
+
+
+def _walls(config: Config, built: Assembly) -> Iterator[str]:
+    for name, wall in built.walls.items():
+        unit = f" {wall.axis.unit}" if wall.axis.unit else ""
+        sides = zip(("lower", "upper"), wall.limits, strict=True)
+        limits = ", ".join(f"{side} {x:g}{unit}" for side, x in sides if np.isfinite(x))
+        per = " kJ/mol" + (f"/{wall.axis.unit}²" if unit else "") if config.is_molecule else ""
+        depth = np.sqrt(config.kT / wall.stiffness)
+        yield f"{name}: {limits}; stiffness {wall.stiffness:.4g}{per}, so kT / 2 at {depth:.2g}{unit} beyond"
 
 
 def _needs(sizes: Sizes) -> Iterator[str]:

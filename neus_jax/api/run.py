@@ -91,7 +91,9 @@ def _prepare(config: Config, folder: Path, stack: ExitStack) -> Assembly:
         if is_primary():
             if not resuming:
                 stack.enter_context(writing(folder))
-            snapshot.store(config, folder, built.system.molecule)
+                if has_started(folder):  # by another process, while this one was building
+                    built = assemble(config, folder)
+            snapshot.store(config, folder, built.system.molecule, built.fingerprints)
             if not has_started(folder):
                 write_info(folder, run_info(config, built))
         ready = True

@@ -6,8 +6,8 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import lru_cache, partial
+from dataclasses import dataclass, field
+from functools import cache, cached_property, partial, wraps
 from importlib import import_module, invalidate_caches
 from pathlib import Path
 from types import ModuleType
@@ -26,6 +26,8 @@ class Code:
     name: str
     path: Path | None = None
     given: Callable[..., Any] | None = None
+    modules: dict[Path, ModuleType] = field(default_factory=dict, compare=False)
+    """The files run for this config. The next config runs them again, as what they read may have changed."""
 
     @classmethod
     def from_callable(cls, function: Callable[..., Any]) -> "Code":
@@ -37,6 +39,21 @@ class Code:
         return f"{self.path.name}:{self.name}" if self.path else FROM_PYTHON + self.name
 
     def load(self, key: str) -> Callable[..., Any]:
+        """The function as it is now: `jax.jit` would reuse a trace from before its parameters changed."""
+        function = self._find(key)
+
+        @wraps(function, updated=())
+        def traced_afresh(*arguments: Any) -> Any:
+            with _trace_context()(self._token):
+                return function(*arguments)
+
+        return traced_afresh
+
+    @cached_property
+    def _token(self) -> object:
+        return object()
+
+    def _find(self, key: str) -> Callable[..., Any]:
         if self.given is not None:
             return self.given
         if self.path is None:
@@ -44,8 +61,10 @@ class Code:
                 f"{key} was passed as a Python function, which a run does not keep; pass the same config "
                 'from Python again (to shoot, as config=), or name functions as "file.py:name" in new runs.'
             )
-        with blaming(key, self):
-            module = _execute(self.path.absolute(), digest(self.path))
+        if self.path not in self.modules:
+            with blaming(key, self):
+                self.modules[self.path] = _execute(self.path.absolute())
+        module = self.modules[self.path]
         function = getattr(module, self.name, None)
         if not callable(function):
             own = [n for n, f in vars(module).items() if getattr(f, "__module__", "") == module.__name__]
@@ -71,19 +90,27 @@ def blaming(key: str, code: Code) -> Iterator[None]:
         raise InputError(f"{key}: {code} failed{where} with {cause.rstrip('.')}.{hint}") from error
 
 
-@lru_cache(maxsize=16)
-def _execute(path: Path, content: str) -> ModuleType:
-    """Run a file once for each content, with the modules beside it importable."""
+@cache
+def _trace_context() -> Any:
+    """A setting that is part of the key of each of JAX's caches."""
+    return import_module("jax").make_user_context()
+
+
+def _execute(path: Path) -> ModuleType:
+    """Run a file, with the modules beside it importable."""
     import_module("neus_jax.dynamics.jaxmd")  # spares a file that imports jax_md ten seconds
-    module = ModuleType(f"neus_user_{content}")
+    module = ModuleType(f"neus_user_{digest(path)}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses look their module up
     before, beside = set(sys.modules), {str(companion) for companion in with_companions(path)}
     sys.path.insert(0, str(path.parent))
     invalidate_caches()
+    # Python would take cached bytecode for a module that was rewritten, at the same size, within a second.
+    wrote_none, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
         exec(compile(read_text(path), str(path), "exec"), vars(module))
     finally:
+        sys.dont_write_bytecode = wrote_none
         sys.path.remove(str(path.parent))
         for name in set(sys.modules) - before:  # another config may have a helper of the same name
             if vars(sys.modules[name]).get("__file__") in beside:
@@ -92,7 +119,11 @@ def _execute(path: Path, content: str) -> ModuleType:
 
 
 def _describe(value: Any, seen: list[Any]) -> str:
-    """A function's source and the numbers and functions that it refers to, the same in every process."""
+    """A function's source and the numbers and functions that it refers to, the same in every process.
+
+    This misses much that a function can read. It names a sweep's folders, and is compared only for a run that
+    was stored without fingerprints, so it must stay as it is.
+    """
     if isinstance(value, bool | int | float | str) or hasattr(value, "tolist"):
         return repr(value.tolist() if hasattr(value, "tolist") and not isinstance(value, type) else value)
     if any(value is other for other in seen):

@@ -21,17 +21,18 @@ from neus_jax.config.document import (
     read_document,
     with_overrides,
 )
-from neus_jax.config.regions import check_basins, check_units, make_strata
+from neus_jax.config.regions import check_basins, check_units, check_walls, make_strata
 from neus_jax.config.schema import values as v
 from neus_jax.config.schema.analysis import AnalysisTable
-from neus_jax.config.schema.regions import CV_NAMES, BasinsTable, CVTable, GridOrVoronoi
+from neus_jax.config.schema.regions import CV_NAMES, BasinsTable, CVTable, GridOrVoronoi, WallTable
 from neus_jax.config.schema.simulation import DynamicsTable, SamplingTable, StopTable, SystemTable
 from neus_jax.config.schema.table import Fault, Table, parse
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.strata import Strata
 from neus_jax.sampling.settings import SamplingSettings
-from neus_jax.storage.inputs import CONFIG_FILE, Finder, digest, read_manifest
+from neus_jax.storage.inputs import CONFIG_FILE, Finder, digest, included_from_outside, read_manifest
+from neus_jax.systems.molecule import BOLTZMANN
 
 Source = str | PathLike[str] | Mapping[str, Any]
 """The path of a TOML file, or its tables as a dict, in which functions may stand for "file.py:name"."""
@@ -52,7 +53,7 @@ class Origin(NamedTuple):
 
     def context(self, has_units: bool) -> v.Context:
         cvs = lookup(self.document, "cvs")
-        return v.Context(has_units, list(cvs) if isinstance(cvs, dict) else [], self.finder)
+        return v.Context(has_units, list(cvs) if isinstance(cvs, dict) else [], self.finder, {})
 
 
 class Sourced(Table):
@@ -81,6 +82,7 @@ class Config(Sourced):
     dynamics: DynamicsTable = Field(default_factory=DynamicsTable.model_construct)
     cvs: Annotated[dict[str, CVTable], Field(min_length=1), CV_NAMES]
     basins: BasinsTable
+    walls: dict[v.CVName, WallTable] = {}
     strata: GridOrVoronoi
     sampling: SamplingTable = Field(default_factory=SamplingTable.model_construct)
     stop: StopTable
@@ -93,6 +95,22 @@ class Config(Sourced):
     @property
     def has_momentum(self) -> bool:
         return not self.system.is_chain and self.dynamics.integrator == "langevin"
+
+    @property
+    def kT(self) -> float:
+        """In kJ/mol or reduced units; 0 for a Markov chain."""
+        return self.dynamics.kT or BOLTZMANN * (self.dynamics.temperature or 0)
+
+    @property
+    def functions(self) -> dict[str, Code]:
+        """The user's, by dotted key."""
+        return {key: value for key, value in _leaves("", self) if isinstance(value, Code)}
+
+    @cached_property
+    def included(self) -> dict[str, str]:
+        """The digests of files that a molecule's files include from other folders, which a run does not copy."""
+        files = [file for file in (self.system.topology, *self.system.forcefield) if isinstance(file, Path)]
+        return included_from_outside(files, self.system.include_dir)
 
     @property
     def time_unit(self) -> str:
@@ -138,7 +156,9 @@ class Config(Sourced):
         """A sweep copies one config for all its seeds, and this cache with it."""
         defaults = {f"sampling.{key}": value for key, value in vars(SamplingSettings()).items()}
         values = {
-            key: x for key, x in _leaves("", self) if key != "seed" and (key, x) not in defaults.items()
+            key: _plain(x)
+            for key, x in _leaves("", self)
+            if key != "seed" and (key, x) not in defaults.items()
         }
         # These orders are those of the log's columns and of the strata's numbers.
         return values | {"cvs": list(self.cvs), "strata": list(self.strata.names)}
@@ -165,6 +185,11 @@ class Config(Sourced):
         for name, cv in self.cvs.items():
             if cv.momentum is not None and not self.has_momentum:
                 raise Fault(f"cvs.{name}.momentum", 'there are no momenta; use integrator = "langevin"')
+        for name in self.walls:
+            if self.system.is_chain:
+                raise Fault("walls", "a Markov step has no force to add to; keep to the limits in the step")
+            if self.cvs[name].momentum is not None:
+                raise Fault(f"walls.{name}", "a wall cannot act on a momentum; use a CV of the positions")
         for name, basin in self.basins:
             if self.sampling.seeding == "steps" and all(shape.function for shape in basin.shapes):
                 raise Fault(
@@ -187,7 +212,7 @@ def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
         for place, item in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _leaves(f"{key}.{place}", item)
     else:
-        yield key, _plain(value)
+        yield key, value
 
 
 def _plain(value: Any) -> Any:
@@ -209,9 +234,10 @@ def load_config(
     config = parse(Config, origin.document, origin.context(is_molecule))
     config._origin = origin
     axes = config.axes
-    for warning in check_units(config.basins, config.strata, axes):
+    for warning in check_units(config.basins, config.strata, axes, config.walls):
         config.warn(warning)
     check_basins(config.basins, axes, config.independent_cvs)
+    check_walls(config.walls, config.basins, axes)
     stratified = config.built_strata.names
     config.analysis.options().check(tuple(axes.values()), stratified, config.dynamics.frame_time)
     return config

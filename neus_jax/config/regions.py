@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
-from neus_jax.config.schema.regions import BasinsTable, ShapeTable, StrataTable, WindowsTable
+from neus_jax.config.schema.regions import BasinsTable, ShapeTable, StrataTable, WallTable, WindowsTable
 from neus_jax.config.schema.table import show
 from neus_jax.config.schema.values import Measured
 from neus_jax.errors import InputError
@@ -68,6 +68,33 @@ def check_basins(table: BasinsTable, axes: Axes, independent: set[str]) -> None:
             )
 
 
+def check_walls(walls: Mapping[str, WallTable], basins: BasinsTable, axes: Axes) -> None:
+    """Refuse limits that leave no room, and a basin that lies wholly beyond them."""
+    for cv, wall in walls.items():
+        (lower, upper), axis = wall.limits, axes[cv]
+        if isinstance(wall.stiffness, Measured) and wall.stiffness.unit != axis.unit:
+            raise InputError(
+                f"walls.{cv}.stiffness has the wrong unit for {cv}; write a bare number, which is in kJ/mol"
+                + (f"/{axis.unit}^2." if axis.unit else ".")
+            )
+        if axis.period and not upper - lower < axis.period:
+            raise InputError(
+                f"walls.{cv}: {cv} is periodic, so a walker could go round; give both lower and upper, less than "
+                f"{axis.period:g} apart."
+            )
+        if (room := (upper - lower) % axis.period if axis.period else upper - lower) <= 0:
+            raise InputError(f"walls.{cv}: {show(wall.limits)} leaves no room; give a lower below upper.")
+        margin = 1e-9 * min(room, 1)  # a basin that only touches a wall is beyond it
+        between = Box({cv: (lower + margin, upper - margin)})
+        for name, basin in basins:
+            if not any(
+                shape.function or shapes_meet(axes, between, _outline(shape)) for shape in basin.shapes
+            ):
+                raise InputError(
+                    f"basins.{name} lies beyond walls.{cv}, {show(wall.limits)}; move the wall past the basin."
+                )
+
+
 def make_strata(table: StrataTable, axes: Axes, spans: Spans) -> Strata:
     if (voronoi := table.voronoi) is not None:
         _require_few("strata.voronoi.points", [len(voronoi.points)])
@@ -115,7 +142,9 @@ def _require_few(key: str, counts: list[int]) -> None:
         )
 
 
-def _numbers(basins: BasinsTable, strata: StrataTable | None) -> Iterator[tuple[str, str, list[Any]]]:
+def _numbers(
+    basins: BasinsTable, strata: StrataTable | None, walls: Mapping[str, WallTable]
+) -> Iterator[tuple[str, str, list[Any]]]:
     """The key, the CV and the numbers of everything that is measured along a CV."""
     for name, basin in basins:
         for shape in basin.shapes:
@@ -126,15 +155,19 @@ def _numbers(basins: BasinsTable, strata: StrataTable | None) -> Iterator[tuple[
     for cv, along in strata.grid.items() if strata else ():
         width = [along.width] if along.width else []
         yield f"strata.{cv}", cv, [*(along.range or ()), *along.centers, *width]
+    for cv, wall in walls.items():
+        yield f"walls.{cv}", cv, list(wall.limits)
     if strata and strata.voronoi:
         for cv in strata.names:
             yield "strata.voronoi.points", cv, [point[cv] for point in strata.voronoi.points]
 
 
-def check_units(basins: BasinsTable, strata: StrataTable | None, axes: Axes) -> list[str]:
+def check_units(
+    basins: BasinsTable, strata: StrataTable | None, axes: Axes, walls: Mapping[str, WallTable] = {}
+) -> list[str]:
     """Refuse a unit that its CV does not have, and return a warning for angles that look like radians."""
     suspects = []
-    for key, cv, numbers in _numbers(basins, strata):
+    for key, cv, numbers in _numbers(basins, strata, walls):
         written = [x for x in numbers if isinstance(x, Measured)]
         for x in written:
             if x.unit != axes[cv].unit:

@@ -6,7 +6,7 @@ from typing import Any
 
 import tomli_w
 
-from neus_jax.config.code import Code
+from neus_jax.config.code import FROM_PYTHON, Code
 from neus_jax.config.document import fold, map_values
 from neus_jax.config.load import FILE, Config, Source, Sourced, load_config
 from neus_jax.config.schema.table import show
@@ -16,6 +16,7 @@ from neus_jax.storage.files import replacing
 from neus_jax.storage.inputs import (
     CONFIG_FILE,
     INPUTS,
+    Fingerprints,
     Manifest,
     copy_input,
     keep_molecule,
@@ -32,14 +33,24 @@ def require_unchanged(config: Config, run: Path, ignored: tuple[str, ...] = ()) 
     """Refuse to go on with a run under other physics, regions or sampling. `ignored` names whole tables."""
     if not has_started(run):
         return
-    before, now = read_manifest(run).fixed, config.fixed
+    manifest = read_manifest(run)
+    before, now = manifest.fixed, config.fixed
     if not before:
         raise InputError(f"{run} was imported, or has lost its {INPUTS} folder; give --out a new folder.")
+    # Functions passed as objects are compared by what they compute, when the problem is built.
+    ignored += tuple(
+        key for key in manifest.functions if all(FROM_PYTHON in str(each.get(key)) for each in (before, now))
+    )
     keys = [key for key in before | now if before.get(key) != now.get(key) and not key.startswith(ignored)]
-    if keys:
-        changes = "; ".join(_change(key, before.get(key), now.get(key)) for key in keys)
+    changes = [_change(key, before.get(key), now.get(key)) for key in keys]
+    # An included file that is gone is no change: the run has its molecule.
+    edited = [
+        name for name, content in config.included.items() if manifest.included.get(name, content) != content
+    ]
+    changes += [f"the included file {name} changed" for name in edited]
+    if changes:
         raise InputError(
-            f"{run} was started with a different config: {changes}. Only [stop] and [analysis] may "
+            f"{run} was started with a different config: {'; '.join(changes)}. Only [stop] and [analysis] may "
             f"change. Restore these keys, resume with {run / CONFIG_FILE}, or give --out a new folder."
         )
 
@@ -51,16 +62,19 @@ def _change(key: str, before: Any, now: Any) -> str:
     return f"{key} was {was} and is now {is_now}"
 
 
-def store(config: Config, run: Path, molecule: Molecule | None) -> None:
+def store(config: Config, run: Path, molecule: Molecule | None, functions: Fingerprints) -> None:
     """Copy a config into a run whose lock is held. On a resume this updates `[stop]` and `[analysis]`."""
     require_unchanged(config, run)
     manifest = read_manifest(run)
     if not has_started(run):
-        manifest = Manifest(config.origin.name)
+        manifest = Manifest(config.origin.name, included=config.included)
         write_manifest(run, manifest)  # first, or a kill could leave the new molecule under an old [system]
         keep_molecule(run, molecule)
     files = manifest.files | store_document(config, run)
-    write_manifest(run, replace(manifest, files=files, fixed=config.fixed, warnings=list(config.warnings)))
+    warnings = list(config.warnings)
+    write_manifest(
+        run, replace(manifest, files=files, fixed=config.fixed, warnings=warnings, functions=functions)
+    )
 
 
 def store_document(config: Sourced, run: Path) -> dict[str, str]:

@@ -4,9 +4,10 @@ import ast
 import atexit
 import filecmp
 import hashlib
+import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cache
@@ -25,6 +26,8 @@ CONFIG_FILE = "config.toml"
 INPUTS = "inputs"
 MANIFEST_FILE = "manifest.json"
 MOLECULE_FILE = "molecule.npz"
+Fingerprints = dict[str, dict[str, Any]]
+"""What each function computes: by its dotted key, and then by the libraries and processor that it has run on."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class Manifest:
     fixed: dict[str, Any] = field(default_factory=dict)
     """The values, by dotted key, that may not change once the run has started."""
     warnings: list[str] = field(default_factory=list)
+    functions: Fingerprints = field(default_factory=dict)
+    included: dict[str, str] = field(default_factory=dict)
+    """The digests of files that were included from other folders, by name."""
 
 
 def read_manifest(run: Path | None) -> Manifest:
@@ -128,6 +134,22 @@ def with_companions(path: Path) -> list[Path]:
                     if inside and other not in group and other.is_file():
                         group.append(other)
     return group
+
+
+def included_from_outside(files: Sequence[Path], include_dir: Path | None) -> dict[str, str]:
+    """By name, the digests of what force-field files include and is not among their companions."""
+    folders = [Path(name) for name in (include_dir, *os.environ.get("GMXLIB", "").split(os.pathsep)) if name]
+    digests = {}
+    for file in files:
+        group = [member.resolve() for member in with_companions(file)]
+        for member in group:
+            for name in _mentions(member):
+                places = (folder / name for folder in (member.parent, file.parent, *folders))
+                found = next((place.resolve() for place in places if os.path.isfile(place)), None)
+                if found and found not in group:
+                    group.append(found)
+                    digests[name] = digest(found)
+    return digests
 
 
 def copy_input(path: Path, run: Path) -> str:

@@ -150,7 +150,7 @@ def test_swapped_starts_get_a_warning(well):
         ({"cvs.p": {"function": lambda x: jnp.stack([x, x])}}, "returns an array of shape [2, 1]"),
         ({"cvs.p": {"function": lambda x: jnp.log(x[0])}}, "cvs.p is nan at basins.A.start"),
         ({"basins.*.start": None}, "basins.A.start is missing"),
-        ({"basins.B.start": [1, 0]}, "basins.B.start: its shape is [2]; give a position of shape [1]"),
+        ({"basins.B.start": [[1, 0]]}, "basins.B.start: its shape is [1, 2]; give a position of shape [1]"),
         (
             {"basins.B": {"function": lambda cv: cv["x"] > -0.9}},
             "basins.A and basins.B overlap: both hold x = -0.8",

@@ -282,3 +282,26 @@ def test_no_value_gets_anything_but_an_input_error(example, tmp_path):
             assert load_config(path, {key: value}).built_strata.count >= 1
 
     loads_or_is_refused()
+
+
+WORDS = "** **0 **-0 1/ ps fs K degC delta_degc nm rad kJ mol nan inf per in dimensionless lambda"
+pieces = st.sampled_from([*"0129-+*/^() .e_°%²ǅ\\'#", *WORDS.split()])
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_text_gets_an_error_or_a_warning_out_of_pint(peptide):
+    keys = ["dynamics.timestep", "dynamics.friction", "dynamics.temperature", "basins.A.radius"]
+    keys += ["stop.wall_time", "sampling.keep_positions", "walls.phi.stiffness"]
+    wall = {"walls.phi": {"lower": -170, "upper": 170}}
+
+    @settings(max_examples=150)
+    @given(st.sampled_from(keys), st.lists(pieces, max_size=4).map("".join) | st.text(max_size=4))
+    def loads_or_is_refused_by_key(key, unit):
+        try:
+            load_config(peptide, wall | {key: f"1 {unit}"})
+        except InputError as error:
+            assert str(error).startswith(key.split(".")[0])
+
+    loads_or_is_refused_by_key()
+    with pytest.raises(InputError, match=re.escape('dynamics.timestep: "1 ps**0" is not a time')):
+        load_config(peptide, {"dynamics.timestep": "1 ps**0"})

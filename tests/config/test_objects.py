@@ -15,45 +15,7 @@ from neus_jax.config.document import plain_copy
 from neus_jax.config.load import load_config
 from neus_jax.errors import InputError
 from neus_jax.storage.inputs import kept_molecule
-
-POSITIONS = np.array([[0.0123456789, 0, 0], [0.16, 0.01, 0], [0.2, 0.15, 0.001]])
-OPEN = np.array([[0, 0, 0], [0.15, 0, 0], [0.27, 0.09, 0]])
-
-
-def trimer(stiffness=20.0):
-    """Names and residue numbers that a PDB file cannot hold."""
-    system, topology = openmm.System(), app.Topology()
-    bonds, angles = openmm.HarmonicBondForce(), openmm.HarmonicAngleForce()
-    chain = topology.addChain("AB")
-    for number, name in enumerate(["first", "middle", "last"]):
-        system.addParticle(12)
-        topology.addAtom(name, app.element.carbon, topology.addResidue("BEAD", chain, str(12345 + number)))
-    for first in (0, 1):
-        bonds.addBond(first, first + 1, 0.15, 1e4)
-    angles.addAngle(0, 1, 2, 2.1, stiffness)
-    for force in (bonds, angles, openmm.CMMotionRemover()):
-        system.addForce(force)
-    return system, topology
-
-
-def config_of(system, structure):
-    return {
-        "system": {"topology": system, "structure": structure},
-        "dynamics": {
-            "temperature": 300 * unit.kelvin,
-            "timestep": 2 * unit.femtoseconds,
-            "friction": 50 / unit.picosecond,
-            "frame": 0.02 * unit.picoseconds,
-        },
-        "cvs": {"bend": {"angle": ["12345:first", "BEAD12346:middle", "last"]}},
-        "basins": {
-            "A": {"range": {"bend": [0, 110] * unit.degrees}},
-            "B": {"range": {"bend": np.array([135, 180])}, "start": 10 * OPEN * unit.angstrom},
-        },
-        "strata": {"bend": {"range": [90, 150], "count": np.int64(3)}},
-        "sampling": {"replicas": 1},
-        "stop": {"iterations": 12},
-    }
+from tests.config.trimer import OPEN, POSITIONS, config_of, trimer
 
 
 def test_a_system_runs_resumes_from_its_folder_and_refuses_a_change(tmp_path):
@@ -126,13 +88,14 @@ def test_shooting_takes_functions_from_this_process_or_from_a_checked_config(wel
         changes = {"system.energy": lambda x: height * (x[0] ** 2 - 1) ** 2, "stop": {"iterations": 20}}
         return load_config(well, changes).origin.document
 
-    monkeypatch.setattr("neus_jax.api.shoot.add_check", lambda *_: None)
+    for drawing in ("shooting_figure", "add_check"):
+        monkeypatch.setattr(f"neus_jax.api.shoot.{drawing}", lambda *_: None)
     run, options = tmp_path / "run", {"between": (0, 1), "states": 8, "shots": 4}
     neus_jax.run(with_height(1.0), run, overrides={"seed": 5}, analyze=False)
-    here = neus_jax.shoot(run, **options)
+    assert len(neus_jax.shoot(run, **options).measured) == 8
     monkeypatch.setattr(snapshot, "_passed", {})  # as in another process
     with pytest.raises(InputError, match="as config="):
         neus_jax.shoot(run, **options)
-    with pytest.raises(InputError, match=r"different config: system\.energy"):
+    with pytest.raises(InputError, match=r"system\.energy .* no longer computes"):
         neus_jax.shoot(run, config=with_height(2.0), **options)
-    assert neus_jax.shoot(run, config=with_height(1.0), **options).measured.tolist() == here.measured.tolist()
+    assert assemble(snapshot.load_stored(run, with_height(1.0)), run).energies == [0, 0]

@@ -10,13 +10,16 @@ from neus_jax.config.builders import problem as build
 from neus_jax.config.builders import system
 from neus_jax.config.load import load_config
 from neus_jax.errors import InputError
+from neus_jax.storage.info import RunInfo, write_info
 
 
 def started(source, run, overrides=None):
     """A folder as a first start leaves it once an iteration is logged."""
     (run / "log").mkdir(parents=True, exist_ok=True)
     config = load_config(source, overrides, run)
-    snapshot.store(config, run, system.build_system(config, run).molecule if config.is_molecule else None)
+    molecule = system.molecule_of(config, run) if config.is_molecule else None
+    snapshot.store(config, run, molecule, {})
+    write_info(run, RunInfo((), (), 1.0, 1, "reduced", 1, position_shape=(1,)))
     (run / "log" / "index.bin").write_bytes(b"\0" * 20)
     return run
 
@@ -42,7 +45,7 @@ def test_a_moved_run_builds_without_its_inputs_helpers_and_data(well, tmp_path):
     well.parent.mkdir()
     well.write_text(text)
     for config in [*resumed, load_config(well, changes, run)]:
-        snapshot.store(config, run, None)
+        snapshot.store(config, run, None, {})
         assert cv_at_starts(config, run) == [7, 13]
     assert not (run / "inputs" / "2").exists()
 
@@ -66,7 +69,7 @@ def test_changes_are_refused_with_every_key_that_differs(well, tmp_path):
         well, {"dynamics.kT": 0.3, "strata.x.count": 9, "seed": 2, "sampling.walkers": 3}, run
     )
     with pytest.raises(InputError) as refusal:
-        snapshot.store(changed, run, None)
+        snapshot.store(changed, run, None, {})
     for change in (
         "dynamics.kT was 0.2 and is now 0.3",
         "strata.x.count was 8 and is now 9",
@@ -94,7 +97,7 @@ def test_limits_and_analysis_may_change_and_defaults_may_be_stated(well, tmp_pat
     run = started(well, tmp_path / "run")
     walkers = build.assemble(load_config(well)).settings.walkers
     changes = {"stop.steps": 2e8, "analysis.bins": 7, "sampling": {"walkers": walkers, "checkpoint": "5 s"}}
-    snapshot.store(load_config(well, changes | {"system.mass": None}, run), run, None)
+    snapshot.store(load_config(well, changes | {"system.mass": None}, run), run, None, {})
     stored = snapshot.load_stored(run)
     assert (stored.stop.steps, stored.analysis.bins) == (200_000_000, 7)
 
@@ -119,18 +122,6 @@ def test_opening_a_run_executes_none_of_its_code(well, tmp_path):
     assert not mark.exists()
     build.build_problem(stored, run)
     assert mark.exists()
-
-
-def test_a_python_function_is_known_by_its_source_and_its_numbers(well, tmp_path):
-    def with_height(height):
-        return {"system.energy": lambda x: height * (x[0] ** 2 - 1) ** 2}
-
-    run = started(well, tmp_path / "run", with_height(1.0))
-    snapshot.store(load_config(well, with_height(1.0), run), run, None)
-    with pytest.raises(InputError, match=r"system\.energy"):
-        snapshot.store(load_config(well, with_height(2.0), run), run, None)
-    with pytest.raises(InputError, match="was passed as a Python function"):
-        build.build_problem(load_config(run / "config.toml", None, run), run)
 
 
 def test_the_built_molecule_is_kept(peptide, tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
@@ -12,18 +12,21 @@ from platform import python_version
 import jax
 import numpy as np
 
-from neus_jax.config.builders.cvs import Built, build_cvs
-from neus_jax.config.builders.system import System, build_system
+from neus_jax.config.builders.cvs import Built
+from neus_jax.config.builders.energies import start_energies
+from neus_jax.config.builders.fingerprint import checked_fingerprints, probes_of
+from neus_jax.config.builders.starts import start_system
+from neus_jax.config.builders.system import System
+from neus_jax.config.builders.walls import Wall, make_walls, with_walls
 from neus_jax.config.code import blaming
 from neus_jax.config.load import Config
-from neus_jax.config.regions import make_basins
 from neus_jax.engine.base import Problem
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_A, IN_B
-from neus_jax.regions.cvs import CVs
 from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.sizes import Sizes, default_replicas, estimate_sizes
 from neus_jax.storage.info import RunInfo
+from neus_jax.storage.inputs import Fingerprints
 
 MAX_WALKERS = 2**24
 """In one iteration: 2K × walkers × replicas."""
@@ -42,7 +45,10 @@ class Assembly:
     cvs: dict[str, Built]
     start_values: np.ndarray
     """[starts, cvs]"""
+    energies: list[float | None]
+    walls: dict[str, Wall]
     sizes: Sizes
+    fingerprints: Fingerprints
 
 
 def build_problem(config: Config, run: Path | None = None) -> Problem:
@@ -50,22 +56,29 @@ def build_problem(config: Config, run: Path | None = None) -> Problem:
 
 
 def assemble(config: Config, run: Path | None = None) -> Assembly:
-    """With the molecule kept in `run`, if `[system]` is the one that it was read from."""
+    """For a `run` that has begun, this takes its molecule, and refuses functions that have changed."""
     given = config.sampling.given()
     if config.is_molecule:
         given.setdefault("steps_frames", max(1, round(_STEPS_SEGMENT / config.dynamics.frame_time)))
     settings, stop = SamplingSettings(**given), StopRule(**config.stop.given())
     _require_fit(config, settings, stop, coordinates=1)  # at once, before a force field is read
-    system = build_system(config, run)
-    sizes = _require_fit(config, settings, stop, math.prod(system.shape))
-    built = build_cvs(config, system)
-    cvs = CVs([each.cv for each in built.values()])
-    starts = np.stack(list(system.starts.values()))
-    batch = np.moveaxis(starts, 0, -1)
-    values = np.asarray(jax.jit(cvs.evaluate)({"position": batch, "momentum": np.zeros_like(batch)}))
-    problem = Problem(system.dynamics, cvs, make_basins(config.basins, cvs.axes), config.built_strata, starts)
-    _check_starts(config, problem, dict(zip(system.starts, values, strict=True)))
-    return Assembly(problem, settings, stop, system, built, values, sizes)
+    started, walls = start_system(config, run), make_walls(config)
+    sizes = _require_fit(config, settings, stop, math.prod(started.system.shape))
+    starts, values = started.system.starts, started.values
+    free = Problem(
+        started.system.dynamics,
+        started.cvs,
+        started.basins,
+        config.built_strata,
+        np.stack(list(starts.values())),
+    )
+    _check_starts(config, free, dict(zip(starts, values, strict=True)))
+    system = with_walls(config, started, walls)
+    fingerprints = checked_fingerprints(probes_of(config, started), run) if run else {}
+    problem, energies = replace(free, dynamics=system.dynamics), start_energies(config, system)
+    return Assembly(
+        problem, settings, stop, system, started.built, values, energies, walls, sizes, fingerprints
+    )
 
 
 def run_info(config: Config, built: Assembly) -> RunInfo:
@@ -111,8 +124,9 @@ def _check_starts(config: Config, problem: Problem, starts: dict[str, np.ndarray
         raise InputError(
             f"basins.A and basins.B overlap: both hold {place}; make them smaller or move them apart."
         )
-    for key, other, label in (("basins.A.start", "B", IN_B), ("basins.B.start", "A", IN_A)):
-        if key in starts and problem.basins.label(starts[key]) == label:
+    for key, values in starts.items():
+        own, other, label = ("A", "B", IN_B) if key.startswith("basins.A") else ("B", "A", IN_A)
+        if key.startswith(f"basins.{own}.start") and problem.basins.label(values) == label:
             config.warn(
                 f"{key} lies in basin {other}; check that the basins or their starts are not swapped."
             )

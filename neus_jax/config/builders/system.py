@@ -1,5 +1,6 @@
-"""From `[system]` and `[dynamics]` to dynamics and the positions that walkers start from."""
+"""From `[system]` and `[dynamics]` to a molecule or a model, and its dynamics."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,6 @@ import numpy as np
 from neus_jax.config.builders.atoms import Atoms
 from neus_jax.config.code import blaming
 from neus_jax.config.load import Config
-from neus_jax.config.schema.regions import BasinTable
 from neus_jax.config.schema.table import show
 from neus_jax.dynamics.base import Dynamics
 from neus_jax.dynamics.integrators import brownian, langevin
@@ -20,7 +20,7 @@ from neus_jax.errors import InputError
 from neus_jax.storage.inputs import kept_molecule, read_manifest
 from neus_jax.systems.files.text import read_text
 from neus_jax.systems.models import MODELS, lattice_step
-from neus_jax.systems.molecule import BOLTZMANN, Molecule
+from neus_jax.systems.molecule import Molecule
 
 _last_read: dict[str, Molecule] = {}
 """The last molecule read, by its `[system]`: a large force field takes ten seconds."""
@@ -29,33 +29,47 @@ _last_read: dict[str, Molecule] = {}
 @dataclass(frozen=True, eq=False)
 class System:
     dynamics: Dynamics
-    starts: dict[str, np.ndarray]
-    """By the key that each came from."""
+    given: dict[str, np.ndarray]
+    """The starts with all their digits, by the key that each came from."""
+    dtype: type = np.float32
     molecule: Molecule | None = None
+    mechanics: Mechanics | None = None
+    """None for a Markov chain."""
+    energy: Callable[[Any], Any] | None = None
+    """Of one walker of a model, if it has one."""
+
+    @property
+    def starts(self) -> dict[str, np.ndarray]:
+        return {key: start.astype(self.dtype) for key, start in self.given.items()}
+
+    @property
+    def batch(self) -> np.ndarray:
+        """The starts as CVs see them: the lane axis last, and a molecule's centre of mass at the origin."""
+        batch = np.stack(list(self.given.values()), axis=-1)
+        if self.molecule is not None:
+            batch = batch - np.average(batch, axis=0, weights=self.molecule.masses)
+        return batch.astype(self.dtype)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return next(iter(self.starts.values())).shape
+        return next(iter(self.given.values())).shape
 
     @property
     def atoms(self) -> Atoms:
         return Atoms(self.shape[0], self.molecule)
 
 
-def build_system(config: Config, run: Path | None) -> System:
-    if config.is_molecule:
-        return _molecular(config, _molecule(config, run))
-    starts = _model_starts(config)
+def model_system(config: Config, starts: dict[str, np.ndarray]) -> System:
+    first = next(iter(starts.values()))
     if config.system.is_chain:
         whole = config.system.model or all(start.dtype.kind in "iu" for start in starts.values())
-        starts = {key: start.astype(np.int32 if whole else np.float32) for key, start in starts.items()}
-        return System(_chain(config, next(iter(starts.values()))), starts)
-    starts = {key: start.astype(np.float32) for key, start in starts.items()}
-    assert config.dynamics.kT is not None
-    return System(_integrator(config, _mechanics(config, starts), config.dynamics.kT), starts)
+        dtype = np.int32 if whole else np.float32
+        return System(_chain(config, first.astype(dtype)), starts, dtype)
+    mechanics, energy = _mechanics(config, {key: start.astype(np.float32) for key, start in starts.items()})
+    return System(integrator(config, mechanics), starts, mechanics=mechanics, energy=energy)
 
 
-def _molecule(config: Config, run: Path | None) -> Molecule:
+def molecule_of(config: Config, run: Path | None) -> Molecule:
     """Read through OpenMM once, and from then on taken from the run."""
     now, before = (
         {key: value for key, value in fixed.items() if key.startswith("system.")}
@@ -63,7 +77,7 @@ def _molecule(config: Config, run: Path | None) -> Molecule:
     )
     if run and now == before and (kept := kept_molecule(run)):
         return kept
-    key = f"{now} {config.system.include_dir}"
+    key = f"{now} {config.system.include_dir} {config.included}"
     if key not in _last_read:
         from neus_jax.systems.files.reader import read_molecule  # loads OpenMM
 
@@ -75,17 +89,11 @@ def _molecule(config: Config, run: Path | None) -> Molecule:
     return _last_read[key]
 
 
-def _molecular(config: Config, molecule: Molecule) -> System:
+def molecular_system(config: Config, molecule: Molecule, starts: dict[str, np.ndarray]) -> System:
     from neus_jax.systems.forcefield.forces import molecule_mechanics
 
-    starts = {}
-    for name, basin in config.basins:
-        key = "system.structure" if basin.start is None else f"basins.{name}.start"
-        start = molecule.positions if basin.start is None else positions(key, basin.start, molecule)
-        starts[key] = start.astype(np.float32)
-    assert config.dynamics.temperature is not None
-    kT = BOLTZMANN * config.dynamics.temperature
-    return System(_integrator(config, molecule_mechanics(molecule), kT), starts, molecule)
+    mechanics = molecule_mechanics(molecule)
+    return System(integrator(config, mechanics), starts, molecule=molecule, mechanics=mechanics)
 
 
 def positions(key: str, given: Any, molecule: Molecule | None) -> np.ndarray:
@@ -117,35 +125,6 @@ def positions(key: str, given: Any, molecule: Molecule | None) -> np.ndarray:
     raise InputError(f"{key}: {given} is not an array of finite numbers; save it with numpy.save or savetxt.")
 
 
-def _model_starts(config: Config) -> dict[str, np.ndarray]:
-    model = config.system.model
-    shape = None if model is None else MODELS[model].shape if model in MODELS else (2,)
-    starts = {}
-    for name, basin in config.basins:
-        key = f"basins.{name}.start"
-        if basin.start is not None:
-            start = starts[key] = positions(key, basin.start, None)
-            shape = shape or start.shape
-            if start.shape != shape:
-                raise InputError(
-                    f"{key}: its shape is {list(start.shape)}; give a position of shape {list(shape)}."
-                )
-        elif model and shape and (center := _center(config, basin, shape)) is not None:
-            starts[f"basins.{name}.center"] = center
-    if not starts:
-        raise InputError(
-            "basins.A.start is missing; give a position there or in basins.B.start, like [-1.0, 0.0]."
-        )
-    return starts
-
-
-def _center(config: Config, basin: BasinTable, shape: tuple[int, ...]) -> np.ndarray | None:
-    """A basin's centre as a position, if its CVs are all the coordinates."""
-    known = {config.cvs[cv].position: x for cv, x in basin.shapes[0].center.items()}
-    indices = range(int(np.prod(shape)))
-    return np.reshape([known[i] for i in indices], shape) if set(indices) <= set(known) else None
-
-
 def _chain(config: Config, start: np.ndarray) -> Dynamics:
     code, table = config.system.step, config.dynamics
     step = lattice_step() if code is None else code.load("system.step")
@@ -156,7 +135,8 @@ def _chain(config: Config, start: np.ndarray) -> Dynamics:
     return dynamics
 
 
-def _mechanics(config: Config, starts: dict[str, np.ndarray]) -> Mechanics:
+def _mechanics(config: Config, starts: dict[str, np.ndarray]) -> tuple[Mechanics, Any]:
+    """With the energy of one walker, or None."""
     system, shape = config.system, next(iter(starts.values())).shape
     for key, fitting in (("mass", (shape[:1], shape)), ("box", ((1,), shape[-1:]))):
         if np.shape(value := getattr(system, key)) not in ((), *fitting):
@@ -165,7 +145,7 @@ def _mechanics(config: Config, starts: dict[str, np.ndarray]) -> Mechanics:
                 f"give one number, or a list of {fitting[key == 'box'][0]}."
             )
     if system.model is not None:
-        return MODELS[system.model].mechanics(system.mass)
+        return MODELS[system.model].mechanics(system.mass), MODELS[system.model].energy
     key, code = ("system.energy", system.energy) if system.energy else ("system.force", system.force)
     assert code is not None
     function, batch = code.load(key), np.stack(list(starts.values()), axis=-1)
@@ -179,16 +159,16 @@ def _mechanics(config: Config, starts: dict[str, np.ndarray]) -> Mechanics:
             raise InputError(
                 f"{key}: the force from {code} is not finite at {start}; correct one or the other."
             )
-    return mechanics
+    return mechanics, function if system.energy else None
 
 
-def _integrator(config: Config, mechanics: Mechanics, kT: float) -> Dynamics:
+def integrator(config: Config, mechanics: Mechanics) -> Dynamics:
     table = config.dynamics
     assert table.friction is not None
-    integrator = langevin if table.integrator == "langevin" else brownian
-    return integrator(
+    scheme = langevin if table.integrator == "langevin" else brownian
+    return scheme(
         mechanics,
-        kT=kT,
+        kT=config.kT,
         timestep=table.timestep,
         friction=table.friction,
         steps_per_frame=table.steps_per_frame,

@@ -66,7 +66,7 @@ def stored_options(run: Path, overrides: Mapping[str, Any] = {}) -> AnalysisOpti
     for key in {"surfaces", "channels"} & set(changes):
         changes[key] = {name: asdict(s) if isinstance(s, Surface) else s for name, s in changes[key].items()}
     stored = lookup(read_document(run / CONFIG_FILE), "analysis") if (run / CONFIG_FILE).is_file() else None
-    context = v.Context(has_units, [axis.name for axis in info.axes], Finder(run))
+    context = v.Context(has_units, [axis.name for axis in info.axes], Finder(run), {})
     options = parse(AnalysisTable, with_overrides(stored or {}, changes), context, "analysis").options()
     options.check(info.axes, info.stratified, info.frame_time)
     return options

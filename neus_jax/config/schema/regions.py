@@ -1,4 +1,4 @@
-"""The tables of CVs, basins and strata."""
+"""The tables of CVs, basins, walls and strata."""
 
 import math
 import re
@@ -116,7 +116,7 @@ class ShapeTable(Table):
 
 class BasinTable(ShapeTable):
     union: Annotated[list[ShapeTable], Field(min_length=1)] = []
-    start: v.FileOrArray = None
+    start: v.Start = None
 
     @property
     def shapes(self) -> list[ShapeTable]:
@@ -126,6 +126,22 @@ class BasinTable(ShapeTable):
 class BasinsTable(Table):
     A: BasinTable
     B: BasinTable
+
+
+class WallTable(Table):
+    lower: v.CVValue | None = None
+    upper: v.CVValue | None = None
+    stiffness: v.Stiffness | None = None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return -math.inf if self.lower is None else self.lower, math.inf if self.upper is None else self.upper
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> Self:
+        if self.lower is None and self.upper is None:
+            raise Fault("", "has no limit; give lower, upper or both")
+        return self
 
 
 class WindowsTable(Table):

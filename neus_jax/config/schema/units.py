@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
 _NUMBER = r"[-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?"
-_FACTOR = r"[^\W\d]+(?:\*\*-?\d)?"
+_FACTOR = r"[^\W\d]+(?:\*\*-?[1-9])?"
+_KILOJOULES = {"kj": 1.0, "kilojoule": 1.0, "kcal": 4.184, "kilocalorie": 4.184}
 
 # Pint's own table tells "K" from "k" and "ps" from "PS". This one holds only what a config can mean.
 _DEFINITIONS = """
@@ -91,6 +93,24 @@ def convert(value: Any, dimension: Dimension) -> float:
         raise wrong
     try:
         converted = _registry().Quantity(number, unit).to(dimension.unit).magnitude
-    except (AttributeError, TypeError, ValueError):  # the bases of Pint's errors
+    except Exception:  # besides its own errors, Pint lets out those of Python's tokenizer and of its tables
         raise wrong from None
     return float(f"{converted:.12g}")  # so that "1 fs" and "0.001 ps" are the same float
+
+
+def stiffness(text: str) -> tuple[float, str]:
+    """In kJ/mol for each square of the unit that is returned with it: "nm", "deg", or "" for a pure number."""
+    number, _ = split(text)
+    written = re.sub(_NUMBER, "", unicodedata.normalize("NFKC", text).casefold(), count=1).replace("°", "deg")
+    words = [word for word in re.findall(r"[^\W\d_]+", written) if word != "per"]
+    others = [word for word in words[1:] if word not in ("mol", "mole")]
+    per_mole = len(words) == len(others) + 2 and words[0].removesuffix("s") in _KILOJOULES
+    if per_mole and re.findall("[02-9]", written) == ["2"] * len(others):
+        number *= _KILOJOULES[words[0].removesuffix("s")]
+        if not others:
+            return number, ""
+        for dimension in (LENGTH, ANGLE):
+            with suppress(ValueError):
+                size = convert(f"1 {'*'.join(others)}", dimension)
+                return float(f"{number / size**2:.12g}"), dimension.unit
+    raise ValueError('is not a stiffness; write it like "1000 kJ/mol/nm^2" or "100 kcal/mol/rad^2"')

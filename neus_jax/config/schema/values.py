@@ -23,6 +23,7 @@ class Context(NamedTuple):
     has_units: bool
     cvs: list[str]
     finder: Finder
+    modules: dict[Path, Any]
 
 
 def context(info: ValidationInfo) -> Context:
@@ -156,7 +157,7 @@ def _code(value: Any, info: ValidationInfo) -> Code:
     file, _, name = str(value).rpartition(":")
     if not file.strip().lower().endswith(".py") or not name.strip().isidentifier():
         raise ValueError('does not name a function; write "file.py:name"')
-    return Code(name.strip(), input_file(file, info))
+    return Code(name.strip(), input_file(file, info), modules=context(info).modules)
 
 
 def _array(value: Any) -> Any:
@@ -177,6 +178,24 @@ def _positive_array(value: Any) -> Any:
 
 def _file_or_array(value: Any, info: ValidationInfo) -> Any:
     return input_file(value, info) if isinstance(value, str) else _array(value)
+
+
+def _start(value: Any, info: ValidationInfo) -> Any:
+    """A list that names a file is a list of starts. Whether an array is one shows once the system is known."""
+    if isinstance(value, list) and any(isinstance(item, str) for item in value):
+        return [_file_or_array(item, info) for item in value]
+    return _file_or_array(value, info)
+
+
+def _stiffness(value: Any, info: ValidationInfo) -> float:
+    if not isinstance(value, str) or not units.split(value)[1]:
+        return number(value)
+    if not context(info).has_units:
+        raise ValueError("has a unit, but a model is in reduced units; write a bare number")
+    size, unit = units.stiffness(value)
+    measured = Measured(number(size))
+    measured.unit = unit
+    return measured
 
 
 def _atom(value: Any) -> int | str:
@@ -207,6 +226,8 @@ CVExtent = Annotated[CVValue, POSITIVE]
 Interval = Annotated[tuple[float, float], PlainValidator(_interval)]
 File = Annotated[Path, PlainValidator(input_file)]
 FileOrArray = Annotated[Any, PlainValidator(_file_or_array)]
+Start = Annotated[Any, PlainValidator(_start)]
+Stiffness = Annotated[float, PlainValidator(_stiffness), POSITIVE]
 Function = Annotated[Code, PlainValidator(_code)]
 Atom = Annotated[int | str, PlainValidator(_atom)]
 Group = Annotated[list[Atom], ONE_OR_MORE]

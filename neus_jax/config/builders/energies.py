@@ -1,0 +1,98 @@
+"""The potential energy of each start, and a warning of one that is far too hot."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from neus_jax.config.builders.system import System
+from neus_jax.config.load import Config
+from neus_jax.systems.forcefield.energy import energy
+from neus_jax.systems.molecule import BOLTZMANN, Molecule, Terms
+
+_HOT_ATOM = 200.0
+"""kT of strain at one atom. Thermal motion gives some tens at most."""
+_HOT_COORDINATE, _HOT_MARGIN = 2.5, 50.0
+"""kT: five times the thermal energy of each coordinate, and a margin for the whole start."""
+_ROOM = 300.0
+"""K. Structures are made for this temperature, so a colder run is judged as if it had it."""
+_DESCENT_STEPS = 200
+
+
+def start_energies(config: Config, system: System) -> list[float | None]:
+    """As the starts were given, without walls. None where a system has only a force or a step."""
+    if (molecule := system.molecule) is not None:
+        for key, start in system.given.items():
+            _warn_of_strain(config, system, molecule, key, start)
+        return [energy(molecule.terms, start) for start in system.given.values()]
+    if (of_walker := system.energy) is None:
+        return [None] * len(system.starts)
+    evaluate = jax.jit(jax.vmap(jax.value_and_grad(lambda position: of_walker(position).reshape(()))))
+    starts = np.stack(list(system.starts.values()))
+    energies = np.asarray(evaluate(starts)[0], float)
+    drops = (energies - _descend(evaluate, starts, config.kT)) / config.kT
+    for key, drop in zip(system.starts, drops, strict=True):
+        if drop > _HOT_COORDINATE * starts[0].size + _HOT_MARGIN:
+            config.warn(
+                f"{key} is far too hot: its energy is at least {drop:.3g} kT above the nearest minimum. Check it "
+                "and dynamics.kT, or minimise it."
+            )
+    return energies.tolist()
+
+
+def _descend(evaluate: Callable[[Any], Any], positions: np.ndarray, kT: float) -> np.ndarray:
+    """Energies after steepest descent. A step must fall about as its slope predicts, so it jumps no barrier."""
+    shape, count = positions.shape, len(positions)
+
+    def flat(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        energies, slopes = evaluate(points.reshape(shape).astype(np.float32))
+        return np.array(energies, float), np.array(slopes, float).reshape(count, -1)
+
+    points = positions.reshape(count, -1).astype(float)
+    energies, slopes = flat(points)
+    aims = np.maximum(0.01 * kT, 1e-5 * np.abs(energies))  # float32 must resolve the fall
+    with np.errstate(all="ignore"):
+        for _ in range(_DESCENT_STEPS):
+            moves = np.nan_to_num(slopes * (aims / np.sum(slopes**2, axis=1))[:, None], posinf=0, neginf=0)
+            moves /= np.maximum(np.linalg.norm(moves, axis=1, keepdims=True) / _reach(positions), 1)
+            lower, steeper = flat(points - moves)
+            kept = (energies - lower > aims / 2) & (energies - lower < 2 * aims)
+            points[kept], energies[kept], slopes[kept] = (points - moves)[kept], lower[kept], steeper[kept]
+            aims *= np.where(kept, 2, 0.5)
+    return energies
+
+
+def _reach(positions: np.ndarray) -> float:
+    """The longest step of a descent, so that a function is not called far from any start."""
+    return max(float(np.abs(positions).max()), 1.0)
+
+
+def _warn_of_strain(config: Config, system: System, molecule: Molecule, key: str, start: np.ndarray) -> None:
+    kT = max(config.kT, BOLTZMANN * _ROOM)
+    total, by_atom = _strain(molecule, start)
+    worst = int(by_atom.argmax())
+    if not (by_atom[worst] <= _HOT_ATOM * kT and total <= (_HOT_COORDINATE * start.size + _HOT_MARGIN) * kT):
+        config.warn(
+            f"{key} is far too hot: its bonds, angles and clashes hold {total:.4g} kJ/mol, most of all at atom "
+            f"{worst} ({system.atoms.label(worst)}). Check the order and names of its atoms, or minimise it."
+        )
+
+
+def _strain(molecule: Molecule, start: np.ndarray) -> tuple[float, np.ndarray]:
+    """The energy of the terms whose least is zero, and of overlapping atoms: in all, and touching each atom."""
+    stiff: dict[str, Terms] = {
+        kind: molecule.terms[kind] for kind in ("bonds", "angles", "impropers") if kind in molecule.terms
+    }
+    total, by_atom = energy(stiff, start), np.zeros(len(start))
+    for kind, (atoms, values) in stiff.items():
+        for atom in np.unique(atoms):
+            own = (atoms == atom).any(axis=1)
+            by_atom[atom] += energy({kind: Terms(atoms[own], values[own])}, start)
+    if "pairs" in molecule.terms:
+        atoms, values = molecule.terms["pairs"]
+        inverse = np.sum((start[atoms[:, 0]] - start[atoms[:, 1]]) ** 2, axis=1) ** -3
+        clashes = np.maximum(values[:, 2] * inverse**2 - values[:, 1] * inverse, 0)
+        np.add.at(by_atom, atoms, clashes[:, None])
+        total += clashes.sum()
+    return total, by_atom
