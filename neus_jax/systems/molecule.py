@@ -1,5 +1,6 @@
 """A molecule as plain arrays, in nm, ps, amu, kJ/mol and radians, and the changes that allow it longer steps."""
 
+import string
 import zipfile
 import zlib
 from dataclasses import dataclass, fields, replace
@@ -48,6 +49,7 @@ class Molecule:
     elements: np.ndarray
     residue_names: np.ndarray
     residue_ids: np.ndarray
+    """The file's residue numbers, with any insertion code: `52A`."""
     residue_index: np.ndarray
     chain_ids: np.ndarray
     bonds: np.ndarray
@@ -84,9 +86,9 @@ class Molecule:
             if index == 0 or self.chain_ids[index] != self.chain_ids[index - 1]:
                 chain = topology.addChain(str(self.chain_ids[index]))
             if index == 0 or self.residue_index[index] != self.residue_index[index - 1]:
-                residue = topology.addResidue(
-                    str(self.residue_names[index]), chain, str(self.residue_ids[index])
-                )
+                number = str(self.residue_ids[index]).rstrip(string.ascii_letters)
+                code = str(self.residue_ids[index]).removeprefix(number)
+                residue = topology.addResidue(str(self.residue_names[index]), chain, number, code)
             atoms.append(
                 topology.addAtom(str(name), Element.getBySymbol(symbol) if symbol else None, residue)
             )

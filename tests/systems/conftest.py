@@ -4,6 +4,12 @@ from oracles.peptide import write_peptide
 from tests.systems import writers
 
 
+@pytest.fixture
+def sketch(inputs):
+    """The dipeptide, to change and write again."""
+    return writers.Sketch(inputs / "ala.pdb")
+
+
 @pytest.fixture(scope="session")
 def inputs(tmp_path_factory):
     """A folder with alanine dipeptide in every format."""

@@ -16,6 +16,7 @@ class Sketch:
         self.atoms, self.residues = list(file.topology.atoms()), list(file.topology.residues())
         self.x = file.getPositions(asNumpy=True).value_in_unit(unit.nanometer)
         self.types = [atom.element.symbol for atom in self.atoms]
+        self.masses = np.array([ELEMENTS[name][0] for name in self.types])
         self.charges = np.round(0.3 * np.sin(np.arange(len(self.x))), 3)
         self.bonds = [(a.index, b.index) for a, b in file.topology.bonds()]
         near = [[a + b - i for a, b in self.bonds if i in (a, b)] for i in range(len(self.x))]
@@ -56,9 +57,10 @@ def charmm_coordinates(s):
     return f"* title\n*\n{len(rows):5d}\n{''.join(rows)}"
 
 
-def prmtop(s):
+def prmtop(s, **changes):
+    """`changes` are functions of the sections, by flag, that each return its new values."""
     kinds, count = list(ELEMENTS), len(s.x)
-    mass, sigma, epsilon, radius = np.array(list(ELEMENTS.values())).T
+    _, sigma, epsilon, radius = np.array(list(ELEMENTS.values())).T
     kind, (i, j) = np.array([kinds.index(name) for name in s.types]), np.tril_indices(4)
     table = np.zeros((4, 4), int)
     table[i, j] = table[j, i] = np.arange(1, 11)
@@ -76,7 +78,7 @@ def prmtop(s):
         "ATOM_NAME": [atom.name for atom in s.atoms],
         "AMBER_ATOM_TYPE": s.types,
         "CHARGE": 18.2223 * s.charges,
-        "MASS": mass[kind],
+        "MASS": s.masses,
         "ATOM_TYPE_INDEX": kind + 1,
         "NUMBER_EXCLUDED_ATOMS": [len(row) for row in excluded],
         "EXCLUDED_ATOMS_LIST": np.concatenate(excluded),
@@ -103,6 +105,7 @@ def prmtop(s):
         "RADII": radius[kind] + 0.05,
         "SCREEN": np.full(count, 0.8),
     }
+    sections |= {flag: change(sections) for flag, change in changes.items()}
     forms = {"U": ("20a4", "4s", 20), "i": ("10I8", "8d", 10), "f": ("5E16.8", "16.8E", 5)}
     text = "%VERSION  VERSION_STAMP = V0001.000\n"
     for flag, values in sections.items():
@@ -125,7 +128,7 @@ def gromacs_forcefield(rule):
 def top(s):
     """With Ryckaert-Bellemans torsions and harmonic impropers. It includes `made-up.ff/forcefield.itp`."""
     atoms = "".join(
-        f"{a.index + 1} {name} {a.residue.index + 1} {a.residue.name} {a.name} 1 {charge} {ELEMENTS[name][0]}\n"
+        f"{a.index + 1} {name} {a.residue.index + 1} {a.residue.name} {a.name} 1 {charge} {s.masses[a.index]}\n"
         for a, name, charge in zip(s.atoms, s.types, s.charges, strict=True)
     )
     return (
@@ -142,7 +145,7 @@ def top(s):
 def psf(s):
     atoms = "".join(
         f"{a.index + 1:8d} A    {a.residue.index + 1:<4d} {a.residue.name:4s} {a.name:4s} {name:4s} "
-        f"{charge:10.6f} {ELEMENTS[name][0]:13.4f} 0\n"
+        f"{charge:10.6f} {s.masses[a.index]:13.4f} 0\n"
         for a, name, charge in zip(s.atoms, s.types, s.charges, strict=True)
     )
     text = f"PSF\n\n       1 !NTITLE\n* title\n\n{len(s.x):8d} !NATOM\n{atoms}\n"

@@ -1,5 +1,7 @@
 """Atoms by index, by name (`CA`, `ALA2:CA`, `A:2:CA`) or by a selection in MDTraj's language."""
 
+import string
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -67,17 +69,17 @@ class Atoms:
 
 
 def _named(key: str, entry: str, molecule: Molecule) -> list[int]:
-    *places, name = entry.upper().split(":")
-    residues, numbers = np.char.upper(molecule.residue_names), molecule.residue_ids
+    *places, name = entry.split(":")
+    name, numbers = name.upper(), molecule.residue_ids
     chosen = np.full(len(numbers), len(places) <= 2)
+    if len(places) == 2:  # large structures have both a chain A and a chain a
+        exact = molecule.chain_ids == places[0]
+        chosen &= exact if exact.any() else np.char.upper(molecule.chain_ids) == places[0].upper()
     if places:
-        chosen &= (
-            (residues == places[-1])
-            | (numbers == places[-1])
-            | (np.char.add(residues, numbers) == places[-1])
-        )
-    if len(places) == 2:
-        chosen &= np.char.upper(molecule.chain_ids) == places[0]
+        # `52` is not `52A`, unless there is no plain 52 of that name.
+        exact = chosen & _in_residue(places[-1], molecule.residue_names, numbers)
+        plain = np.char.rstrip(numbers, string.ascii_letters)
+        chosen &= exact if exact.any() else _in_residue(places[-1], molecule.residue_names, plain)
     if not chosen.any():
         known = dict.fromkeys(np.char.add(molecule.residue_names, numbers).tolist())
         raise InputError(f"{key}: {show(entry)} names no residue; the residues are {', '.join(known)}.")
@@ -88,12 +90,17 @@ def _named(key: str, entry: str, molecule: Molecule) -> list[int]:
     return atoms
 
 
+def _in_residue(place: str, names: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    return (np.char.upper([names, numbers, np.char.add(names, numbers)]) == place.upper()).any(axis=0)
+
+
 def _selection(key: str, entry: str, molecule: Molecule) -> list[int]:
     import mdtraj  # half a second, which indices and names do not need
 
-    topology = mdtraj.Topology.from_openmm(molecule.topology())
     try:
-        atoms = topology.select(entry.casefold() if entry.casefold() in _KEYWORDS else entry).tolist()
+        with warnings.catch_warnings(action="ignore"):  # those of MDTraj's parser are not about the selection
+            topology = mdtraj.Topology.from_openmm(molecule.topology())
+            atoms = topology.select(entry.casefold() if entry.casefold() in _KEYWORDS else entry).tolist()
     except Exception as error:  # the parser raises several kinds
         raise InputError(
             f'{key}: {show(entry)} is not a selection that MDTraj reads; write it like "resSeq 2 and name CA".'

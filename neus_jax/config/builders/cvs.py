@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -63,21 +64,29 @@ def _build(name: str, table: CVTable, config: Config, system: System) -> Built:
         raise InputError(f"{key} is not defined in a periodic box (system.box); use a function.")
     atoms = system.atoms.group(key, getattr(table, kind), least=2)
     if kind == "rmsd":
-        return Built(cvs.rmsd(name, atoms, _reference(name, table, system)[atoms]), (atoms,))
+        return Built(cvs.rmsd(name, atoms, _reference(name, table, system, atoms)), (atoms,))
     masses = system.molecule.masses if system.molecule else np.asarray(config.system.mass, float)
     return Built(cvs.gyration(name, atoms, masses[atoms] if masses.ndim == 1 else None), (atoms,))
 
 
-def _reference(name: str, table: CVTable, system: System) -> np.ndarray:
+def _reference(name: str, table: CVTable, system: System, atoms: list[int]) -> np.ndarray:
+    """The reference positions of `atoms`."""
     key = f"cvs.{name}.reference"
     if table.reference is None:
-        return system.molecule.positions if system.molecule else next(iter(system.starts.values()))
+        return (system.molecule.positions if system.molecule else next(iter(system.starts.values())))[atoms]
+    if system.molecule and isinstance(table.reference, Path):
+        from neus_jax.systems.files.structure import read_atoms  # loads OpenMM
+
+        try:
+            return read_atoms(table.reference, system.molecule, atoms)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from error
     reference = positions(key, table.reference, system.molecule)
     if reference.shape != system.shape:
         raise InputError(
             f"{key}: its shape is {list(reference.shape)}; give a whole position, {list(system.shape)}."
         )
-    return reference
+    return reference[atoms]
 
 
 def _contacts(name: str, table: CVTable, config: Config, system: System) -> Built:

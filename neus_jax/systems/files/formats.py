@@ -1,35 +1,20 @@
-"""Each program's files as an OpenMM topology and System, with no cutoff and no added constraints."""
+"""Choosing the reader for a topology, and the two formats that are OpenMM's own."""
 
-import os
-import re
-import shutil
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import openmm
 from openmm import app
 
 from neus_jax.errors import InputError
-from neus_jax.systems.files.structure import Structure, named_atoms
-from neus_jax.systems.files.text import clean_copy, explained, read_content, read_text
+from neus_jax.systems.files.amber import read_amber
+from neus_jax.systems.files.charmm import read_charmm
+from neus_jax.systems.files.gromacs import read_gromacs
+from neus_jax.systems.files.source import Source
+from neus_jax.systems.files.structure import Structure, named_atoms, unknown_kind
+from neus_jax.systems.files.text import explained, read_content
 
-_SOLVENTS = {None: None, "hct": app.HCT, "obc1": app.OBC1, "obc2": app.OBC2}
-_SKIPPED_BY_OPENMM = re.compile("restraints|polarization|pairs_nb|intermolecular", re.IGNORECASE)
-"""GROMACS sections that hold forces, and that OpenMM passes over in silence."""
-_PSF_SECTIONS = ("!NATOM", "!NBOND", "!NTHETA", "!NPHI", "!NIMPHI")
-
-
-class Source(NamedTuple):
-    """A topology, and a function that builds its System: slow, so the topology is checked first."""
-
-    topology: app.Topology
-    build: Callable[[], openmm.System]
-    adds_solvent: bool = False
-    """Whether `build` adds the implicit solvent, as it does where the format has its own Born radii."""
-    has_own_constraints: bool = False
-    """Whether the file's author has already chosen the constraints."""
+_SUFFIXES = (".prmtop", ".parm7", ".top", ".psf", ".xml")
 
 
 def from_forcefield(structure: Structure, files: Sequence[str | Path]) -> Source:
@@ -57,7 +42,8 @@ def from_topology(
     structure: Structure,
     parameters: Sequence[Path],
     include_dir: Path | None,
-    solvent: str | None,
+    *,
+    wants_radii: bool,
 ) -> Source:
     suffix = path.suffix.lower()
     if parameters and suffix != ".psf":
@@ -70,88 +56,24 @@ def from_topology(
         if suffix == ".xml":
             source = _serialised(path, structure)
         elif suffix == ".psf":
-            source = _charmm(path, parameters, solvent)
-        elif suffix in (".prmtop", ".parm7") or read_content(path).startswith(("%VERSION", "%FLAG")):
-            source = _amber(path, solvent)
+            source = read_charmm(path, [Path(name) for name in parameters])
+        elif suffix in (".prmtop", ".parm7") or _is_prmtop(path):
+            source = read_amber(path, wants_radii=wants_radii)
         elif suffix == ".top":
-            source = _gromacs(path, include_dir)
+            source = read_gromacs(path, include_dir)
         else:
-            raise InputError(
-                f"system.topology: {path} is not a known kind; use a .prmtop, .parm7, .top, .psf or .xml file."
-            )
+            raise InputError(f"system.topology: {unknown_kind(path, 'topology', _SUFFIXES)}")
     return source._replace(build=explained(problem, remedy)(source.build))
 
 
-def _amber(path: Path, solvent: str | None) -> Source:
-    with clean_copy(path) as copy:
-        file = app.AmberPrmtopFile(copy)
-    return Source(
-        file.topology, lambda: file.createSystem(implicitSolvent=_SOLVENTS[solvent]), adds_solvent=True
-    )
-
-
-def _charmm(path: Path, parameters: Sequence[Path], solvent: str | None) -> Source:
-    if not parameters:
-        raise InputError(
-            f"system.parameters: {path.name} holds no parameters; list its .rtf, .prm and .str files."
-        )
-    text = read_content(path)
-    for section in _PSF_SECTIONS + ("!NCRTERM",) * ("CMAP" in text.partition("\n")[0]):
-        if section not in text:
-            raise ValueError(f"it has no {section} section")
-    with clean_copy(path, text + "\n") as copy:
-        file = app.CharmmPsfFile(copy)
-
-    def build() -> openmm.System:
-        with (
-            explained("system.parameters cannot be used", "list every .rtf, .prm and .str file of the .psf"),
-            ExitStack() as copies,
-        ):
-            library = app.CharmmParameterSet(
-                *(copies.enter_context(clean_copy(Path(name))) for name in parameters)
-            )
-            return file.createSystem(library, implicitSolvent=_SOLVENTS[solvent], gbsaModel="ACE")
-
-    return Source(file.topology, build, adds_solvent=True)
-
-
-def _gromacs(path: Path, include_dir: Path | None) -> Source:
-    folders = _include_folders(include_dir)
-
-    class DecodedTopFile(app.GromacsTopFile):
-        """Reads included files as we read any text, and looks for them in GROMACS's order."""
-
-        def _processFile(self, file: str) -> None:
-            for line in read_text(Path(file)).replace("\\\n", " ").split("\n"):
-                self._includeDirs = (Path(file).parent, path.parent, *folders)
-                self._processLine(line, file)
-                if _SKIPPED_BY_OPENMM.search(self._currentCategory or ""):
-                    raise InputError(
-                        f"system.topology: {file} has a [ {self._currentCategory} ] section, whose forces "
-                        "are not supported; remove it, or put it inside an #ifdef."
-                    )
-
-    read_content(path)
+def _is_prmtop(path: Path) -> bool:
+    """By its first line, as AMBER's users also call it `.top`, `.parm` or plain `prmtop`."""
     try:
-        file = DecodedTopFile(str(path))
-    except ValueError as error:
-        if "Could not locate #include" not in str(error):
+        return read_content(path).startswith(("%VERSION", "%FLAG"))
+    except InputError:
+        if path.suffix.lower() in _SUFFIXES or not path.is_file():
             raise
-        raise InputError(
-            f"system.topology: {path} includes {str(error).partition(': ')[2]}, which is not beside it or in "
-            f"{[str(folder) for folder in folders]}; set system.include_dir to the folder that holds it."
-        ) from None
-    return Source(file.topology, file.createSystem)
-
-
-def _include_folders(include_dir: Path | None) -> list[Path]:
-    """The user's folder, those in GMXLIB, and then the `top` folder of a GROMACS installation."""
-    folders = [Path(name) for name in (include_dir, *os.environ.get("GMXLIB", "").split(os.pathsep)) if name]
-    if data := os.environ.get("GMXDATA"):
-        folders.append(Path(data) / "top")
-    programs = filter(None, map(shutil.which, ("gmx", "gmx_mpi", "gmx_d")))
-    prefixes = [*(Path(program).resolve().parent.parent for program in programs), Path("/usr/local/gromacs")]
-    return list(dict.fromkeys(folders + [prefix / "share/gromacs/top" for prefix in prefixes]))
+        return False
 
 
 def _serialised(path: Path, structure: Structure) -> Source:
@@ -161,5 +83,5 @@ def _serialised(path: Path, structure: Structure) -> Source:
     count = system.getNumParticles()
     topology = structure.topology
     if topology is None or topology.getNumAtoms() != count:
-        topology = named_atoms([f"X{index}" for index in range(count)], ["UNK"] * count, [1] * count)
-    return Source(topology, lambda: system, has_own_constraints=True)
+        topology = named_atoms([f"X{index}" for index in range(count)], ["UNK"] * count, ["1"] * count)
+    return Source(topology, lambda: system, is_serialised=True)

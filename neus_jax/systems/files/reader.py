@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,13 @@ from openmm import app, unit
 from openmm.app.internal import customgbforces
 
 from neus_jax.errors import InputError
+from neus_jax.systems.files.elements import elements
 from neus_jax.systems.files.formats import from_forcefield, from_topology
-from neus_jax.systems.files.structure import read_structure, require_bonded, require_count
+from neus_jax.systems.files.order import in_order, initial, require_bonded, strained_bonds
+from neus_jax.systems.files.structure import read_structure, require_count
 from neus_jax.systems.files.terms import read_terms, unsupported
+from neus_jax.systems.files.text import explained
+from neus_jax.systems.forcefield.born import OFFSET
 from neus_jax.systems.forcefield.energy import energy
 from neus_jax.systems.molecule import MAX_ATOMS, Molecule, Terms, constrain, repartition
 
@@ -22,7 +27,6 @@ _SOLVENTS = {
     "hct": customgbforces.GBSAHCTForce,
 }
 _WATER = re.compile("HOH|WAT|SOL|H2O|TIP[345]|TP3|T[34]P|SPCE?|OPC|SWM4", re.IGNORECASE)
-_HEAVIEST_HYDROGEN = 4.1
 _JITTER = 0.005
 """nm: about the thermal motion of an atom against its neighbours."""
 
@@ -47,22 +51,30 @@ def read_molecule(
     if topology is None:
         source = from_forcefield(start, forcefield)
     else:
-        source = from_topology(Path(topology), start, parameters, include_dir, implicit_solvent)
+        source = from_topology(
+            Path(topology), start, parameters, include_dir, wants_radii=bool(implicit_solvent)
+        )
         _require_small_and_dry(topology, source.topology.getNumAtoms(), source.topology, count=True)
     require_count(structure, start.positions, source.topology.getNumAtoms())
 
     system = source.build()
-    molecule = _molecule(source.topology, system, start.positions)
-    if implicit_solvent and not source.adds_solvent:
-        _add_solvent(system, molecule, implicit_solvent)
+    with explained(f"OpenMM cannot evaluate the system of {topology or structure}", "correct its parameters"):
+        _move_constant_torsions(system)
         molecule = _molecule(source.topology, system, start.positions)
-    require_bonded(structure, start.positions, molecule)
-    _require_same_energies(system, molecule)
-    if constraints == "none" and source.has_own_constraints and len(molecule.constrained):
+        if implicit_solvent:
+            _add_solvent(system, molecule, implicit_solvent, source.born_radii)
+            molecule = _molecule(source.topology, system, start.positions)
+        if source.is_serialised:
+            _require_serialised_order(structure, molecule)
+        elif topology is not None:
+            molecule = replace(molecule, positions=in_order(structure, *start, molecule))
+        require_bonded(structure, molecule.positions, molecule)
+        _require_same_energies(system, molecule)
+    if constraints == "none" and source.is_serialised and len(molecule.constrained):
         raise InputError(
             f'system.constraints: "none" cannot undo the constraints in {topology}; remove the key.'
         )
-    molecule = constrain(molecule, constraints or ("none" if source.has_own_constraints else "h-bonds"))
+    molecule = constrain(molecule, constraints or ("none" if source.is_serialised else "h-bonds"))
     return molecule if hydrogen_mass is None else repartition(molecule, hydrogen_mass)
 
 
@@ -96,30 +108,45 @@ def _molecule(topology: app.Topology, system: openmm.System, positions: np.ndarr
         )
     fixed = [system.getConstraintParameters(index) for index in range(system.getNumConstraints())]
     constrained = np.array([row[:2] for row in fixed], np.int32).reshape(-1, 2)
+    bonds = _bonds(topology, terms, constrained)
     return Molecule(
         positions=positions,
         masses=masses,
         atom_names=np.array([atom.name for atom in atoms]),
-        elements=np.array([_symbol(atom, mass) for atom, mass in zip(atoms, masses, strict=True)]),
+        elements=elements(atoms, masses, bonds),
         residue_names=np.array([atom.residue.name for atom in atoms]),
-        residue_ids=np.array([str(atom.residue.id) for atom in atoms]),
+        residue_ids=np.array([f"{atom.residue.id}{atom.residue.insertionCode}".strip() for atom in atoms]),
         residue_index=np.array([atom.residue.index for atom in atoms]),
         chain_ids=np.array([str(atom.residue.chain.id) for atom in atoms]),
-        bonds=_bonds(topology, terms, constrained),
+        bonds=bonds,
         constrained=constrained,
         constrained_lengths=np.array([row[2].value_in_unit(unit.nanometer) for row in fixed]),
         terms=terms,
     )
 
 
-def _symbol(atom: app.Atom, mass: float) -> str:
-    """Where a file gives no element, the name's first letter tells what a repartitioned mass cannot."""
-    if atom.element is not None:
-        return "H" if atom.element.atomic_number == 1 else atom.element.symbol
-    initial = atom.name.lstrip("0123456789")[:1]
-    if initial in ("H", "C", "N", "O") and mass < 17:
-        return initial
-    return "H" if mass < _HEAVIEST_HYDROGEN else app.Element.getByMass(mass).symbol
+def _move_constant_torsions(system: openmm.System) -> None:
+    """OpenMM evaluates only positive periodicities. A term with none is a constant, which a polynomial can hold."""
+    constants = openmm.RBTorsionForce()
+    for force in system.getForces():
+        for index in range(force.getNumTorsions() if isinstance(force, openmm.PeriodicTorsionForce) else 0):
+            *atoms, multiple, phase, height = force.getTorsionParameters(index)
+            if multiple < 0:
+                force.setTorsionParameters(index, *atoms, -multiple, -phase, height)
+            elif multiple == 0:
+                force.setTorsionParameters(index, *atoms, 1, 0, 0)
+                constants.addTorsion(*atoms, height * (1 + unit.cos(phase)), 0, 0, 0, 0, 0)
+    system.addForce(constants)
+
+
+def _require_serialised_order(path: Path, molecule: Molecule) -> None:
+    """A System has no names to match by, but its masses tell where its hydrogens are."""
+    for atom in molecule.bonds[strained_bonds(molecule.positions, molecule)].ravel():
+        if initial(molecule.atom_names[atom]) == "H" and molecule.elements[atom][0] != "H":
+            raise InputError(
+                f"{path}: atom {atom} is {molecule.atom_names[atom]}, but weighs {molecule.masses[atom]:.4g} amu in "
+                "the System; list the atoms in the System's order."
+            )
 
 
 def _bonds(topology: app.Topology, terms: dict[str, Terms], constrained: np.ndarray) -> np.ndarray:
@@ -132,15 +159,22 @@ def _bonds(topology: app.Topology, terms: dict[str, Terms], constrained: np.ndar
     return np.array(sorted(sorted(bond) for bond in bonds), np.int32).reshape(-1, 2)
 
 
-def _add_solvent(system: openmm.System, molecule: Molecule, model: str) -> None:
-    """With OpenMM's standard radii for the model, as its `implicit/*.xml` files do."""
+def _add_solvent(system: openmm.System, molecule: Molecule, model: str, radii: np.ndarray | None) -> None:
+    """With the topology's radii, or else the model's standard ones, as OpenMM's `implicit/*.xml` files have."""
     charged = [force for force in system.getForces() if isinstance(force, openmm.NonbondedForce)]
     if "born" in molecule.terms or len(charged) != 1:
         cause = "has implicit solvent already" if "born" in molecule.terms else "has no single set of charges"
         raise InputError(f"system.implicit_solvent: the system {cause}; remove the key.")
     solvent = _SOLVENTS[model](SA="ACE")
-    for atom, radii in enumerate(solvent.getStandardParameters(molecule.topology())):
-        solvent.addParticle([charged[0].getParticleParameters(atom)[0], *radii])
+    if radii is None:
+        radii = solvent.getStandardParameters(molecule.topology())
+    for atom, (radius, screening) in enumerate(radii):
+        if radius <= OFFSET:
+            raise InputError(
+                f"system.implicit_solvent: atom {atom} ({molecule.atom_names[atom]}) has no Born radius in the "
+                "topology; set the radii with tleap's PBRadii or ParmEd's changeRadii."
+            )
+        solvent.addParticle([charged[0].getParticleParameters(atom)[0], radius, screening])
     solvent.finalize()
     system.addForce(solvent)
 

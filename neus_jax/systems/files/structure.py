@@ -2,7 +2,9 @@
 
 import io
 import json
-from collections.abc import Callable
+import string
+from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,14 +12,23 @@ import numpy as np
 from openmm import app, unit
 
 from neus_jax.errors import InputError
+from neus_jax.systems.files.order import in_order, require_bonded, selected
 from neus_jax.systems.files.text import clean_copy, explained, read_content
 from neus_jax.systems.molecule import Molecule
 
 _PDB_COORDINATES_END = 54
 _GRO_NAMES_END = 20
 _AMBER_FIELD = 12
-_BOND_RANGE = (0.05, 0.3)
-"""nm: wider than any chemical bond, and so a test of the atoms' order and of the length unit."""
+_CHARMM_FIELDS = 10
+_NOT_READ = {
+    ".tpr": "a GROMACS run input, which is not read; give the .top that grompp made it from as system.topology, "
+    "and a .gro or .pdb (gmx editconf writes one from it) as system.structure",
+    ".itp": "only a part of a GROMACS topology; give the .top that includes it",
+    **dict.fromkeys(
+        (".xtc", ".trr", ".dcd", ".nc", ".mdcrd", ".cpt"), "a trajectory; save one frame as a .pdb"
+    ),
+    **dict.fromkeys((".gz", ".bz2", ".zip"), "compressed; unpack it"),
+}
 
 
 class Structure(NamedTuple):
@@ -31,7 +42,7 @@ def read_structure(path: Path) -> Structure:
     """The first frame of a file. A box, and velocities, are ignored."""
     path = Path(path)
     if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"{path} is not a known kind of structure; use one of {', '.join(_FORMATS)}.")
+        raise InputError(unknown_kind(path, "structure", _FORMATS))
     with explained(f"{path} is cut off, or is not a {path.suffix} structure", "write the whole file again"):
         structure = _FORMATS[path.suffix.lower()](path)
         if not np.isfinite(structure.positions).all():
@@ -39,17 +50,27 @@ def read_structure(path: Path) -> Structure:
     return structure
 
 
+def unknown_kind(path: Path, role: str, suffixes: Iterable[str]) -> str:
+    general = f"not a known kind of {role}; use one of {', '.join(suffixes)}"
+    return f"{path} is {_NOT_READ.get(path.suffix.lower(), general)}."
+
+
 def read_start(path: Path, molecule: Molecule) -> np.ndarray:
-    """Another structure of `molecule`, [atoms, 3] in nm. The same atom names in another order are put in order."""
+    """Another structure of `molecule`, in the molecule's order: [atoms, 3] in nm."""
+    return read_atoms(path, molecule, None)
+
+
+def read_atoms(path: Path, molecule: Molecule, atoms: list[int] | None) -> np.ndarray:
+    """The positions of some atoms of `molecule`, or of all, from a structure that holds at least those."""
     positions, topology = read_structure(path)
-    if topology is not None:
-        found = {(atom.residue.index, atom.name): atom.index for atom in topology.atoms()}
-        wanted = list(zip(molecule.residue_index.tolist(), molecule.atom_names.tolist(), strict=True))
-        if len(positions) == len(wanted) and sorted(found) == sorted(wanted):
-            positions = positions[[found[atom] for atom in wanted]]
-    require_count(path, positions, len(molecule.masses))
-    require_bonded(path, positions, molecule)
-    return positions
+    if atoms is None or len(positions) == len(molecule.masses):
+        require_count(path, positions, len(molecule.masses))
+        whole = in_order(path, positions, topology, molecule)
+    else:
+        whole = np.full(molecule.positions.shape, np.nan)  # the check passes over bonds to absent atoms
+        whole[atoms] = selected(path, positions, topology, molecule, atoms)
+    require_bonded(path, whole, molecule)
+    return whole if atoms is None else whole[atoms]
 
 
 def require_count(path: Path, positions: np.ndarray, atoms: int) -> None:
@@ -58,18 +79,6 @@ def require_count(path: Path, positions: np.ndarray, atoms: int) -> None:
             f"{path} has {len(positions)} atoms, and the system has {atoms}: one of the files is cut off, or "
             "they are of different molecules; give files that belong together."
         )
-
-
-def require_bonded(path: Path, positions: np.ndarray, molecule: Molecule) -> None:
-    """Refuse a structure in which the molecule's bonds are not bonds."""
-    lengths = np.linalg.norm(positions[molecule.bonds[:, 0]] - positions[molecule.bonds[:, 1]], axis=1)
-    for bond, length in zip(molecule.bonds, lengths, strict=True):
-        if not _BOND_RANGE[0] < length < _BOND_RANGE[1]:
-            first, second = (f"{index} ({molecule.atom_names[index]})" for index in bond)
-            raise InputError(
-                f"{path}: atoms {first} and {second} are bonded, but {length:.3f} nm apart; list the atoms in "
-                "the topology's order, and make a molecule that a periodic box has split whole again."
-            )
 
 
 def _nanometres(positions: unit.Quantity) -> np.ndarray:
@@ -84,9 +93,32 @@ def _pdb(path: Path) -> Structure:
     for number, line in atoms:
         if len(line.rstrip()) < _PDB_COORDINATES_END:
             raise ValueError(f"line {number} ends before its coordinates do")
+    originals = _rename_repeats(lines)
     file = app.PDBFile(io.StringIO("\n".join(lines)))
+    for atom in file.topology.atoms():
+        atom.name = originals.get(atom.name, atom.name)
     file.topology.setPeriodicBoxVectors(None)
     return Structure(_nanometres(file.positions), file.topology)
+
+
+def _rename_repeats(lines: list[str]) -> dict[str, str]:
+    """Give different atoms of a residue different names, since OpenMM drops an atom whose name it has seen.
+
+    A new name keeps the two columns that tell the element. Returns the original of each.
+    """
+    endings = map("".join, product(string.punctuation, repeat=2))
+    originals, seen, residue = {}, dict[str, str](), ""
+    for number, line in enumerate(lines):
+        if line.startswith(("TER", "END", "MODEL")):
+            residue = ""
+        elif line.startswith(("ATOM", "HETATM")):
+            if line[17:27] != residue:
+                seen, residue = {}, line[17:27]
+            name, place = line[12:17], line[30:_PDB_COORDINATES_END]  # the name has the alternate location
+            if seen.setdefault(name, place) != place and (ending := next(endings, None)):
+                lines[number] = line[:14] + ending + line[16:]
+                originals[lines[number][12:16].strip()] = line[12:16].strip()
+    return originals
 
 
 def _gro(path: Path) -> Structure:
@@ -100,7 +132,7 @@ def _gro(path: Path) -> Structure:
     fields = [slice(_GRO_NAMES_END + axis * width, _GRO_NAMES_END + (axis + 1) * width) for axis in range(3)]
     positions = np.array([[float(line[field]) for field in fields] for line in lines])
     names, residues = [line[10:15].strip() for line in lines], [line[5:10].strip() for line in lines]
-    return Structure(positions, named_atoms(names, residues, [int(line[:5]) for line in lines]))
+    return Structure(positions, named_atoms(names, residues, [str(int(line[:5])) for line in lines]))
 
 
 def _crd(path: Path) -> Structure:
@@ -109,12 +141,16 @@ def _crd(path: Path) -> Structure:
 
 
 def _charmm(path: Path) -> Structure:
-    with clean_copy(path) as copy:
-        file = app.CharmmCrdFile(copy)
-    last = read_content(path).splitlines()[-1].split()
-    if len(last) < 8:
-        raise ValueError("its last line ends early")
-    return Structure(_nanometres(file.positions), named_atoms(file.attype, file.resname, file.resno))
+    (count, *_), *rows = (
+        line.split() for line in read_content(path).split("\n") if line.strip()[:1] not in "*"
+    )
+    rows = rows[: int(count) or None]  # CHARMM reads a count of 0 as "all"
+    if len(rows) < int(count) or min(map(len, rows)) < _CHARMM_FIELDS:
+        raise ValueError(f"it does not hold {count} lines of {_CHARMM_FIELDS} fields")
+    _, _, residues, names, x, y, z, segments, numbers, _ = zip(
+        *(row[:_CHARMM_FIELDS] for row in rows), strict=True
+    )
+    return Structure(np.array([x, y, z], float).T / 10, named_atoms(names, residues, numbers, segments))
 
 
 def _amber(path: Path) -> Structure:
@@ -162,14 +198,21 @@ def _json(path: Path) -> Structure:
     return Structure(np.array(stored["positions"], float), topology if atoms else None)
 
 
-def named_atoms(names: list[str], residue_names: list[str], residue_ids: list[int]) -> app.Topology:
+def named_atoms(
+    names: Sequence[str],
+    residue_names: Sequence[str],
+    residue_ids: Sequence[str],
+    chain_ids: Sequence[str] = (),
+) -> app.Topology:
     """A topology with names, but no elements or bonds."""
-    topology, last = app.Topology(), None
-    chain = topology.addChain()
-    for name, *current in zip(names, residue_names, residue_ids, strict=True):
-        if current != last:
-            residue, last = topology.addResidue(current[0], chain, str(current[1])), current
-        topology.addAtom(name, None, residue)
+    topology = app.Topology()
+    rows = zip(chain_ids or ["1"] * len(names), residue_names, residue_ids, names, strict=True)
+    for chain_id, in_chain in groupby(rows, lambda row: row[0]):
+        chain = topology.addChain(chain_id)
+        for (residue_name, residue_id), in_residue in groupby(in_chain, lambda row: row[1:3]):
+            residue = topology.addResidue(residue_name, chain, residue_id)
+            for row in in_residue:
+                topology.addAtom(row[3], None, residue)
     return topology
 
 

@@ -12,6 +12,7 @@ from numpy.polynomial.chebyshev import poly2cheb
 from openmm import unit
 
 from neus_jax.errors import InputError
+from neus_jax.systems.files.source import PAIR_ENERGY
 from neus_jax.systems.forcefield.born import OFFSET, Solvent
 from neus_jax.systems.molecule import COULOMB, Terms
 
@@ -141,7 +142,7 @@ def _named(force: openmm.Force, item: str, values: Iterable[float]) -> dict[str,
 
 
 def _custom_bonds(force: openmm.CustomBondForce) -> Iterator[Row]:
-    """The 1-4 Lennard-Jones terms of CHARMM and GROMACS."""
+    """1-4 pairs, as OpenMM's readers and ours write them."""
     formula = _formula(force)
     scaled = re.fullmatch(_NUMBER + re.escape("*epsilon*((sigma/r)^12-(sigma/r)^6)"), formula)
     for *atoms, values in _each(force, "Bond"):
@@ -152,8 +153,8 @@ def _custom_bonds(force: openmm.CustomBondForce) -> Iterator[Row]:
                 atoms,
                 (0, *_lennard_jones(named["sigma"], named["epsilon"] * float(scaled[1]) / 4)),
             )
-        elif formula == "-C/r^6+A/r^12" and {"A", "C"} <= named.keys():
-            yield "pairs", atoms, (0, named["C"], named["A"])
+        elif formula in ("-C/r^6+A/r^12", PAIR_ENERGY) and {"A", "C"} <= named.keys():
+            yield "pairs", atoms, (named.get("Q", 0), named["C"], named["A"])
         else:
             raise _unknown_formula(force)
 

@@ -1,7 +1,9 @@
 """A user's text files: decoding them, and handing them to parsers that want ASCII and may raise anything."""
 
 import codecs
+import logging
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -83,9 +85,13 @@ def clean_copy(path: Path, text: str | None = None) -> Iterator[str]:
 
 @contextmanager
 def explained(problem: str, remedy: str) -> Iterator[None]:
-    """Report a parser's failure as bad input."""
+    """Report a library's failure as bad input, and log its warnings, which are worded for programmers."""
     try:
-        yield
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+        for warning in caught:
+            logging.getLogger("neus_jax").debug(warning.message)
     except NeusError:
         raise
     except Exception as error:

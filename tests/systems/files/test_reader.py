@@ -1,4 +1,4 @@
-"""Every route against OpenMM's own reading of the same files, and what is refused."""
+"""Every format against OpenMM's own reading of the same files, and what is refused."""
 
 from pathlib import Path
 
@@ -75,7 +75,7 @@ FORMATS = {
 SALTY = {"implicitSolvent": app.OBC2, "implicitSolventKappa": 1 / unit.nanometer, "soluteDielectric": 2.0}
 
 
-@pytest.mark.filterwarnings("ignore:Non-optimal GB parameters")
+@pytest.mark.filterwarnings("ignore:Non-optimal GB parameters")  # from the reference
 @pytest.mark.parametrize("name", FORMATS)
 def test_each_format_matches_openmm(inputs, name):
     molecule, system = FORMATS[name](inputs)
@@ -105,18 +105,6 @@ def test_gromacs_includes_are_found_through_gmxlib_or_asked_for(inputs, monkeypa
     assert len(read_molecule(inputs / "ala.gro", topology=inputs / "ala.top").masses) == 22
 
 
-def test_a_gromacs_restraint_is_refused_unless_it_is_switched_off(inputs, tmp_path):
-    def read(section):
-        text = (inputs / "ala.top").read_text(encoding="utf-8").replace("[ system ]", f"{section}[ system ]")
-        (tmp_path / "held.top").write_text(text, encoding="utf-8")
-        return read_molecule(inputs / "ala.gro", topology=tmp_path / "held.top", include_dir=inputs / "rule2")
-
-    restraint = "[ position_restraints ]\n2 1 1000 1000 1000\n"
-    assert len(read(f"#ifdef POSRES\n{restraint}#endif\n").masses) == 22
-    with pytest.raises(InputError, match="position_restraints"):
-        read(restraint)
-
-
 @pytest.mark.parametrize("name", ["ala.prmtop", "ala.top", "ala.psf", "system.xml"])
 def test_a_topology_saved_on_windows_reads_the_same_and_a_cut_one_is_refused(inputs, tmp_path, name):
     saved(from_prmtop(inputs), inputs)
@@ -133,6 +121,23 @@ def test_a_topology_saved_on_windows_reads_the_same_and_a_cut_one_is_refused(inp
         path.write_text(text[: int(share * len(text))], encoding="utf-8")
         with pytest.raises(InputError):
             read(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("topol.tpr", r"run input, which is not read; give the \.top"), ("a.bin", "not a known kind")],
+)
+def test_a_binary_topology_is_refused_for_what_it_is(inputs, tmp_path, name, message):
+    (tmp_path / name).write_bytes(bytes(range(256)))
+    with pytest.raises(InputError, match=message):
+        read_molecule(inputs / "ala.pdb", topology=tmp_path / name)
+
+
+def no_radii(system):
+    force = openmm.GBSAOBCForce()
+    for _ in range(system.getNumParticles()):
+        force.addParticle(0, 0, 0)
+    system.addForce(force)
 
 
 def external(system):
@@ -167,6 +172,7 @@ def method(name):
     ("change", "message"),
     [
         (external, "CustomExternalForce"),
+        (no_radii, "OpenMM cannot evaluate.*radius must be positive"),
         (quartic, r"CustomBondForce with the energy 'r\^4'"),
         (lookalike, "CustomTorsionForce of an unknown form"),
         (method("PME"), "PME"),

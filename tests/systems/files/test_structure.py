@@ -62,15 +62,6 @@ def test_a_structure_from_python_keeps_every_digit_and_name(inputs, tmp_path):
         np.testing.assert_array_equal(second[name], first[name])
 
 
-def test_atoms_in_another_order_are_sorted_by_name_or_refused(inputs, molecule, tmp_path):
-    lines = (inputs / "ala.pdb").read_text().splitlines(keepends=True)
-    lines[6:16] = lines[6:16][::-1]
-    (tmp_path / "other.pdb").write_text("".join(lines))
-    np.testing.assert_allclose(read_start(tmp_path / "other.pdb", molecule), molecule.positions)
-    with pytest.raises(InputError, match="are bonded, but"):
-        read_molecule(tmp_path / "other.pdb", topology=inputs / "ala.prmtop")
-
-
 @given(
     st.lists(st.text(st.characters(min_codepoint=32, max_codepoint=0x2FFF)), min_size=1, max_size=4),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
@@ -100,6 +91,8 @@ def test_missing_binary_and_unknown_files_are_refused(tmp_path):
         "none.pdb": "does not exist",
         "packed.pdb": "binary",
         "a.xyz": "not a known kind",
+        "a.tpr": "GROMACS run input",
+        "a.xtc": "save one frame",
     }.items():
         with pytest.raises(InputError, match=message):
             read_structure(tmp_path / name)

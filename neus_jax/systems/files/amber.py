@@ -1,0 +1,99 @@
+"""An AMBER prmtop through OpenMM's reader, with AMBER's meaning where the two differ."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import openmm
+from openmm import app
+
+from neus_jax.errors import InputError
+from neus_jax.systems.files.source import KCAL, Source, pair_force
+from neus_jax.systems.files.text import clean_copy
+from neus_jax.systems.molecule import COULOMB
+
+Sections = dict[str, list[str]]
+_CHARGE_UNIT = 18.2223
+_IGNORED_BY_OPENMM = {
+    "POLARIZABILITY": "polarisable atoms",
+    "AMOEBA_FORCEFIELD": "the AMOEBA force field",
+    "LES_TYPE": "the copies of locally enhanced sampling",
+}
+
+
+def read_amber(path: Path, *, wants_radii: bool) -> Source:
+    with clean_copy(path) as copy:
+        file = app.AmberPrmtopFile(copy)
+    sections = file._prmtop._raw_data
+    for section, meaning in _unsupported(sections):
+        raise InputError(
+            f"system.topology: {path} has {meaning} (%FLAG {section}), which is not supported; "
+            "write it with tleap and a fixed-charge force field."
+        )
+
+    def build() -> openmm.System:
+        for kind in np.flatnonzero(_column(sections, "DIHEDRAL_PERIODICITY") == 0):
+            sections["DIHEDRAL_FORCE_CONSTANT"][kind] = "0"  # a constant, left out; its 1-4 pair still counts
+        # OpenMM loses the 1-4 pairs that end in the first atom or only repel, and fails on one listed twice.
+        file._prmtop.get14Interactions = list
+        system, pairs = file.createSystem(), pair_force()
+        for first, last, values in _pairs(sections):
+            pairs.addBond(first, last, values)
+        system.addForce(pairs)
+        return system
+
+    return Source(file.topology, build, _born_radii(path, sections) if wants_radii else None)
+
+
+def _column(sections: Sections, name: str) -> np.ndarray:
+    return np.array(sections.get(name, ()), float)
+
+
+def _unsupported(sections: Sections) -> Iterator[tuple[str, str]]:
+    for section, meaning in _IGNORED_BY_OPENMM.items():
+        switched_off = section == "POLARIZABILITY" and sections.get("IPOL") == ["0"]
+        if _column(sections, section).any() and not switched_off:
+            yield section, meaning
+    if (_column(sections, "DIHEDRAL_PERIODICITY") < 0).any():
+        yield "DIHEDRAL_PERIODICITY", "a negative periodicity"
+    if (np.abs(_column(sections, "CHARMM_IMPROPER_PHASE")) > 2 * np.pi + 1e-6).any():
+        yield "CHARMM_IMPROPER_PHASE", "an angle in degrees where radians belong"
+
+
+def _pairs(sections: Sections) -> Iterator[tuple[int, int, tuple[float, float, float]]]:
+    """The ends of each dihedral, unless a negative index marks it as an improper or a further term."""
+    is_chamber = "CTITLE" in sections
+    prefix, scales = ("LENNARD_JONES_14", (1.0, 1.0)) if is_chamber else ("LENNARD_JONES", (1.2, 2.0))
+    attraction, repulsion = _column(sections, f"{prefix}_BCOEF"), _column(sections, f"{prefix}_ACOEF")
+    charges, types = (
+        _column(sections, "CHARGE") / _CHARGE_UNIT,
+        np.array(sections["ATOM_TYPE_INDEX"], int) - 1,
+    )
+    rows = np.array(sections["NONBONDED_PARM_INDEX"], int).reshape(int(sections["POINTERS"][1]), -1) - 1
+    dihedrals = np.array(sections["DIHEDRALS_INC_HYDROGEN"] + sections["DIHEDRALS_WITHOUT_HYDROGEN"], int)
+    for first, _, third, last, kind in dihedrals.reshape(-1, 5).tolist():
+        if third < 0 or last < 0:
+            continue
+        scee, scnb = (
+            float(sections[name][kind - 1]) if name in sections else default
+            for name, default in zip(("SCEE_SCALE_FACTOR", "SCNB_SCALE_FACTOR"), scales, strict=True)
+        )
+        i, j = first // 3, last // 3
+        if not scee or not scnb:
+            raise ValueError(f"the 1-4 pair of atoms {i} and {j} is divided by an SCEE or SCNB of zero")
+        row = rows[types[i], types[j]]  # negative for a 10-12 term, which OpenMM has found to be zero
+        c6, c12 = (attraction[row] * 1e-6, repulsion[row] * 1e-12) if row >= 0 else (0, 0)
+        yield i, j, (COULOMB * charges[i] * charges[j] / scee, KCAL * c6 / scnb, KCAL * c12 / scnb)
+
+
+def _born_radii(path: Path, sections: Sections) -> np.ndarray | None:
+    radii, screening = _column(sections, "RADII") / 10, _column(sections, "SCREEN")
+    if not radii.any():
+        logging.getLogger("neus_jax").warning(
+            f"{path} has no Born radii, so the implicit solvent uses its model's standard ones."
+        )
+        return None
+    if not len(radii) == len(screening) == len(sections["MASS"]):
+        raise ValueError("RADII or SCREEN lacks some atoms")
+    return np.stack([radii, screening], axis=1)

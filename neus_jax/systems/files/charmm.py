@@ -1,0 +1,157 @@
+"""A CHARMM PSF and its parameters through OpenMM's reader, with CHARMM's meaning where the two differ."""
+
+import logging
+import re
+from collections.abc import Container, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import openmm
+from openmm import app
+
+from neus_jax.errors import InputError
+from neus_jax.systems.files.source import KCAL, Source, Torsions
+from neus_jax.systems.files.text import clean_copy, explained, read_content
+
+_SECTIONS = ("!NATOM", "!NBOND", "!NTHETA", "!NPHI", "!NIMPHI")
+_SPECIAL_NAME = re.compile(r"^( *(?:\S+ +){4})(?=D|LP|OM\b)", re.IGNORECASE | re.MULTILINE)
+"""OpenMM takes atoms with these names for Drude particles or lone pairs, and drops their bonds."""
+_MASK = "~"
+_HEADING = re.compile("ATOM|BOND|ANGL|THET|DIHE|PHI|IMPR|IMPH|CMAP|NONB|NBON|NBFIX|HBOND|END")
+_TORSION = re.compile(r"(\S+)\s+" * 4 + r"([-+.\d]\S*)\s+([-+.\d]\S*)\s+([-+.\d]\S*)")
+_IMPROPER_WILDCARDS = ((), (1, 2), (0,), (0, 3), (0, 1))
+"""The places of `X` in an improper's types, in the order in which CHARMM tries them."""
+
+Types = tuple[str, ...]
+Term = tuple[float, int, float]
+"""A force constant in kcal/mol, a multiplicity and an angle in degrees."""
+
+
+def read_charmm(path: Path, parameters: Sequence[Path]) -> Source:
+    if not parameters:
+        raise InputError(
+            f"system.parameters: {path.name} holds no parameters; list its .rtf, .prm and .str files."
+        )
+    text = read_content(path)
+    flags = text.partition("\n")[0].split()
+    if "DRUDE" in flags:
+        raise InputError(f"system.topology: {path} has Drude particles; use a fixed-charge force field.")
+    for section in _SECTIONS + ("!NCRTERM",) * ("CMAP" in flags):
+        if section not in text:
+            raise ValueError(f"it has no {section} section")
+    start, end = text.index("!NATOM"), text.index("!NBOND")
+    masked = text[:start] + _SPECIAL_NAME.sub(rf"\1{_MASK}", text[start:end]) + text[end:]
+    with clean_copy(path, masked + "\n") as copy:
+        file = app.CharmmPsfFile(copy)
+    for atom in file.topology.atoms():
+        atom.name, atom.element = atom.name.removeprefix(_MASK), None  # OpenMM guesses elements from masses
+
+    def build() -> openmm.System:
+        with (
+            explained("system.parameters cannot be used", "list every .rtf, .prm and .str file of the .psf"),
+            ExitStack() as copies,
+        ):
+            library = app.CharmmParameterSet(*(copies.enter_context(clean_copy(name)) for name in parameters))
+            system = file.createSystem(library)
+        _replace_torsions(system, file, *_torsion_types(parameters))
+        if library.nbxmod > 0:  # a negative NBXMOD tells CHARMM to ignore the explicit exclusions
+            _require_no_explicit_exclusions(path, text, system)
+        return system
+
+    return Source(file.topology, build)
+
+
+def _key(types: Sequence[str]) -> Types:
+    return min(tuple(types), tuple(types)[::-1])
+
+
+def _torsion_types(parameters: Sequence[Path]) -> tuple[dict[Types, set[int]], dict[Types, Term]]:
+    """What OpenMM discards: a dihedral's multiplicities in the last file that has it, and the impropers'."""
+    dihedrals: dict[Types, set[int]] = {}
+    impropers: dict[Types, Term] = {}
+    for path in sorted(parameters, key=lambda path: path.suffix.lower() == ".str"):  # OpenMM's order
+        text = re.sub(r"-[ \t]*\n", " ", re.sub("!.*", "", read_content(path).upper()))
+        section, in_file = "", dict[Types, set[int]]()
+        for line in map(str.strip, text.split("\n")):
+            if heading := _HEADING.match(line):
+                section = heading[0]
+                if section in ("NONB", "NBON"):
+                    _note_dielectric(path, line)
+            elif section in ("DIHE", "PHI", "IMPR", "IMPH") and (match := _TORSION.match(line)):
+                key, multiplicity = _key(match.groups()[:4]), int(float(match[6]))
+                if section.startswith("IMP"):
+                    impropers[key] = float(match[5]), multiplicity, float(match[7])
+                else:
+                    in_file.setdefault(key, set()).add(multiplicity)
+        dihedrals |= in_file
+    return dihedrals, impropers
+
+
+def _note_dielectric(path: Path, options: str) -> None:
+    constant = re.search(r"\bEPS\s+([.\d]+)", options)
+    if re.search(r"\bRDIE", options) or (constant and float(constant[1]) != 1):
+        logging.getLogger("neus_jax").warning(
+            f"{path} sets RDIE or EPS as CHARMM's default, which is ignored: the dielectric constant is 1."
+        )
+
+
+def _matching(
+    types: list[str], table: Container[Types], wildcards: Sequence[tuple[int, ...]]
+) -> Types | None:
+    keys = (
+        _key(["X" if place in places else name for place, name in enumerate(way)])
+        for places in wildcards
+        for way in (types, types[::-1])
+    )
+    return next((key for key in keys if key in table), None)
+
+
+def _replace_torsions(
+    system: openmm.System,
+    file: app.CharmmPsfFile,
+    dihedrals: dict[Types, set[int]],
+    impropers: dict[Types, Term],
+) -> None:
+    """In CHARMM a term of either kind is harmonic if its multiplicity is 0, and otherwise periodic."""
+    for index in reversed(range(system.getNumForces())):
+        if isinstance(system.getForce(index), openmm.PeriodicTorsionForce | openmm.CustomTorsionForce):
+            system.removeForce(index)
+    torsions = Torsions(system)
+    for torsion in (*file.dihedral_parameter_list, *file.improper_list):
+        atoms = torsion.atom1, torsion.atom2, torsion.atom3, torsion.atom4
+        types = [atom.type.name for atom in atoms]
+        if own := getattr(torsion, "dihedral_type", None):
+            constant, multiplicity, angle = own.phi_k, own.per, own.phase
+            key = _matching(types, dihedrals, ((), (0, 3)))
+            if key and constant and multiplicity not in dihedrals[key]:
+                raise InputError(
+                    f"system.parameters: two files give the dihedral {' '.join(key)} different multiplicities, "
+                    "which is ambiguous; remove it from one of them."
+                )
+        elif key := _matching(types, impropers, _IMPROPER_WILDCARDS):
+            constant, multiplicity, angle = impropers[key]
+        else:
+            constant, multiplicity, angle = torsion.improper_type.k, 0, torsion.improper_type.phieq
+        if multiplicity:
+            torsions.add_periodic([atom.idx for atom in atoms], angle, KCAL * constant, multiplicity)
+        else:
+            torsions.add_harmonic([atom.idx for atom in atoms], angle, 2 * KCAL * constant)
+
+
+def _require_no_explicit_exclusions(path: Path, text: str, system: openmm.System) -> None:
+    """OpenMM skips !NNB, which lists excluded partners and then, for each atom, where its partners end."""
+    section = re.search(r"(\d+) +!NNB.*\n([\d\s]*)", text)
+    if not section or not (count := int(section[1])):
+        return
+    listed = [int(word) for word in section[2].split()]
+    (force,) = [force for force in system.getForces() if isinstance(force, openmm.NonbondedForce)]
+    exceptions = map(force.getExceptionParameters, range(force.getNumExceptions()))
+    excluded = {frozenset((i, j)) for i, j, charges, _, epsilon in exceptions if not charges and not epsilon}
+    ends = listed[count : count + system.getNumParticles()]
+    for atom, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
+        for partner in listed[start:end]:
+            if partner and frozenset((atom, partner - 1)) not in excluded:
+                raise InputError(
+                    f"system.topology: {path} excludes atoms {atom} and {partner - 1} explicitly (!NNB), which is "
+                    "not supported; use a force field whose exclusions follow from its bonds."
+                )

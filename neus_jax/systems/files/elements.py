@@ -1,0 +1,54 @@
+"""Atoms' elements, which decide the constraints, the Born radii and what `"heavy"` selects.
+
+Many files state none. OpenMM then guesses from the name (a carbon `CL` is chlorine, a nitrogen `NA` sodium) or from
+the mass (a repartitioned hydrogen is helium), so names, masses and bonds are weighed together here.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from openmm import app, unit
+
+from neus_jax.systems.files.order import initial
+
+_HYDROGEN, _HEAVIEST_HYDROGEN, _HELIUM = 1.008, 6.5, 3.9
+_UNITED = 4.5
+"""amu: the most that an atom gains from hydrogens merged into it, or as an isotope."""
+_ROUNDING = 0.6
+
+
+def elements(atoms: Sequence[app.Atom], masses: np.ndarray, bonds: np.ndarray) -> np.ndarray:
+    """The symbols. An atom's own element stands if its mass allows, and else that of its name's first letter."""
+    candidates = [[each for each in (atom.element, _named(atom.name)) if each] for atom in atoms]
+    partners = np.bincount(bonds.ravel(), minlength=len(atoms))
+    is_hydrogen = (masses < np.where(partners, _HEAVIEST_HYDROGEN, _HELIUM)) & [
+        any(each.atomic_number == 1 for each in own) if own else count <= 1
+        for own, count in zip(candidates, partners, strict=True)
+    ]
+    restored = masses.copy()  # as they were before any repartitioning
+    for light, heavy in np.concatenate([bonds, bonds[:, ::-1]]):
+        restored[heavy] += is_hydrogen[light] * (masses[light] - _HYDROGEN)
+    rows = zip(is_hydrogen, candidates, restored, strict=True)
+    return np.array(["H" if light else _heavy(own, mass).symbol for light, own, mass in rows])
+
+
+def _named(name: str) -> app.Element | None:
+    try:
+        return app.Element.getBySymbol(initial(name))
+    except KeyError:
+        return None
+
+
+def _heavy(candidates: list[app.Element], mass: float) -> app.Element:
+    """The first candidate that fits the mass, or else the element that has it. A bead keeps its first candidate."""
+    for element in candidates:
+        if (
+            element.atomic_number > 1
+            and -_ROUNDING < mass - element.mass.value_in_unit(unit.dalton) < _UNITED
+        ):
+            return element
+    nearest = app.Element.getByMass(mass)
+    is_element = (
+        nearest.atomic_number > 1 and abs(nearest.mass.value_in_unit(unit.dalton) - mass) < _ROUNDING / 2
+    )
+    return nearest if is_element else next((each for each in candidates if each.atomic_number > 1), nearest)

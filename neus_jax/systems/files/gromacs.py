@@ -1,0 +1,263 @@
+"""A GROMACS topology as an OpenMM System, with the meaning that `gmx grompp` gives it.
+
+OpenMM's own reader is not used, because it silently differs: it ignores an `nrexcl` below 3, invents or drops 1-4
+pairs, defines FLEXIBLE, chooses other wildcard dihedral types, renumbers residues and skips unknown directives.
+`experiments/gromacs_energies.py` compares this one with gmx.
+"""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import openmm
+from openmm import app
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import shortest_path
+
+from neus_jax.systems.files.directives import AtomType, Directives, MoleculeType, numbers, reading
+from neus_jax.systems.files.preprocessor import Line, preprocess
+from neus_jax.systems.files.source import Source, Torsions, pair_force, standard_names
+from neus_jax.systems.molecule import COULOMB
+
+
+class _Directive(NamedTuple):
+    atoms: int
+    table: str
+    """Where a line with no parameters finds them."""
+    functions: dict[int, int]
+    """The supported function types, with the number of parameters of each."""
+
+
+_INTERACTIONS = {
+    "bonds": _Directive(2, "bondtypes", {1: 2, 5: 0, 6: 2}),
+    "constraints": _Directive(2, "constrainttypes", {1: 1, 2: 1}),
+    "settles": _Directive(1, "", {1: 2}),
+    "pairs": _Directive(2, "pairtypes", {1: 2, 2: 5}),
+    "pairs_nb": _Directive(2, "", {1: 4}),
+    "angles": _Directive(3, "angletypes", {1: 2, 5: 4}),
+    "dihedrals": _Directive(4, "dihedraltypes", {1: 3, 2: 2, 3: 6, 4: 3, 5: 4, 9: 3}),
+    "cmap": _Directive(5, "cmaptypes", {1: 2}),
+}
+_CHEMICAL_BONDS = (("bonds", 1), ("constraints", 1))
+_CONNECTION = ("bonds", 5)
+"""A bond with no energy, which only makes exclusions."""
+_GROMOS = (("bonds", 2), ("angles", 2))
+
+
+class _Atom(NamedTuple):
+    type_name: str
+    type: AtomType
+    residue: tuple[int, str, str]
+    """Its number, insertion code and name."""
+    name: str
+    charge: float
+    mass: float
+
+
+def read_gromacs(path: Path, include_dir: Path | None) -> Source:
+    directives = Directives(preprocess(path, include_dir))
+    molecules = []
+    for molecule_type, count in directives.molecules:
+        atoms = [_atom(line, i, directives) for i, line in enumerate(molecule_type.directives["atoms"], 1)]
+        molecules += [(molecule_type, atoms)] * count
+    topology = _topology([atoms for _, atoms in molecules])
+
+    def build() -> openmm.System:
+        builder = _Builder(directives, [atom for _, atoms in molecules for atom in atoms])
+        first = 0
+        for molecule_type, atoms in molecules:
+            builder.add_molecule(molecule_type, range(first, first + len(atoms)))
+            first += len(atoms)
+        listed = list(topology.atoms())
+        for i, j in builder.chemical_bonds:
+            topology.addBond(listed[i], listed[j])
+        return builder.system
+
+    return Source(topology, build)
+
+
+def _atom(line: Line, position: int, directives: Directives) -> _Atom:
+    with reading(line, "atoms"):
+        number, type_name, residue_id, residue_name, name = line.words[:5]
+        if int(number) != position:
+            raise line.refused(f"atom {number} is at place {position} of [ atoms ]", "number them from 1")
+        if type_name not in directives.atom_types:
+            raise line.refused(
+                f"there is no atom type {type_name}", "include the force field that defines it"
+            )
+        kind, given = directives.atom_types[type_name], numbers(line.words[6:8])
+        charge, mass = (*given, *(kind.charge, kind.mass)[len(given) :])
+        code = re.sub(r"[-+]?\d+", "", residue_id, count=1)
+        residue = int(residue_id.removesuffix(code)), code, residue_name
+        return _Atom(type_name, kind, residue, name, charge, mass)
+
+
+def _topology(molecules: list[list[_Atom]]) -> app.Topology:
+    """A chain for each molecule. As in gmx, molecules of one residue are numbered on from all the others."""
+    topology = app.Topology()
+    residues = [
+        [list(group) for _, group in groupby(atoms, lambda atom: atom.residue)] for atoms in molecules
+    ]
+    last = max([0, *(atoms[0].residue[0] for each in residues if len(each) > 1 for atoms in each)])
+    for each in residues:
+        chain = topology.addChain()
+        for atoms in each:
+            number, code, name = atoms[0].residue
+            if len(each) == 1 and len(molecules) > 1:
+                number = last = last + 1
+            residue = topology.addResidue(standard_names(name, "")[0], chain, str(number), code)
+            for atom in atoms:
+                known = atom.type.atomic_number > 0
+                element = app.Element.getByAtomicNumber(atom.type.atomic_number) if known else None
+                topology.addAtom(standard_names(name, atom.name)[1], element, residue)
+    return topology
+
+
+class _Builder:
+    def __init__(self, directives: Directives, atoms: list[_Atom]) -> None:
+        self._directives, self._atoms = directives, atoms
+        self.system = openmm.System()
+        self.chemical_bonds: list[list[int]] = []
+        self._bonds, self._angles = openmm.HarmonicBondForce(), openmm.HarmonicAngleForce()
+        self._polynomials, self._cmaps = openmm.RBTorsionForce(), openmm.CMAPTorsionForce()
+        self._coulomb, self._pairs, self._torsions = (
+            openmm.NonbondedForce(),
+            pair_force(),
+            Torsions(self.system),
+        )
+        self._lennard_jones = openmm.CustomNonbondedForce("acoef(type1,type2)/r^12-bcoef(type1,type2)/r^6")
+        self._lennard_jones.addPerParticleParameter("type")
+        types = list(dict.fromkeys(atom.type_name for atom in atoms))
+        tables = np.array([directives.nonbonded(first, second) for first in types for second in types]).T
+        for name, table in zip(("bcoef", "acoef"), tables, strict=True):
+            function = openmm.Discrete2DFunction(len(types), len(types), table.tolist())
+            self._lennard_jones.addTabulatedFunction(name, function)
+        for atom in atoms:
+            self.system.addParticle(atom.mass)
+            self._coulomb.addParticle(atom.charge, 1, 0)
+            self._lennard_jones.addParticle([types.index(atom.type_name)])
+        bonded = self._bonds, self._angles, self._polynomials, self._cmaps
+        for force in (*bonded, self._coulomb, self._lennard_jones, self._pairs):
+            self.system.addForce(force)
+
+    def add_molecule(self, molecule: MoleculeType, indices: range) -> None:
+        connected, excluded = [], set()
+        for directive, lines in molecule.directives.items():
+            for line in lines:
+                with reading(line, directive):
+                    if directive == "exclusions":
+                        atom, *others = _indices(line, len(line.words), indices)
+                        excluded |= {
+                            (min(atom, other), max(atom, other)) for other in others if other != atom
+                        }
+                    elif directive != "atoms":
+                        function, atoms = self._add_line(directive, line, indices)
+                        if (directive, function) in _CHEMICAL_BONDS:
+                            self.chemical_bonds.append(atoms)
+                        if (directive, function) in (*_CHEMICAL_BONDS, _CONNECTION):
+                            connected.append(atoms)
+        for line, index in zip(molecule.directives["atoms"], indices, strict=True):
+            if self._atoms[index].type.particle != "A":
+                raise line.refused(
+                    "virtual sites and shells are not supported", "use a topology without them"
+                )
+        for i, j in sorted(excluded | set(_within(molecule.excluded_bonds, connected, indices))):
+            self._coulomb.addException(i, j, 0, 1, 0)
+            self._lennard_jones.addExclusion(i, j)
+
+    def _add_line(self, directive: str, line: Line, indices: range) -> tuple[int, list[int]]:
+        if directive not in _INTERACTIONS:
+            raise line.refused(f"[ {directive} ] is not supported", "remove it, or put it inside an #ifdef")
+        count, table, functions = _INTERACTIONS[directive]
+        atoms, (function, *rest) = _indices(line, count, indices), line.words[count:] or ["1"]
+        if len(set(atoms)) < count:
+            raise line.refused(f"a line of [ {directive} ] has one atom twice")
+        if (kind := int(function)) not in functions:
+            known_as = " (GROMOS-96)" if (directive, kind) in _GROMOS else ""
+            raise line.refused(
+                f"function type {kind}{known_as} in [ {directive} ] is not supported",
+                f"use a force field with only types {', '.join(map(str, functions))}",
+            )
+        given = numbers(rest)
+        terms = [given] if given or not functions[kind] else self._listed(table, kind, atoms)
+        if not terms and (directive, kind) == ("pairs", 1) and self._directives.defaults.generates_pairs:
+            coefficients = self._directives.nonbonded(*(self._atoms[atom].type_name for atom in atoms))
+            scaled = [self._directives.defaults.fudge_lj * each for each in coefficients]
+            self._add_pair(atoms, self._scaled_charges(atoms), scaled)
+        elif not terms or any(len(values) < functions[kind] for values in terms):
+            types = " ".join(self._atoms[atom].type_name for atom in atoms)
+            raise line.refused(
+                f"[ {directive} ] lacks parameters of function type {kind} for the types {types}"
+            )
+        for values in terms:
+            # Any further parameters are those of state B, which only a free-energy run uses.
+            self._add_term(
+                directive, kind, atoms, values if directive == "cmap" else values[: functions[kind]]
+            )
+        return kind, atoms
+
+    def _listed(self, table: str, function: int, atoms: list[int]) -> list[list[float]]:
+        """The force field's parameters for a line that gives none."""
+        chosen = [self._atoms[atom] for atom in atoms]
+        types = [atom.type_name if table == "pairtypes" else atom.type.bonded_type for atom in chosen]
+        return self._directives.parameters(table, function, types)
+
+    def _add_term(self, directive: str, function: int, atoms: list[int], values: list[float]) -> None:
+        match directive, function:
+            case "bonds", 1 | 6:
+                self._bonds.addBond(*atoms, *values)
+            case "constraints", _:
+                self.system.addConstraint(*atoms, *values)
+            case "settles", _:
+                for i, j, length in ((0, 1, values[0]), (0, 2, values[0]), (1, 2, values[1])):
+                    self.system.addConstraint(atoms[0] + i, atoms[0] + j, length)
+            case "pairs", 1:
+                self._add_pair(atoms, self._scaled_charges(atoms), self._directives.coefficients(*values))
+            case "pairs" | "pairs_nb", _:
+                self._add_pair(atoms, math.prod(values[:-2]), self._directives.coefficients(*values[-2:]))
+            case "angles", _:
+                self._angles.addAngle(*atoms, math.radians(values[0]), values[1])
+                if function == 5 and values[3]:
+                    self._bonds.addBond(atoms[0], atoms[2], *values[2:])
+            case "dihedrals", 1 | 4 | 9:
+                self._torsions.add_periodic(atoms, *values)
+            case "dihedrals", 2:
+                self._torsions.add_harmonic(atoms, *values)
+            case "dihedrals", 3:
+                self._polynomials.addTorsion(*atoms, *values)
+            case "dihedrals", 5:
+                for multiple, height in enumerate(values, 1):
+                    self._torsions.add_periodic(atoms, 0 if multiple % 2 else 180, height / 2, multiple)
+            case "cmap", _:
+                size = int(values[0])
+                # GROMACS's grid starts at −180° with ψ fastest, and OpenMM's at 0 with φ fastest.
+                grid = np.roll(np.reshape(values[2:], (size // 2 * 2, size)), size // 2, axis=(0, 1)).T
+                self._cmaps.addTorsion(
+                    self._cmaps.addMap(size, grid.ravel().tolist()), *atoms[:4], *atoms[1:]
+                )
+
+    def _scaled_charges(self, atoms: list[int]) -> float:
+        return self._directives.defaults.fudge_qq * math.prod(self._atoms[atom].charge for atom in atoms)
+
+    def _add_pair(self, atoms: list[int], charges: float, coefficients: Sequence[float]) -> None:
+        self._pairs.addBond(*atoms, (COULOMB * charges, *coefficients))
+
+
+def _indices(line: Line, count: int, molecule: range) -> list[int]:
+    """The system's indices of the atoms that a line begins with."""
+    atoms = [int(line.words[place]) for place in range(count)]
+    if not all(1 <= atom <= len(molecule) for atom in atoms):
+        raise line.refused(f"the molecule's atoms are 1 to {len(molecule)}, and this line names another")
+    return [molecule[atom - 1] for atom in atoms]
+
+
+def _within(bonds: int, connected: list[list[int]], molecule: range) -> Iterator[tuple[int, int]]:
+    """The pairs of atoms that at most so many bonds separate."""
+    ends = np.array(connected, np.int32).reshape(-1, 2).T - molecule.start
+    graph = coo_array((np.ones(len(connected)), tuple(ends)), shape=(len(molecule),) * 2)
+    close = shortest_path(graph.tocsr(), directed=False, unweighted=True) <= bonds
+    return ((molecule[i], molecule[j]) for i, j in np.argwhere(np.triu(close, 1)))

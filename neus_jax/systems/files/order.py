@@ -1,0 +1,234 @@
+"""Which atom of a structure file is which atom of the molecule."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from openmm import app
+
+from neus_jax.errors import InputError
+from neus_jax.systems.files.source import standard_names
+from neus_jax.systems.molecule import Molecule
+
+log = logging.getLogger("neus_jax")
+_BOND_RANGE = (0.05, 0.3)
+"""nm: wider than any chemical bond, and so a test of the atoms' order and of the length unit."""
+_STRAINED = 0.3
+"""The relative error in a bond's length that neither heat nor a rough model explains."""
+
+Label = tuple[Hashable, str]
+"""What tells an atom's residue, and the atom's name."""
+
+
+class _Residue(NamedTuple):
+    name: str
+    number: str
+    chain: str
+    atoms: list[tuple[str, int]]
+    """Each one's name and index."""
+
+
+def in_order(
+    path: Path, positions: np.ndarray, topology: app.Topology | None, molecule: Molecule
+) -> np.ndarray:
+    """A structure's positions in the molecule's order.
+
+    Atoms are matched by name. Programs also name atoms differently while keeping their order, so the file's own
+    order stands if it fits the bonds better.
+    """
+    if topology is None:
+        return positions
+    ours, theirs = _residues(molecule.topology()), _residues(topology)
+    if len(theirs) > len(ours):
+        theirs = _joined(theirs)
+    if [residue.name for residue in ours] == [residue.name for residue in theirs]:
+        _note_numbers(path, ours, theirs)
+    wanted, found = _labels(ours, theirs), _labels(theirs, ours)
+    named = _match(wanted, found)
+
+    def misfit(order: list[int]) -> tuple[int, int]:
+        others = sum(own != found[i] and initial(own[1]) != "H" for own, i in zip(wanted, order, strict=True))
+        return len(strained_bonds(positions[order], molecule)), others
+
+    unchanged = list(range(len(wanted)))
+    return positions[
+        min((named, unchanged) if Counter(wanted) == Counter(found) else (unchanged, named), key=misfit)
+    ]
+
+
+def selected(
+    path: Path, positions: np.ndarray, topology: app.Topology | None, molecule: Molecule, atoms: list[int]
+) -> np.ndarray:
+    """The positions of some of the molecule's atoms, from a structure that lacks others or has more."""
+    if topology is None:
+        if len(positions) == len(atoms):
+            return positions
+        raise InputError(
+            f"{path} has {len(positions)} atoms and no names; give it the {len(atoms)} selected atoms or all "
+            f"{len(molecule.masses)}, or use a .pdb file."
+        )
+    everything, theirs, wanted = _residues(molecule.topology()), _residues(topology), set(atoms)
+    ours = [residue for residue in everything if any(index in wanted for _, index in residue.atoms)]
+    found: dict[int, int] = {}
+    for own, other in _same_residues(path, everything, ours, theirs):
+        names = dict(_numbered(other.atoms))
+        found |= {index: names[name] for name, index in _numbered(own.atoms) if name in names}
+    for atom in atoms:
+        if atom not in found:
+            label = f"{molecule.residue_names[atom]}{molecule.residue_ids[atom]}:{molecule.atom_names[atom]}"
+            raise InputError(
+                f"{path} has no atom {label}, one of the {len(atoms)} selected; select only atoms that it has, or "
+                "name and number its atoms as the system does."
+            )
+    return positions[[found[atom] for atom in atoms]]
+
+
+def strained_bonds(positions: np.ndarray, molecule: Molecule) -> np.ndarray:
+    """The rows of `molecule.bonds` that are far from their rest lengths, the worst first."""
+    strain = np.abs(_lengths(positions, molecule) / _rest_lengths(molecule) - 1)
+    rows = np.flatnonzero(strain > _STRAINED)
+    return rows[np.argsort(-strain[rows])]
+
+
+def require_bonded(path: Path | str, positions: np.ndarray, molecule: Molecule) -> None:
+    """Refuse a structure in which the molecule's bonds are not bonds, and warn if they are badly strained."""
+    lengths, rest = _lengths(positions, molecule), _rest_lengths(molecule)
+
+    def describe(row: np.intp) -> str:
+        first, second = (f"{index} ({molecule.atom_names[index]})" for index in molecule.bonds[row])
+        return f"{path}: atoms {first} and {second} are bonded, but {lengths[row]:.3f} nm apart"
+
+    unchemical = (lengths <= _BOND_RANGE[0]) | (lengths >= _BOND_RANGE[1])
+    for row in np.flatnonzero(
+        unchemical & ~(np.abs(lengths / rest - 1) <= _STRAINED)
+    ):  # beads have long bonds
+        raise InputError(
+            f"{describe(row)}; list the atoms in the topology's order or give them its names, and make a "
+            "molecule that a periodic box has split whole again."
+        )
+    for row in strained_bonds(positions, molecule)[:1]:
+        log.warning(
+            f"{describe(row)} rather than {rest[row]:.3f}; check that the atoms are in the topology's order, "
+            "or minimise the structure."
+        )
+
+
+def initial(name: str) -> str:
+    """A name's first letter, which is nearly always its element's. Old PDB files put a digit before it."""
+    return name.lstrip("0123456789")[:1].upper()
+
+
+def _lengths(positions: np.ndarray, molecule: Molecule) -> np.ndarray:
+    return np.linalg.norm(positions[molecule.bonds[:, 0]] - positions[molecule.bonds[:, 1]], axis=1)
+
+
+def _rest_lengths(molecule: Molecule) -> np.ndarray:
+    """Of each bond, or NaN where it has none."""
+    pairs, lengths = molecule.constrained.tolist(), molecule.constrained_lengths.tolist()
+    if springs := molecule.terms.get("bonds"):
+        pairs, lengths = pairs + springs.atoms.tolist(), lengths + springs.values[:, 0].tolist()
+    known = dict(zip(map(frozenset, pairs[::-1]), lengths[::-1], strict=True))  # the first listed counts
+    return np.array([known.get(frozenset(bond)) or np.nan for bond in molecule.bonds.tolist()])
+
+
+def _residues(topology: app.Topology) -> list[_Residue]:
+    return [
+        _Residue(
+            standard_names(residue.name.upper(), "")[0],
+            f"{residue.id}{residue.insertionCode}".strip(),
+            residue.chain.id,
+            [
+                (standard_names(residue.name.upper(), atom.name.upper())[1], atom.index)
+                for atom in residue.atoms()
+            ],
+        )
+        for residue in topology.residues()
+    ]
+
+
+def _joined(residues: list[_Residue]) -> list[_Residue]:
+    """With the parts of each residue together, for a file that lists its hydrogens last."""
+    joined: dict[tuple[str, ...], _Residue] = {}
+    for residue in residues:
+        joined.setdefault(residue[:3], residue._replace(atoms=[])).atoms.extend(residue.atoms)
+    return list(joined.values())
+
+
+def _numbered(items: Iterable[tuple[Hashable, object]]) -> list:
+    """Each key with the number of times that it came before, which tells equal names apart."""
+    seen, numbered = Counter[Hashable](), []
+    for key, value in items:
+        numbered.append(((key, seen[key]), value))
+        seen[key] += 1
+    return numbered
+
+
+def _labels(residues: list[_Residue], others: list[_Residue]) -> list[Label]:
+    """Each atom's label, by index. Residue numbers are no help, since most programs write their own.
+
+    A residue is "the second ALA", so molecules may come in another order. If the two files name their residues
+    differently it is just "the second", and if they divide them differently just "an ALA".
+    """
+    keys: list[Hashable] = [residue.name for residue in residues]
+    if Counter(keys) == Counter(residue.name for residue in others):
+        keys = [key for key, _ in _numbered((key, None) for key in keys)]
+    elif len(residues) == len(others):
+        keys = list(range(len(residues)))
+    labels = {
+        index: (key, name)
+        for key, residue in zip(keys, residues, strict=True)
+        for name, index in residue.atoms
+    }
+    return [labels[index] for index in range(len(labels))]
+
+
+def _match(wanted: list[Label], found: list[Label]) -> list[int]:
+    """For each wanted label, the index of a found one. What one key leaves unmatched goes to a looser one."""
+    keys: list[Callable[[Label], Hashable]] = [
+        lambda label: label,
+        lambda label: (label[0], initial(label[1])),
+        lambda label: label[1],
+        lambda label: None,
+    ]
+    order: dict[int, int] = {}
+    for key in keys:
+        free = defaultdict(list)
+        for index in sorted(set(range(len(found))) - set(order.values())):
+            free[key(found[index])].append(index)
+        for index, label in enumerate(wanted):
+            if index not in order and free[key(label)]:
+                order[index] = free[key(label)].pop(0)
+    return [order[index] for index in range(len(wanted))]
+
+
+def _same_residues(
+    path: Path, everything: list[_Residue], ours: list[_Residue], theirs: list[_Residue]
+) -> list[tuple[_Residue, _Residue]]:
+    """Pairs of residues: by place if the file has the whole sequence, else by number, else just the selected."""
+    sequence = [residue.name for residue in theirs]
+    if sequence == [residue.name for residue in everything]:
+        return list(zip(everything, theirs, strict=True))
+    numbered = dict(_numbered((residue[:2], residue) for residue in theirs))
+    pairs = [
+        (own, numbered[key]) for key, own in _numbered((r[:2], r) for r in everything) if key in numbered
+    ]
+    if sum(own in ours for own, _ in pairs) < len(ours) and sequence == [residue.name for residue in ours]:
+        _note_numbers(path, ours, theirs)
+        return list(zip(ours, theirs, strict=True))
+    return pairs
+
+
+def _note_numbers(path: Path, ours: list[_Residue], theirs: list[_Residue]) -> None:
+    """Warn if a number from the structure would silently select another residue."""
+    numbers = Counter(residue.number for residue in ours)
+    is_unique = len({residue.number for residue in theirs}) == len(theirs)
+    for own, other in zip(ours, theirs, strict=True):
+        if is_unique and own.number != other.number and numbers[other.number] == 1:
+            log.warning(
+                f"{path} numbers its residues differently: its {other.name}{other.number} is the system's "
+                f"{own.name}{own.number}. Atoms in [cvs] go by the system's numbers."
+            )
+            return

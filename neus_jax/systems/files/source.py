@@ -1,0 +1,64 @@
+"""What the readers of the different programs' topologies return, and the parts that they build it from."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import openmm
+from openmm import app
+
+KCAL = 4.184
+"""kJ."""
+PAIR_ENERGY = "Q/r-C/r^6+A/r^12"
+
+
+class Source(NamedTuple):
+    """A topology, and a function that builds its System: slow, so the topology is checked first.
+
+    The System has no cutoff, no added constraints and no added solvent. An element may be missing, or a guess.
+    """
+
+    topology: app.Topology
+    build: Callable[[], openmm.System]
+    born_radii: np.ndarray | None = None
+    """Each atom's radius in nm and its screening factor, if the file has them: [atoms, 2]."""
+    is_serialised: bool = False
+    """Whether this is a finished System, with its constraints chosen and its atoms named by the structure."""
+
+
+def standard_names(residue: str, atom: str) -> tuple[str, str]:
+    """The PDB's names for a residue and its atom, which OpenMM gives to whatever it reads."""
+    app.PDBFile._loadNameReplacementTables()
+    residue = app.PDBFile._residueNameReplacements.get(residue, residue)
+    return residue, app.PDBFile._atomNameReplacements.get(residue, {}).get(atom, atom)
+
+
+def pair_force() -> openmm.CustomBondForce:
+    """Coulomb and Lennard-Jones for listed pairs. Unlike an exception, a pair adds to the nonbonded energy."""
+    force = openmm.CustomBondForce(PAIR_ENERGY)
+    for name in "QCA":
+        force.addPerBondParameter(name)
+    return force
+
+
+class Torsions:
+    """Periodic and harmonic terms of dihedrals, added to a System. Angles are in degrees."""
+
+    def __init__(self, system: openmm.System) -> None:
+        self._periodic = openmm.PeriodicTorsionForce()
+        self._harmonic = openmm.CustomTorsionForce(
+            f"0.5*k*min(dtheta,2*pi-dtheta)^2; dtheta=abs(theta-theta0); pi={math.pi}"
+        )
+        self._harmonic.addPerTorsionParameter("theta0")
+        self._harmonic.addPerTorsionParameter("k")
+        system.addForce(self._periodic)
+        system.addForce(self._harmonic)
+
+    def add_periodic(self, atoms: Sequence[int], phase: float, height: float, multiple: float) -> None:
+        """height × (1 + cos(multiple × φ − phase))."""
+        self._periodic.addTorsion(*atoms, int(multiple), math.radians(phase), height)
+
+    def add_harmonic(self, atoms: Sequence[int], rest: float, stiffness: float) -> None:
+        """stiffness × (φ − rest)² / 2, the short way round, with the stiffness per radian²."""
+        self._harmonic.addTorsion(*atoms, (math.radians(math.remainder(rest, 360)), stiffness))
