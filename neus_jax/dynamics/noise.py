@@ -11,8 +11,9 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.random import define_prng_impl
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, UInt32
 
 from neus_jax.dynamics.base import Keys
 from neus_jax.dynamics.rows import materialize
@@ -21,7 +22,9 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
 
-def threefry(key: Keys | tuple[Array, Array], first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
+def threefry(
+    key: UInt32[Array | np.ndarray, "2 ..."] | tuple[Array, Array], first: ArrayLike, second: ArrayLike
+) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011) of the counter (`first`, `second`)."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(_PARITY))
     x, y = jnp.uint32(first) + schedule[0], jnp.uint32(second) + schedule[1]

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-Vectors = Float[Array, "rows 3 lanes"]
-Scalars = Float[Array, "rows lanes"]
+Vectors = Float[Array, "_rows 3 lanes"]
+Scalars = Float[Array, "_rows lanes"]
+"""The underscore lets the tables in one signature have different numbers of rows."""
 
 # atan(t) / t as a polynomial in t² on [0, 1], good to float32's rounding. The highest power comes first.
 _ARCTANGENT = (

@@ -13,9 +13,9 @@ from neus_jax.dynamics.markov import Step
 from neus_jax.dynamics.mechanics import Mechanics, from_energy, from_force
 from neus_jax.dynamics.noise import threefry
 
-Point = Float[Array, "2"]
+Point = Float[Array, "2 *batch"]
 Cluster = Float[Array, "atoms 2"]
-Energy = Float[Array, ""]
+Energy = Float[Array, " *batch"]
 
 # Height, the three coefficients of the quadratic form, and the centre.
 _MULLER_BROWN = (
@@ -53,11 +53,20 @@ def maier_stein(position: Point) -> Point:
     return jnp.stack([x - x**3 - _MAIER_STEIN_BETA * x * y**2, -(1 + x**2) * y])
 
 
-def lennard_jones_cluster(position: Cluster) -> Cluster:
-    """The force on planar Lennard-Jones atoms with ε = σ = 1, in a wall that stops them evaporating.
+def lennard_jones_energy(position: Cluster) -> Float[Array, ""]:
+    """Planar Lennard-Jones atoms with ε = σ = 1, in a wall that stops them evaporating.
 
     An atom at r > 2 from the atoms' centre has the energy 50 (r − 2)².
     """
+    first, second = np.triu_indices(len(position), 1)
+    inverse_sixth = _squared(position[first] - position[second]) ** -3
+    radius = jnp.sqrt(jnp.maximum(_squared(position - position.mean(axis=0)), _WALL_RADIUS**2))
+    wall = _WALL_STIFFNESS / 2 * jnp.sum((radius - _WALL_RADIUS) ** 2)
+    return 4 * jnp.sum(inverse_sixth * (inverse_sixth - 1)) + wall
+
+
+def lennard_jones_cluster(position: Cluster) -> Cluster:
+    """The force of `lennard_jones_energy`, written out so that it needs no scatter-add."""
     atoms = len(position)
     from_center = position - sum(position[1:], position[0]) / atoms
     inverse = jax.lax.rsqrt(jnp.maximum(_squared(from_center), _WALL_RADIUS**2))
@@ -74,7 +83,7 @@ def _squared(vectors: Cluster) -> Float[Array, "atoms 1"]:
 
 
 class Model(NamedTuple):
-    """The shape of a position, and either an energy or a force."""
+    """The shape of a position, and an energy, a force or both. The dynamics uses the force if there is one."""
 
     shape: tuple[int, ...]
     energy: Callable[[Array], Array] | None = None
@@ -91,7 +100,7 @@ MODELS = {
     "muller-brown": Model((2,), energy=muller_brown),
     "three-hole": Model((2,), energy=three_hole),
     "maier-stein": Model((2,), force=maier_stein),
-    "lennard-jones-7": Model((7, 2), force=lennard_jones_cluster),
+    "lennard-jones-7": Model((7, 2), energy=lennard_jones_energy, force=lennard_jones_cluster),
 }
 
 

@@ -38,6 +38,7 @@ def test_the_cluster_force_is_the_gradient_of_lennard_jones_and_the_wall():
     x = np.float32([[0, 0], [1.1, 0], [0.5, 1], [-0.6, 0.9], [-1.2, 0], [-0.5, -1], [2.9, -1]])
     force = jax.jit(MODELS["lennard-jones-7"].mechanics().force)(x[..., None])[..., 0]
     np.testing.assert_allclose(force, -jax.jit(jax.grad(energy))(x), atol=1e-4)
+    np.testing.assert_allclose(MODELS["lennard-jones-7"].energy(jnp.asarray(x)), energy(x), rtol=1e-5)
 
 
 def test_lattice_walkers_follow_the_exact_transition_matrix():
