@@ -18,9 +18,7 @@ from pathlib import Path
 from openmm import app
 
 from neus_jax import InputError
-from neus_jax.systems.files.reader import read_molecule
-from neus_jax.systems.forcefield.energy import energy
-from oracles.gromacs_topologies import EDITS, write_edited
+from oracles.gromacs_topologies import EDITS, our_reading, write_edited
 
 GMX = shutil.which("gmx_d") or "gmx"
 TOLERANCE = 1e-3 if GMX.endswith("_d") else 0.05
@@ -94,14 +92,12 @@ def main() -> int:
         for name in cases(folder):
             theirs, numbers = from_gmx(folder)
             try:
-                molecule = read_molecule(
-                    folder / "conf.gro", topology=folder / "topol.top", constraints="none"
-                )
+                ours, our_numbers = our_reading(folder / "conf.gro", folder / "topol.top")
             except InputError as error:
                 print(f"{name:42}{theirs:14.5f}  refused: {str(error).split(': ', 2)[-1]}")
                 differing += "GROMOS-96" not in str(error)
                 continue
-            ours, same = energy(molecule.terms, molecule.positions), molecule.residue_ids.tolist() == numbers
+            same = our_numbers == numbers
             print(
                 f"{name:42}{theirs:14.5f}{ours:14.5f}{ours - theirs:12.1e}  {'same' if same else 'DIFFERENT'}"
             )

@@ -7,6 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from neus_jax.systems.files.reader import read_molecule
+from neus_jax.systems.forcefield.energy import energy
+
 POSITIONS = np.array(
     [
         [0, 0, 0],
@@ -202,3 +205,9 @@ def write_edited(folder: Path, edits: dict[str, str]) -> tuple[Path, Path]:
     (folder / "conf.gro").write_text(f"Edited\n{len(rows)}\n{''.join(rows)}5 5 5\n")
     (folder / "topol.top").write_text(text)
     return folder / "conf.gro", folder / "topol.top"
+
+
+def our_reading(structure: Path, topology: Path) -> tuple[float, list[str]]:
+    """The energy in float64 with every bond flexible, and each atom's residue number."""
+    molecule = read_molecule(structure, topology=topology, constraints="none")
+    return energy(molecule.terms, molecule.positions), molecule.residue_ids.tolist()

@@ -5,20 +5,20 @@ import pytest
 
 from neus_jax.errors import InputError
 from neus_jax.systems.files.reader import read_molecule
-from neus_jax.systems.forcefield.energy import energy
-from oracles.gromacs_topologies import EDITS, ENERGIES, RESIDUES, write_edited
+from oracles.gromacs_topologies import EDITS, ENERGIES, RESIDUES, our_reading, write_edited
 
 
-def read(folder, edits, **options):
+def read(folder, edits):
     structure, topology = write_edited(folder, edits)
-    return read_molecule(structure, topology=topology, **options)
+    return read_molecule(structure, topology=topology)
 
 
 @pytest.mark.parametrize("name", EDITS)
 def test_the_energy_and_residue_numbers_are_those_of_gmx(tmp_path, name):
-    molecule = read(tmp_path, EDITS[name], constraints="none")
-    assert energy(molecule.terms, molecule.positions) == pytest.approx(ENERGIES[name], abs=1e-5)
-    assert molecule.residue_ids.tolist() == RESIDUES
+    assert our_reading(*write_edited(tmp_path, EDITS[name])) == (
+        pytest.approx(ENERGIES[name], abs=1e-5),
+        RESIDUES,
+    )
 
 
 def test_masses_and_constraints_come_from_the_line_or_else_the_type(tmp_path):
