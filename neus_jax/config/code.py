@@ -82,12 +82,17 @@ def blaming(key: str, code: Code) -> Iterator[None]:
     except NeusError as error:
         raise InputError(f"{key}: {error}") from error
     except (Exception, SystemExit) as error:
-        own = str(code.path.absolute()) if code.path else None
+        own = _printable(code.path.absolute()) if code.path else None
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == own]
         where = f" at line {lines[-1]}" if lines else ""
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
         hint = " Use jax.numpy, and jnp.where in place of if." if "racer" in cause else " Correct the code."
         raise InputError(f"{key}: {code} failed{where} with {cause.rstrip('.')}.{hint}") from error
+
+
+def _printable(path: Path) -> str:
+    """JAX records the file name of each line that it traces, and fails on one that is not valid UTF-8."""
+    return str(path).encode(errors="replace").decode()
 
 
 @cache
@@ -108,7 +113,7 @@ def _execute(path: Path) -> ModuleType:
     # Python would take cached bytecode for a module that was rewritten, at the same size, within a second.
     wrote_none, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        exec(compile(read_text(path), str(path), "exec"), vars(module))
+        exec(compile(read_text(path), _printable(path), "exec"), vars(module))
     finally:
         sys.dont_write_bytecode = wrote_none
         sys.path.remove(str(path.parent))

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 from neus_jax.analysis.results import ESTIMATES
 from neus_jax.api.arguments import require_count
+from neus_jax.config.builders.fingerprint import require_resumable
 from neus_jax.config.code import Code
 from neus_jax.config.document import INLINE_FILE, plain_copy
 from neus_jax.config.load import Config, Source, load_config, log
-from neus_jax.config.snapshot import require_unchanged
 from neus_jax.errors import InputError, suggestion
 from neus_jax.report import canvas
 from neus_jax.report.sweep import sweep_figure
@@ -129,8 +129,8 @@ def _plan(
             changes = {key: plain_copy(value) for key, value in {**overrides, **varied, "seed": seed}.items()}
             name = _name({**shown, "seed": seed}) + repeat
             tasks[seed] = Task(str(folder.absolute()), name, source, changes, goal)
-            if known is each:
-                require_unchanged(known.model_copy(update={"seed": seed}), folder / tasks[seed].name)
+        if known is each:
+            require_resumable(known, {seed: folder / task.name for seed, task in tasks.items()})
         plan.append(PlannedSetting(shown, tasks, each if isinstance(each, InputError) else None))
     return plan
 

@@ -1,6 +1,8 @@
 """Each form of system and CV builds into what it says, and faults in users' code are named."""
 
+import os
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -180,3 +182,9 @@ def test_a_fault_in_a_users_file_is_one_message(well, source, message):
     (well.parent / "model.py").write_text(source)
     with pytest.raises(InputError, match=f"system.energy: .*model.py:energy .*{message}"):
         neus_jax.check(well)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_users_file_may_lie_in_a_folder_whose_name_is_not_utf8(well):
+    folder = well.parent.rename(well.parent.with_name(os.fsdecode(b"caf\xe9")))
+    assert neus_jax.check(folder / well.name).energies == [0, 0]

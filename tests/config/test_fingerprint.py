@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import neus_jax
 from neus_jax.config import snapshot
 from neus_jax.config.builders import fingerprint
 from neus_jax.config.builders.problem import assemble, run_info
@@ -87,6 +88,15 @@ def test_a_changed_parameter_is_refused_and_a_restored_one_resumes(way, well, tm
         resume(well, changes, run)
     parameters.height = 1.0
     resume(well, changes, run)
+
+
+def test_a_sweep_refuses_a_changed_parameter_before_it_runs_anything(well, tmp_path):
+    parameters, folder = Well(), tmp_path / "sweep"
+    changes = {"system.energy": parameters}
+    begin(load_config(well, changes), folder / "seed=1")
+    parameters.height = 2.0
+    with pytest.raises(InputError, match="no longer computes"):
+        neus_jax.sweep(well, folder, overrides=changes)
 
 
 def test_a_new_run_of_a_jitted_function_has_its_new_parameters(well):
