@@ -1,9 +1,6 @@
-"""The name, unit and periodicity of a collective variable."""
+"""The name, unit and periodicity of a collective variable. `neus status` loads this, so it needs no NumPy."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
-
-import numpy as np
 
 OUTSIDE, IN_A, IN_B = 0, 1, 2
 """Basin labels. As a record of the last basin visited, `OUTSIDE` means that it is not known."""
@@ -21,18 +18,3 @@ class Axis(NamedTuple):
         if self.period is None:
             return value
         return (value + self.period / 2) % self.period - self.period / 2
-
-
-def displacements(axes: Sequence[Axis], start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """From each row of `start` to that of `end`, both [points, CVs], the short way round a periodic CV."""
-    moved = end - start.astype(float)
-    return np.stack([axis.wrap(moved[:, i]) for i, axis in enumerate(axes)], axis=1)
-
-
-def unwrapped(axes: Sequence[Axis], path: np.ndarray) -> np.ndarray:
-    """A path, [frames, CVs], with whole periods added so that it runs on across periodic seams."""
-    path = path.astype(float)
-    for column, axis in enumerate(axes):
-        if axis.period is not None:
-            path[1:, column] -= np.cumsum(np.rint(np.diff(path[:, column]) / axis.period)) * axis.period
-    return path

@@ -1,7 +1,7 @@
-"""Cells over one or more CVs: even bins, which can cut a line into pieces, or those around given points."""
+"""Lines across periodic seams, and cells over CVs: even bins, which can cut a line, or those around given points."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,21 @@ from scipy.spatial import KDTree
 from neus_jax.regions.axis import Axis
 
 OFF_GRID = -1
+
+
+def displacements(axes: Sequence[Axis], start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """From each row of `start` to that of `end`, both [points, CVs], the short way round a periodic CV."""
+    moved = end - start.astype(float)
+    return np.stack([axis.wrap(moved[:, i]) for i, axis in enumerate(axes)], axis=1)
+
+
+def unwrapped(axes: Sequence[Axis], path: np.ndarray) -> np.ndarray:
+    """A path, [frames, CVs], with whole periods added so that it runs on across periodic seams."""
+    path = path.astype(float)
+    for column, axis in enumerate(axes):
+        if axis.period is not None:
+            path[1:, column] -= np.cumsum(np.rint(np.diff(path[:, column]) / axis.period)) * axis.period
+    return path
 
 
 @dataclass(frozen=True, eq=False)

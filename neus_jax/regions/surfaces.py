@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from neus_jax.regions.axis import Axis, displacements
+from neus_jax.regions.axis import Axis
+from neus_jax.regions.grid import displacements
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from neus_jax.analysis.tpt.kernels import Histogram
 from neus_jax.analysis.tpt.paths import Paths
 from neus_jax.analysis.tpt.traceback import ESTIMATORS, Traced, WeightedFrames
 from neus_jax.analysis.weights.intervals import logarithm, ratio, standard_error
-from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE, displacements
-from neus_jax.regions.grid import OFF_GRID, Grid
+from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
+from neus_jax.regions.grid import OFF_GRID, Grid, displacements
 from neus_jax.storage.info import RunInfo
 
 # The layers of the histogram of frames: outside the basins, by last basin; inside each basin; the weight that goes

@@ -8,7 +8,8 @@ import numpy as np
 from neus_jax.analysis.results import DIRECTIONS, Ancestry, PathTimes, ReactivePath
 from neus_jax.analysis.tpt.forest import Crossings, Forest
 from neus_jax.analysis.tpt.kernels import CHASE_FRAMES, capacity, chase, padded
-from neus_jax.regions.axis import Axis, unwrapped
+from neus_jax.regions.axis import Axis
+from neus_jax.regions.grid import unwrapped
 from neus_jax.storage.log import SegmentLog
 
 _BATCH_PATHS = 1024
