@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float32
+from jaxtyping import Array, ArrayLike, Float32
 
 from neus_jax.errors import InputError, suggestion
 from neus_jax.regions import cvs
@@ -52,7 +52,8 @@ class Features:
         """The input that each column of `encode` comes from."""
         return np.concatenate([np.arange(len(self.names)), np.flatnonzero(self.periods)])
 
-    def encode(self, values: Float32[Array, "n cvs"], positions: Array | None) -> Float32[Array, "n columns"]:
+    def encode(self, values: ArrayLike, positions: ArrayLike | None) -> Float32[Array, "n columns"]:
+        """`values` is [n, CVs], and `positions` is [n, *position_shape]."""
         inputs = [jnp.asarray(values, jnp.float32)]
         if positions is not None and self.position_shape:
             state = {"position": jnp.moveaxis(jnp.asarray(positions, jnp.float32), 0, -1)}
@@ -61,7 +62,7 @@ class Features:
                     measure = jax.vmap(lambda atoms, kind=kind: kind("", atoms).measure(state), out_axes=1)
                     inputs.append(measure(jnp.array(groups)))
             if self.coordinates:
-                inputs.append(state["position"].reshape(-1, len(positions)).T)
+                inputs.append(state["position"].reshape(-1, len(inputs[0])).T)
         raw, periodic = jnp.concatenate(inputs, axis=1), np.flatnonzero(self.periods)
         angles = raw[:, periodic] * (2 * np.pi / self.periods[periodic]).astype(np.float32)
         return jnp.concatenate([raw.at[:, periodic].set(jnp.cos(angles)), jnp.sin(angles)], axis=1)

@@ -23,7 +23,7 @@ def write_trajectories(results: Results, molecule: Molecule, run: Path, out: Pat
     folder.mkdir(exist_ok=True)
     topology, frame_time = molecule.topology(), results.info.frame_time
     with (folder / "topology.pdb").open("w", encoding="utf-8") as text:
-        PDBFile.writeFile(topology, 10 * molecule.positions, text)  # bare numbers are read as ångströms
+        PDBFile.writeFile(topology, 10 * molecule.positions, text, keepIds=True)  # it takes ångströms
     for path in results.paths:
         positions, found = stored.at(path.frames[path.frames >= 0])
         if not found.all():

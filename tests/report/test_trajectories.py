@@ -1,4 +1,5 @@
 import csv
+from dataclasses import replace
 from types import SimpleNamespace
 
 import mdtraj
@@ -21,7 +22,8 @@ def test_mdtraj_opens_the_paths_whose_positions_are_still_stored(tmp_path):
     rows = {"overwritten": [3, 12], "kept": [11, 15, 29], "from a start": [-1, 20, 21]}
     paths = [ReactivePath("ab", 0.25, np.zeros((len(each), 1)), np.array(each)) for each in rows.values()]
 
-    assert write_trajectories(SimpleNamespace(info=info, paths=paths), BUTANE, tmp_path, tmp_path) == 2
+    molecule = replace(BUTANE, residue_ids=np.full(5, "42"))
+    assert write_trajectories(SimpleNamespace(info=info, paths=paths), molecule, tmp_path, tmp_path) == 2
     folder = tmp_path / "paths"
     listed = list(csv.DictReader((folder / "paths.csv").read_text().splitlines()))
     assert [(row["file"], row["weight"], row["frames"]) for row in listed] == [
@@ -31,4 +33,5 @@ def test_mdtraj_opens_the_paths_whose_positions_are_still_stored(tmp_path):
     path, kept = mdtraj.load(folder / "ab-00.dcd", top=folder / "topology.pdb"), positions[rows["kept"]]
     assert path.xyz == pytest.approx(kept - kept.mean(axis=1, keepdims=True), abs=1e-5)
     assert [atom.name for atom in path.topology.atoms] == list(BUTANE.atom_names)
+    assert path.topology.residue(0).resSeq == 42
     assert mdtraj.load(folder / "topology.pdb").xyz[0] == pytest.approx(BUTANE.positions, abs=1e-4)
