@@ -22,13 +22,15 @@ from neus_jax.analysis.weights.intervals import (
     standard_error,
 )
 from neus_jax.analysis.weights.rates import MIN_CROSSINGS, fluxes, rate_constants, rate_estimates, why_missing
-from neus_jax.analysis.weights.tally import WEIGHT, Tally
+from neus_jax.analysis.weights.tally import FRAMES, NO_BASIN, WEIGHT, Tally
 from neus_jax.analysis.weights.weighting import Weighting, weigh_window
 from neus_jax.sampling.stationary import Transitions
 from neus_jax.storage.info import RunInfo
 
 DRIFT, GROSS_DRIFT, DRIFT_SIGMAS = 1.25, 10.0, 3.5
 """A rate drifts if the halves of a run differ by the factor `DRIFT` and by `DRIFT_SIGMAS`, or by `GROSS_DRIFT`."""
+MAX_NO_BASIN = 0.1
+"""The share of all time that may lie before a lineage's first visit to a basin."""
 MAX_CLIMB = 6.0
 """In kT: minus the logarithm of a walker's chance to make the hardest move on the easiest route."""
 
@@ -55,10 +57,31 @@ def sampling_warnings(weighting: Weighting) -> Iterator[str]:
             f"There are {' and '.join(reasons)}, so no rate can be given that way. {run_longer(info)}, and "
             "check that the basins are where you meant them to be."
         )
+    if (share := weighting.totals[NO_BASIN, 0] / weighting.totals[FRAMES, 0]) > MAX_NO_BASIN:
+        yield (
+            f"{share:.1%} of the time has met no basin yet. The fluxes, rates and p_last_a describe only the rest, "
+            f"which are the walkers that found a basin soonest. {run_longer(info)}, with a --burn-in, or widen the "
+            "basins."
+        )
     if connected:
         yield from _drift(weighting, directions)
     if info.ensemble.per_stratum:
         yield from _coarse_strata(weighting)
+    else:
+        yield from _imbalance(weighting)
+
+
+def _imbalance(weighting: Weighting) -> Iterator[str]:
+    """A steady state carries the same flux both ways. Weights that were solved for do so by construction."""
+    flux = fluxes(weighting)
+    logs = logarithm(ratio(flux[0], flux[1]))
+    margin = math.log(DRIFT) + half_width(logs, WARNING_CONFIDENCE)
+    if weighting.crossings.min() >= MIN_CROSSINGS and abs(logs[0]) > margin:
+        yield (
+            f"The fluxes do not balance: flux_ab is {math.exp(logs[0]):.2g} times flux_ba, so weight is still moving "
+            "between the basins. The fluxes, p_last_a and the free energy reflect where the walkers started; the "
+            f"rate constants need no such balance. {run_longer(weighting.tally.info)}, with a --burn-in."
+        )
 
 
 def _drift(weighting: Weighting, directions: list[int]) -> Iterator[str]:

@@ -64,6 +64,13 @@ class Extent:
         even = np.abs(steps - steps.round()).max() < 0.01 and steps[-1] < _MAX_LEVELS
         return round(steps[-1]) + 1 if even else None
 
+    def gap(self, name: str) -> tuple[float, ...] | None:
+        """The facing edges of the basins in a CV that is not periodic: empty if they overlap, None if one is unseen."""
+        if (name, IN_A) not in self._basins or (name, IN_B) not in self._basins:
+            return None
+        (_, high), (next_low, _) = sorted(self._basins[name, basin] for basin in (IN_A, IN_B))
+        return (high, next_low) if high < next_low else ()
+
     def halfway(self, name: str) -> Surface | None:
         """The surface midway between the basins, if this CV separates them."""
         if (name, IN_A) not in self._basins or (name, IN_B) not in self._basins:

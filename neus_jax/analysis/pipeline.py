@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from neus_jax.analysis.diagnostics import check_traceback, cliff_notes, current_mismatch, sampling_warnings
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.results import DIRECTIONS, Results
+from neus_jax.analysis.spreading import SpreadingSample, without_steady_state
 from neus_jax.analysis.tpt.durations import DurationSums
 from neus_jax.analysis.tpt.fields import FieldSums
 from neus_jax.analysis.tpt.forest import read_forest
@@ -39,9 +40,9 @@ def analyze_log(
     surfaces = SurfaceSums(extent, weighting, forest, options)
     durations = DurationSums(log, weighting, forest, options.estimator)
     blocks = trace(log, weighting, forest, extent, committor)
-    broadcast(
-        blocks, [*(sums.add_block for sums in fields.values()), surfaces.add_block, durations.add_block]
-    )
+    sample = SpreadingSample(log, weighting)
+    adders: list[Any] = [*fields.values(), surfaces, durations, sample]
+    broadcast(blocks, [each.add_block for each in adders])
     tracer = Tracer(log, forest)
     broadcast(tracer.all_paths(), [*(sums.add_paths for sums in fields.values()), surfaces.add_paths])
 
@@ -53,8 +54,8 @@ def analyze_log(
         f"path_time_{way}": durations.estimate(d, lineage.get(way), current_mismatch(currents, way, "closed"))
         for d, way in enumerate(DIRECTIONS)
     }
-    maps = {names: sums.fields(forest.traced_scale) for names, sums in fields.items()}
-    return Results(
+    maps = {names: sums.fields(forest.traced_scale, weighting.total_time) for names, sums in fields.items()}
+    results = Results(
         **rate_estimates(weighting),
         **times,
         warnings=(*sampling_warnings(weighting), *warnings),
@@ -77,6 +78,7 @@ def analyze_log(
         ancestry=lineage,
         paths=tracer.sample(options.paths),
     )
+    return without_steady_state(results, sample.find(extent))
 
 
 def broadcast(blocks: Iterable[T], consumers: Sequence[Callable[[T], None]]) -> None:

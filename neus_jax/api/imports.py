@@ -1,7 +1,7 @@
 """`import_westpa` and `import_segments`: make a run from another sampler's segments, and analyse it."""
 
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -17,8 +17,9 @@ from neus_jax.config.load import Source
 from neus_jax.config.snapshot import store_document
 from neus_jax.errors import InputError
 from neus_jax.importers.arrays import array_generations
-from neus_jax.importers.generations import Generation, write_generations
+from neus_jax.importers.generations import Simulation
 from neus_jax.importers.westpa import open_west
+from neus_jax.importers.writing import write_log
 from neus_jax.storage.directory import is_run, writing
 from neus_jax.storage.info import INFO_FILE, RunInfo, read_info, write_info
 from neus_jax.storage.inputs import Manifest, write_manifest
@@ -37,9 +38,9 @@ def import_westpa(
     the same folder again replaces the earlier import.
     """
     loaded = load_import_config(config, overrides)
-    with open_west(Path(west_h5), loaded.sources) as west:
+    with open_west(Path(west_h5), {axis: loaded.sources[axis.name] for axis in loaded.axes}) as west:
         frame_time = loaded.frame_time or (loaded.iteration_time or 1.0) / west.frames
-        _convert(loaded, west.generations(), frame_time, west.recycles, Path(out))
+        _convert(loaded, west.simulation(), frame_time, Path(out))
     return analyze(out)
 
 
@@ -69,13 +70,11 @@ def import_segments(
         )
     generations = array_generations(cvs, loaded.axes, weights, parents, iterations, recycled)
     recycles = recycled is not None and bool(np.any(recycled))
-    _convert(loaded, generations, loaded.frame_time or 1.0, recycles, Path(out))
+    _convert(loaded, Simulation(generations, recycles), loaded.frame_time or 1.0, Path(out))
     return analyze(out)
 
 
-def _convert(
-    config: ImportConfig, generations: Iterable[Generation], frame_time: float, recycles: bool, run: Path
-) -> None:
+def _convert(config: ImportConfig, simulation: Simulation, frame_time: float, run: Path) -> None:
     """The log is written aside, so that a refusal or a kill never leaves part of one to be analysed."""
     basins = config.make_basins()
     info = RunInfo(
@@ -85,7 +84,7 @@ def _convert(
         steps_per_frame=1,
         time_unit=config.time_unit,
         strata=1,
-        weights="recycled" if recycles else "given",
+        weights="recycled" if simulation.recycles else "given",
         basins=basins.describe(),
         versions={name: version(name) for name in ("neus-jax", "numpy", "h5py")},
     )
@@ -97,7 +96,7 @@ def _convert(
         try:
             aside.mkdir(exist_ok=True)
             write_info(aside, info)
-            warnings = [*config.warnings, *write_generations(aside, info, basins, generations)]
+            warnings = [*config.warnings, *write_log(aside, info, basins, simulation)]
             (run / INFO_FILE).unlink(missing_ok=True)
             shutil.rmtree(run / "log", ignore_errors=True)
             (aside / "log").rename(run / "log")

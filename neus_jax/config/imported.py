@@ -17,7 +17,7 @@ from neus_jax.config.schema.table import Table, parse
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.basins import Basins
 
-_IGNORED = ("seed", "system", "dynamics", "strata", "sampling", "stop")
+_IGNORED = ("seed", "system", "dynamics", "strata", "sampling", "stop", "walls")
 """What a config for `neus run` has besides, so that one can be adapted."""
 
 

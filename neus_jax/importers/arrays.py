@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neus_jax.errors import InputError
-from neus_jax.importers.generations import Generation
+from neus_jax.importers.generations import MAX_REPEAT_GAP, Generation, start_gap
 from neus_jax.regions.axis import Axis
 from neus_jax.storage.log import NO_PARENT
 
@@ -87,12 +87,15 @@ def _check_parents(paths: list[np.ndarray], axes: Sequence[Axis], parents: np.nd
             f"parents[{child}] is {parents[child]}; list each parent before its children, and give a root -1."
         )
     starts, ends = (np.array([path[point] for path in paths]) for point in (0, -1))
-    for axis, start, end in zip(axes, starts.T, ends.T, strict=True):
-        jumps = np.abs(axis.wrap(start - end[parents])) > 1e-4 * np.abs(end).max()
-        for child in np.flatnonzero(jumps & (parents != NO_PARENT)):
+    steps, children = np.array([path[1] for path in paths]) - starts, np.flatnonzero(parents != NO_PARENT)
+    for axis, start, end, step in zip(axes, starts.T, ends.T, steps.T, strict=True):
+        # Rounding is forgiven, unless the CV's steps are as small, as when it has a large offset.
+        rounded = (start_gap(axis, end[parents[children]], step, start[children]) or 0) < MAX_REPEAT_GAP
+        jumps = np.abs(axis.wrap(start - end[parents])) > 1e-4 * np.abs(end).max() * rounded
+        for child in children[jumps[children]]:
             raise InputError(
-                f"segment {child} starts at {axis.name} = {start[child]:.6g}, but its parent ends at "
-                f"{end[parents[child]]:.6g}; begin each segment with its parent's last point."
+                f"segment {child} starts at {axis.name} = {start[child]:.9g}, but its parent ends at "
+                f"{end[parents[child]]:.9g}; begin each segment with its parent's last point."
             )
 
 

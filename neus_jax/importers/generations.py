@@ -1,17 +1,11 @@
-"""Another sampler's weighted segments, written as a segment log."""
+"""Another sampler's weighted segments, in the form that each reader gives them."""
 
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from neus_jax.analysis.frames import Frames
-from neus_jax.errors import InputError
-from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE, Axis
-from neus_jax.regions.basins import Basins
-from neus_jax.storage.info import RunInfo
-from neus_jax.storage.log import NO_PARENT, Block, LogWriter, frame_dtype, segment_dtype
+from neus_jax.regions.axis import Axis
 
 
 class Generation(NamedTuple):
@@ -26,93 +20,34 @@ class Generation(NamedTuple):
     """Rows among the segments of all generations, or `NO_PARENT`."""
     recycled: np.ndarray
 
-
-def write_generations(
-    run: Path, info: RunInfo, basins: Basins, generations: Iterable[Generation]
-) -> list[str]:
-    """Label the segments and log them, in a folder that already holds `info`. Returns warnings."""
-    # The last frame and last basin of every segment so far, which its children start from.
-    ends, unrecycled = np.zeros(0, [("frame", frame_dtype(len(info.axes))), ("last_basin", "i1")]), 0
-    with LogWriter(run) as writer:
-        for iteration, generation in enumerate(generations):
-            _check_values(generation, info.axes, iteration)
-            first = np.cumsum(generation.lengths + 1) - generation.lengths - 1
-            points = _labelled(generation.points, info.axes, basins)
-            if info.ensemble.recycled:
-                unrecycled += _label_sink(points, first + generation.lengths, generation.recycled, info.axes)
-            segments = _segments(generation, points[first], ends, info)
-            frames, final = np.delete(points, first), np.cumsum(generation.lengths) - 1
-            last_basin = Frames(Block(segments, frames, 0, 0), info).last[final]
-            segments["iteration"], segments["destination"] = iteration, last_basin == IN_B
-            own = slice(writer.segments, writer.segments + len(segments))
-            ends = ends if own.stop <= len(ends) else np.resize(ends, 2 * own.stop)
-            ends["frame"][own], ends["last_basin"][own] = frames[final], last_basin
-            writer.append(segments, frames)
-        writer.sync()
-    wider = (
-        f"basins.B is wider than the recycling target: {unrecycled:,} segments end in it and go on. Only a "
-        "recycled walker counts as reaching B, so the flux is the recycled one. Narrow B to the target's bin."
-    )
-    return [wider] if unrecycled else []
+    @property
+    def first(self) -> np.ndarray:
+        """The row of each segment's start among the points."""
+        return np.cumsum(self.lengths + 1) - self.lengths - 1
 
 
-def _check_values(generation: Generation, axes: Sequence[Axis], iteration: int) -> None:
-    for axis, finite in zip(axes, np.isfinite(generation.points).all(axis=0), strict=True):
-        if not finite:
-            raise InputError(
-                f"cvs.{axis.name} is NaN or infinite in iteration {iteration + 1}; import only finite values."
-            )
-    usable = np.isfinite(generation.weights) & (generation.weights >= 0)
-    if not usable.all():
-        raise InputError(
-            f"a weight in iteration {iteration + 1} is {generation.weights[~usable][0]}; "
-            "weights must be finite and not negative."
-        )
+class Simulation(NamedTuple):
+    generations: Iterable[Generation]
+    recycles: bool
+    normalized: bool = False
+    """Whether the weights of each generation should add up to 1."""
+    repeats_parents: bool = True
+    """Whether the source began each segment with its parent's last point, or the reader had to add that."""
+    warnings: Sequence[str] = ()
 
 
-def _labelled(values: np.ndarray, axes: Sequence[Axis], basins: Basins) -> np.ndarray:
-    points = np.empty(len(values), frame_dtype(len(axes)))
-    for column, axis in enumerate(axes):
-        points["cvs"][:, column] = axis.wrap(values[:, column])
-    points["label"] = basins.label(points["cvs"])
-    return points
+MAX_REPEAT_GAP = 1 / 3
+"""The largest `start_gap` of a repeated point, which may have been rounded or computed again."""
+_MIN_MOVES = 5
 
 
-def _label_sink(points: np.ndarray, final: np.ndarray, recycled: np.ndarray, axes: Sequence[Axis]) -> int:
-    """Keep the label B only where a walker is recycled, and count the other segments that end in B.
+def start_gap(axis: Axis, parents_last: np.ndarray, steps: np.ndarray, first: np.ndarray) -> float | None:
+    """The mean distance from parents' last points to their children's first, over the mean size of `steps`.
 
-    The sampler tests its sink only as a segment ends. Counting other visits would give the flux of a process
-    other than the one that was simulated.
+    It is near 0 if first points are repeats, and near 1 if they are new frames. It is None if the CV moves too
+    seldom to tell.
     """
-    _require_sink(points[final[recycled]], axes)
-    passing = points["label"] == IN_B
-    passing[final[recycled]] = False
-    points["label"][passing] = OUTSIDE
-    return int(passing[final].sum())
-
-
-def _require_sink(recycled: np.ndarray, axes: Sequence[Axis]) -> None:
-    stray = recycled[recycled["label"] != IN_B]
-    if len(stray):
-        where = ", ".join(f"{axis.name} = {x:.6g}" for axis, x in zip(axes, stray["cvs"][0], strict=True))
-        remedy = "swap basins.A and basins.B" if stray["label"][0] == IN_A else "widen basins.B"
-        raise InputError(
-            f"a walker is recycled at {where}, outside basins.B, which cuts its path short. "
-            f"B must hold the whole recycling target: {remedy}."
-        )
-
-
-def _segments(generation: Generation, starts: np.ndarray, ends: np.ndarray, info: RunInfo) -> np.ndarray:
-    """A child starts on its parent's last frame. A root of a recycling run comes from the source, A."""
-    segments = np.zeros(len(starts), segment_dtype(len(info.axes)))
-    last_basin = starts["label"].copy()
-    if info.ensemble.recycled:
-        last_basin[last_basin == OUTSIDE] = IN_A
-    child = generation.parents != NO_PARENT
-    inherited = ends[generation.parents[child]]
-    starts[child], last_basin[child] = inherited["frame"], inherited["last_basin"]
-    segments["parent"], segments["weight"] = generation.parents, generation.weights
-    segments["length"] = generation.lengths
-    segments["start"], segments["start_label"] = starts["cvs"], starts["label"]
-    segments["last_basin"], segments["stratum"] = last_basin, last_basin == IN_B
-    return segments
+    sizes = np.abs(axis.wrap(steps))
+    if not sizes.size or len(first) * np.mean(sizes > 0) < _MIN_MOVES:
+        return None
+    return float(np.abs(axis.wrap(first - parents_last)).mean() / sizes.mean())

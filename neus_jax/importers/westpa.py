@@ -7,76 +7,129 @@ mappers under `bin_topologies` are never opened.
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from neus_jax.errors import InputError
-from neus_jax.importers.generations import Generation
+from neus_jax.importers.generations import MAX_REPEAT_GAP, Generation, Simulation, start_gap
+from neus_jax.regions.axis import Axis
 from neus_jax.storage.log import NO_PARENT
 
 _COMPLETE = 2  # Segment.SEG_STATUS_COMPLETE
 _RECYCLED = 3  # Segment.SEG_ENDPOINT_RECYCLED
+_UNSET = 0  # Segment.SEG_ENDPOINT_UNSET
+_PROBED_ITERATIONS = 20
+_MAX_FRAME_GAP = 3.0
+"""The largest `start_gap` of a first point that is one frame after its parent's last."""
 
 
 class WestFile:
     """An open `west.h5`. Each of `sources` maps a CV to its dataset in an iteration, and its column there."""
 
-    def __init__(self, file: h5py.File, sources: Mapping[str, tuple[str, int]]) -> None:
+    def __init__(self, file: h5py.File, sources: Mapping[Axis, tuple[str, int]]) -> None:
         self._path, self._sources = file.filename, sources
-        self._groups = _finished(file)
-        self.frames = self._groups[0]["pcoord"].shape[1] - 1
-        """Frames in a segment: WESTPA's first point repeats the parent's last."""
-        if self.frames < 1:
-            raise InputError(f"{self._path} has one pcoord point in a segment; it needs a start and an end.")
+        self._groups, self._warnings = _finished(file), list[str]()
+        self._points = {axis: self._values(self._groups[0], axis).shape[1] for axis in sources}
+        self.frames = self._count_frames()
+        """The new frames in a segment."""
         targets = "tstates/index" in file and file["tstates/index"].fields("n_states")[:].any()
-        self.recycles = bool(targets) or any(
+        self._recycles = bool(targets) or any(
             (group["seg_index"].fields("endpoint_type")[:] == _RECYCLED).any() for group in self._groups
         )
 
-    def generations(self) -> Iterator[Generation]:
+    def simulation(self) -> Simulation:
+        repeats = max(self._points.values()) > self.frames
+        return Simulation(self._generations(), self._recycles, True, repeats, self._warnings)
+
+    def _count_frames(self) -> int:
+        """WESTPA means a segment's first point to repeat its parent's last, but users' scripts write the points."""
+        possible = {axis: self._possible_frames(axis) for axis in self._sources}
+        if shared := set.intersection(*possible.values()):
+            return min(shared)
+        found = "; ".join(
+            f"cvs.{axis.name} has {min(frames)} in the {self._points[axis]} points of {self._sources[axis][0]}"
+            for axis, frames in possible.items()
+        )
+        raise InputError(
+            f"{self._path}: the CVs differ in their new frames a segment, not counting a first point that repeats "
+            f"the parent's last: {found}. Import only CVs that were saved at the same times."
+        )
+
+    def _possible_frames(self, axis: Axis) -> set[int]:
+        points, pairs = self._points[axis], list(pairwise(self._groups))
+        if points == 1 or not pairs:
+            return {points, max(points - 1, 1)}
+        ends, starts = [], []
+        for before, group in pairs[:: -(-len(pairs) // _PROBED_ITERATIONS)]:
+            parent = self._index(group, before["seg_index"][:])["parent_id"]
+            ends.append(self._values(before, axis, points)[parent[parent >= 0], -1])
+            starts.append(self._values(group, axis, points)[parent >= 0])
+        own = np.concatenate(starts)
+        gap = start_gap(axis, np.concatenate(ends), np.diff(own[:, 1:] if points > 2 else own), own[:, 0])
+        if gap is not None and gap > _MAX_FRAME_GAP:
+            self._warnings.append(
+                f"cvs.{axis.name} jumps between a segment's first point and its parent's last, by {gap:.2g} times its "
+                "usual step. That point is neither a repeat nor the next frame, so the time between frames is in "
+                f"doubt. Check the script that wrote {self._sources[axis][0]}."
+            )
+        if gap is None or not gap <= _MAX_FRAME_GAP:
+            return {points - 1, points}
+        return {points - 1 if gap < MAX_REPEAT_GAP else points}
+
+    def _generations(self) -> Iterator[Generation]:
         """A split gives a parent several children, and a merge leaves all parents but one with none.
 
         `parent_id` is the history that a merged walker continues. A negative one names an initial state.
         """
-        logged = previous = 0
+        logged, before = 0, np.zeros(0)
         for group in self._groups:
             with _reading(self._path):
-                index = group["seg_index"][:]
-                self._check(group, index, previous)
-                columns = [self._values(group, name, len(index)) for name in self._sources]
-            child = (index["parent_id"] >= 0) & (previous > 0)
+                index = self._index(group, before)
+                columns = [self._values(group, axis, points) for axis, points in self._points.items()]
+            # A missing start is filled with the first frame. The log replaces a child's by its parent's last frame.
+            columns = [
+                np.pad(each, ((0, 0), (self.frames + 1 - each.shape[1], 0)), "edge") for each in columns
+            ]
+            child = (index["parent_id"] >= 0) & (len(before) > 0)
             yield Generation(
                 points=np.stack(columns, axis=-1).reshape(-1, len(columns)),
                 lengths=np.full(len(index), self.frames),
                 weights=index["weight"],
-                parents=np.where(child, logged - previous + index["parent_id"], NO_PARENT),
+                parents=np.where(child, logged - len(before) + index["parent_id"], NO_PARENT),
                 recycled=index["endpoint_type"] == _RECYCLED,
             )
-            logged, previous = logged + len(index), len(index)
+            logged, before = logged + len(index), index
 
-    def _check(self, group: h5py.Group, index: np.ndarray, previous: int) -> None:
+    def _index(self, group: h5py.Group, before: np.ndarray) -> np.ndarray:
+        """An iteration's table of segments, checked against `before`, that of the previous one if there is any."""
+        index = group["seg_index"][:]
+        parents = index["parent_id"][index["parent_id"] >= 0]
         if not len(index) or (index["status"] != _COMPLETE).any():
             cause = "has segments that were not propagated"
-        elif previous and index["parent_id"].max() >= previous:
+        elif len(before) and (parents >= len(before)).any():
             cause = "names a parent that does not exist"
+        elif len(before) and (before["endpoint_type"][parents] == _RECYCLED).any():
+            cause = "continues a walker that was recycled"
         else:
-            return
+            return index
         raise InputError(f"{self._path}: {group.name} {cause}; cut the file there with w_truncate.")
 
-    def _values(self, group: h5py.Group, name: str, segments: int) -> np.ndarray:
-        dataset, column = self._sources[name]
+    def _values(self, group: h5py.Group, axis: Axis, points: int | None = None) -> np.ndarray:
+        """[segments, points]"""
+        name, (dataset, column), segments = axis.name, self._sources[axis], len(group["seg_index"])
         if dataset not in group:
             known = ", ".join(["pcoord", *(f"auxdata/{key}" for key in group.get("auxdata", ()))])
             raise InputError(f"cvs.{name}: {group.name} of {self._path} has no {dataset}; it has {known}.")
-        values = group[dataset][:]
-        if values.shape[:2] != (segments, self.frames + 1):
+        values = np.atleast_3d(group[dataset][:][:, None] if group[dataset].ndim == 1 else group[dataset][:])
+        if values.shape[:2] != (segments, points or values.shape[1]):
             raise InputError(
-                f"cvs.{name}: {group.name}/{dataset} has shape {values.shape}; a CV needs "
-                f"{self.frames + 1} points in each of {segments} segments, like the first pcoord."
+                f"cvs.{name}: {group.name}/{dataset} has shape {group[dataset].shape}; a CV needs a row for each of "
+                f"the {segments} segments, with as many points as in the first iteration."
             )
-        values = values.reshape(segments, self.frames + 1, -1)
+        values = values.reshape(*values.shape[:2], -1)
         if not 0 <= column < values.shape[2]:
             raise InputError(
                 f"cvs.{name}: {dataset} in {self._path} has no column {column}; "
@@ -86,7 +139,7 @@ class WestFile:
 
 
 def _finished(file: h5py.File) -> list[h5py.Group]:
-    """The iteration that `west_current_iteration` names is only prepared, and iteration 0 is not a run's."""
+    """Iterations from 1 on. `w_run` leaves the current one unfinished, and `w_multi_west` leaves it whole."""
     if "west_current_iteration" not in file.attrs:
         raise InputError(
             f"{file.filename} is not a WESTPA data file: it has no west_current_iteration. "
@@ -94,7 +147,9 @@ def _finished(file: h5py.File) -> list[h5py.Group]:
         )
     holder = file.get("iterations", file)  # before format 5 they lay at the root
     names = {int(name[5:]): name for name in holder if re.fullmatch(r"iter_\d+", name)}
-    numbers = sorted(n for n in names if 0 < n < file.attrs["west_current_iteration"])
+    current = int(file.attrs["west_current_iteration"])
+    stop = current + (current in names and _is_whole(holder[names[current]]))
+    numbers = sorted(n for n in names if 0 < n < stop)
     if not numbers:
         raise InputError(f"{file.filename} has no finished iteration; run w_run first.")
     if missing := set(range(numbers[0], numbers[-1])) - set(numbers):
@@ -102,8 +157,15 @@ def _finished(file: h5py.File) -> list[h5py.Group]:
     return [holder[names[n]] for n in numbers]
 
 
+def _is_whole(group: h5py.Group) -> bool:
+    """Whether every segment was propagated, and then either continued, merged or recycled."""
+    if "seg_index" not in group or not len(index := group["seg_index"][:]):
+        return False
+    return bool(((index["status"] == _COMPLETE) & (index["endpoint_type"] != _UNSET)).all())
+
+
 @contextmanager
-def open_west(path: Path, sources: Mapping[str, tuple[str, int]]) -> Iterator[WestFile]:
+def open_west(path: Path, sources: Mapping[Axis, tuple[str, int]]) -> Iterator[WestFile]:
     """Open without a lock, so that a simulation that is still writing the file is not disturbed."""
     if not path.is_file():
         raise InputError(f"{path}: there is no such file. Name the west.h5 that w_run writes.")

@@ -1,3 +1,4 @@
+import html
 import json
 import pickle
 import shutil
@@ -133,6 +134,15 @@ def test_a_basin_wider_than_the_target_gives_the_recycled_flux_and_a_warning(ite
     assert not any("recycling target" in warning for warning in recycled[1].warnings)
 
 
+def test_a_path_is_text_to_every_library(iterations, tmp_path):
+    name = r"kT[0.2] *? {{ 7 * 7 }} $\x$ %d <i>"
+    (folder := tmp_path / name).mkdir()
+    west = write_west(folder / f"{name}.h5", iterations[:13])
+    assert import_westpa(west, CONFIG, folder / name, overrides={"cvs.x.unit": name}).iterations == 12
+    page = (folder / name / "report.html").read_text("utf-8")
+    assert f"<h1>{html.escape(name)}</h1>" in page and "figures/committor-x.png" in page
+
+
 class Trap:
     def __init__(self, path):
         self.path = str(path)
@@ -200,7 +210,7 @@ class TestConversion:
         ("damage", "message"),
         [
             (lambda file: file.attrs.clear(), "not a WESTPA data file"),
-            (lambda file: file.attrs.modify("west_current_iteration", 1), "no finished iteration"),
+            (lambda file: file.attrs.modify("west_current_iteration", 0), "no finished iteration"),
             (lambda file: file.attrs.modify("west_current_iteration", 14), "were not propagated"),
             (lambda file: file.pop("iterations/iter_00000004"), "lacks iteration 4"),
             (lambda file: file.pop("iterations/iter_00000004/seg_index"), "is damaged"),

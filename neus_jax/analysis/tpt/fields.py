@@ -113,7 +113,7 @@ class FieldSums:
         """[estimators, basins, cells, replicates]: the weight that goes on to each basin."""
         return self._frames.sums().reshape(_LAYERS, -1)[_TOWARD:_REACTIVE].reshape(2, 2, self.grid.size, -1)
 
-    def fields(self, traced_scale: np.ndarray) -> Fields:
+    def fields(self, traced_scale: np.ndarray, total_time: np.ndarray) -> Fields:
         """`traced_scale` is the forest's. The weights of whole paths include it, and those of blocks do not."""
         layers, estimator = self._frames.sums().reshape(_LAYERS, self.grid.size, -1), self._options.estimator
         scale = traced_scale[:, None] if estimator == "traceback" else np.ones((2, 1, 1))
@@ -129,7 +129,7 @@ class FieldSums:
         weight = layers[:_TOWARD].sum(axis=0)
         return assemble_fields(
             self.grid,
-            probability=weight * self._info.frame_time,
+            probability=weight * self._info.frame_time / total_time,
             in_basins=ratio(layers[[_IN_A, _IN_B], :, 0], weight[:, 0]),
             committors=chosen | forward,
             reactive=layers[_REACTIVE:] * scale * self._info.frame_time,

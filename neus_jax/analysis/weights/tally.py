@@ -7,12 +7,12 @@ from scipy.sparse import csr_array
 
 from neus_jax.analysis.frames import Frames, stream
 from neus_jax.errors import InputError
-from neus_jax.regions.axis import IN_A, IN_B
+from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
 from neus_jax.sampling.stationary import Transitions
 from neus_jax.storage.info import RunInfo
 from neus_jax.storage.log import NO_PARENT, SegmentLog
 
-WEIGHT, FRAMES, LAST_A, LAST_B, CROSS_AB, CROSS_BA = range(6)
+WEIGHT, FRAMES, LAST_A, LAST_B, NO_BASIN, CROSS_AB, CROSS_BA = range(7)
 """What `Tally.sums` adds up over segments, each times the segment's logged weight."""
 MIN_REPLICAS, MAX_REPLICA_GROUPS = 4, 12
 _EPOCHS_IN_BURN_IN, _EPOCHS_AFTER = 16, 32
@@ -56,7 +56,7 @@ class Tally:
     transitions: csr_array
     """[parts, pairs]: the logged weight of each move."""
     sums: np.ndarray
-    """[parts, 6, 2K]"""
+    """[parts, 7, 2K]"""
     crossings: np.ndarray
     """[parts, 2]: the number of crossings each way, without weights."""
     frames: np.ndarray
@@ -90,7 +90,7 @@ def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
         )
     parts = _cut(log, first)
     rows, size = len(parts.epoch), 2 * log.info.strata
-    sums, crossings, lengths = np.zeros((6, rows * size)), np.zeros((rows, 2), int), np.zeros(rows, int)
+    sums, crossings, lengths = np.zeros((7, rows * size)), np.zeros((rows, 2), int), np.zeros(rows, int)
     transitions, initial = csr_array((rows, size * size)), None
     for frames in stream(log):
         segments = frames.segments
@@ -106,7 +106,7 @@ def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
         pair = stratum * size + segments["destination"]
         transitions += csr_array((np.array(weight), (part, pair)), shape=transitions.shape)
     assert initial is not None
-    by_part = np.ascontiguousarray(sums.reshape(6, rows, size).swapaxes(0, 1))
+    by_part = np.ascontiguousarray(sums.reshape(7, rows, size).swapaxes(0, 1))
     pairs, columns = np.unique(transitions.indices, return_inverse=True)
     transitions = csr_array((transitions.data, columns, transitions.indptr), shape=(rows, len(pairs)))
     return Tally(log.info, parts, first, initial, pairs, transitions, by_part, crossings, lengths)
@@ -124,8 +124,8 @@ def _cut(log: SegmentLog, burn_in: int) -> Partition:
 
 
 def _count(frames: Frames) -> np.ndarray:
-    """[6, segments], in the order of `WEIGHT` to `CROSS_BA`. A step's time goes to the side that it leaves."""
+    """[7, segments], in the order of `WEIGHT` to `CROSS_BA`. A step's time goes to the side that it leaves."""
     size = len(frames.length)
-    rows = (frames.last_before == IN_A, frames.last_before == IN_B, frames.crossings(0), frames.crossings(1))
+    rows = [*(frames.last_before == last for last in (IN_A, IN_B, OUTSIDE)), *map(frames.crossings, (0, 1))]
     counts = (np.bincount(frames.segment[each], minlength=size) for each in rows)
     return np.stack([np.ones(size, int), frames.length, *counts])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neus_jax.analysis.weights.tally import FRAMES, WEIGHT, Tally, tally_log
+from neus_jax.analysis.weights.tally import FRAMES, LAST_A, LAST_B, NO_BASIN, WEIGHT, Tally, tally_log
 from neus_jax.sampling.settings import RECENT_ITERATIONS
 from neus_jax.sampling.stationary import stationary
 from neus_jax.storage.log import SegmentLog
@@ -23,6 +23,7 @@ class Weighting:
     """`w = z_j × weight / Σ(weight in stratum j)`, scaled so that `Σ w × duration = 1`.
 
     An imported segment keeps its own weight, up to that scale. A segment of the burn-in weighs nothing.
+    Time before a lineage first meets a basin can hold no crossing, so it is left out of that duration.
     """
 
     tally: Tally
@@ -33,7 +34,7 @@ class Weighting:
     scale: np.ndarray
     """[replicates, 2K]: `w` over the logged weight."""
     totals: np.ndarray
-    """[6, replicates]: the tally's sums, with `w` for the logged weight."""
+    """[7, replicates]: the tally's sums, with `w` for the logged weight."""
 
     @property
     def burn_in(self) -> int:
@@ -47,6 +48,12 @@ class Weighting:
     def crossings(self) -> np.ndarray:
         """The number of crossings in the parts that are used, in each direction."""
         return self.tally.crossings[self.chosen[0]].sum(axis=0)
+
+    @property
+    def total_time(self) -> np.ndarray:
+        """`Σ w × duration` for each replicate, with the time that has met no basin."""
+        has_met = self.totals[LAST_A] + self.totals[LAST_B] > 0
+        return 1 + has_met * self.totals[NO_BASIN] * self.tally.info.frame_time
 
     def of(self, segments: np.ndarray) -> np.ndarray:
         used = self.chosen[0, self.tally.parts.of(segments)]
@@ -91,5 +98,7 @@ def _scale(tally: Tally, chosen: np.ndarray, sums: np.ndarray) -> np.ndarray:
         initial = tally.initial[sampled[tally.initial]]
         z = stationary(tally.counts(chosen), initial if len(initial) else np.flatnonzero(sampled))
         scale[sampled] = z[sampled] / sums[WEIGHT, sampled]
-    duration = scale @ sums[FRAMES] * tally.info.frame_time
+    has_met = sums[LAST_A] + sums[LAST_B]
+    frames = has_met if has_met.any() and sums[NO_BASIN].any() else sums[FRAMES]
+    duration = scale @ frames * tally.info.frame_time
     return scale / duration if duration > 0 else scale

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from neus_jax.errors import InputError
 from neus_jax.importers.arrays import array_generations
-from neus_jax.importers.generations import write_generations
+from neus_jax.importers.generations import Simulation
+from neus_jax.importers.writing import write_log
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE, Axis
 from neus_jax.regions.basins import Basins, Box
 from neus_jax.storage.info import RunInfo, write_info
@@ -19,7 +20,7 @@ def logged(folder, values, *, axis=X, weights=None, parents=None, iterations=Non
     write_info(folder, info)
     basins = Basins((axis,), a=[Box({"x": (-10, 0)})], b=[Box({"x": (5, 10)})])
     generations = array_generations({"x": values}, (axis,), weights, parents, iterations, recycled)
-    write_generations(folder, info, basins, generations)
+    write_log(folder, info, basins, Simulation(generations, recycled is not None))
     log = SegmentLog(folder)
     return log.read(0, log.iterations)
 
@@ -68,7 +69,7 @@ def test_angles_written_from_0_to_360_are_wrapped(tmp_path):
 
 def test_a_recycling_sink_is_tested_only_as_a_segment_ends(tmp_path):
     block = logged(
-        tmp_path, [[2, 6, 4], [4, 6, 6]], parents=[-1, 0], iterations=[0, 1], recycled=[False, True]
+        tmp_path, [[0, 6, 4], [4, 6, 6]], parents=[-1, 0], iterations=[0, 1], recycled=[False, True]
     )
     assert block.frames["label"].tolist() == [OUTSIDE, OUTSIDE, OUTSIDE, IN_B]
     assert block.segments["last_basin"].tolist() == [IN_A, IN_A]

@@ -1,0 +1,232 @@
+"""Finding a CV that keeps spreading, as the distance of an unbound pair does. Such a process has no steady state.
+
+There are two tests. Growth sees even one long trajectory, and a CV that has no bearing on the rates. Outflow sees a
+run whose far walkers descend from so few lineages that their width rises and falls by chance.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from neus_jax.analysis.extent import Extent
+from neus_jax.analysis.results import DIRECTIONS, Estimate, Results
+from neus_jax.analysis.tpt.traceback import Traced
+from neus_jax.analysis.weights.tally import FRAMES, WEIGHT
+from neus_jax.analysis.weights.weighting import Weighting
+from neus_jax.regions.axis import IN_A, OUTSIDE, Axis
+from neus_jax.storage.log import SegmentLog
+
+_SAMPLE_FRAMES, _SAMPLE_SEGMENTS = 2**17, 2**20
+_PREFIXES = (1 / 16, 1 / 4, 1)
+_GROWTH = (1.1, 1.2, 2.0)
+"""The least factors from the first prefix to the second, from that to the third, and over both. Free diffusion has
+2, 2 and 4. Asking for all three rules out a well that fills early, and a single late jump."""
+_MIN_FRAMES = 8
+"""The least effective number of frames in the first prefix."""
+_OUTFLOW, _OUTFLOW_SIGMAS = 0.25, 2.0
+"""The least outflow, which is 1 for free diffusion and 0 in a steady state, and the least in standard errors."""
+_MAX_LATE_WEIGHT = 0.01
+
+
+class Visits(NamedTuple):
+    """Weighted frames, in the order in which they were sampled. Include those of the burn-in."""
+
+    cvs: np.ndarray
+    weight: np.ndarray
+    label: np.ndarray
+    last: np.ndarray
+    """The label of the last basin visited, or `OUTSIDE` if it is not known."""
+    stratum: np.ndarray
+    """Zeros, for a sampler that has no strata."""
+
+
+class Moves(NamedTuple):
+    """Weighted segments after the burn-in: their CVs at both ends, and their labels and last basins at the start."""
+
+    start: np.ndarray
+    end: np.ndarray
+    weight: np.ndarray
+    label: np.ndarray
+    last: np.ndarray
+
+
+class Spreading(NamedTuple):
+    axis: Axis
+    last: int
+    """The last basin of the walkers that spread."""
+    width: float
+    """How far they have spread so far."""
+    outside: bool
+    """Whether they spread outside the basins, where reactive paths run."""
+    escapes: bool
+    """Whether they leave behind the place where transitions happen. If not, the rates do not depend on it."""
+
+    @property
+    def affected(self) -> tuple[str, ...]:
+        """The estimates that depend on the run's length. The rate out of the other basin is not among them."""
+        if not self.escapes or self.last == OUTSIDE:
+            return ()
+        way = DIRECTIONS[self.last - IN_A]
+        return ("flux_ab", "flux_ba", f"rate_{way}", "p_last_a", *[f"path_time_{way}"] * self.outside)
+
+
+def find_spreading(visits: Visits, moves: Moves, extent: Extent, arrivals: np.ndarray) -> list[Spreading]:
+    """`arrivals` holds the CVs of the frames at which reactive paths end, in either basin."""
+    found: list[Spreading] = []
+    for column, axis in enumerate(extent.axes.values()):
+        gap = extent.gap(axis.name)
+        if axis.period is None and gap is not None:
+            found += _growth(visits, column, axis, float(np.ptp(gap or 0)), arrivals[:, column])
+            found += _outflow(moves, column, axis, np.append(arrivals[:, column], gap))
+    return found
+
+
+def _growth(visits: Visits, column: int, axis: Axis, gap: float, arrivals: np.ndarray) -> Iterator[Spreading]:
+    """The standard deviation of all values so far settles if a CV is confined, and grows as √time if it is free.
+
+    It is measured within each stratum, from that stratum's first frame on, so reaching new strata is not growth.
+    """
+    for last in np.unique(visits.last[visits.weight > 0]).tolist():
+        own = np.flatnonzero((visits.last == last) & (visits.weight > 0))
+        values, weight = visits.cvs[own, column].astype(float), visits.weight[own] / visits.weight[own].sum()
+        keys, group = np.unique(2 * visits.stratum[own] + (visits.label[own] == OUTSIDE), return_inverse=True)
+        prefixes = _prefix_weights(group, weight)
+        variance = np.array([_variance(group, each, values) for each in prefixes])
+        growing = (variance[[1, 2, 2]] > np.square(_GROWTH)[:, None] * variance[[0, 1, 0]]).all(axis=0)
+        growing &= np.bincount(group, prefixes[0] ** 2) * _MIN_FRAMES <= 1
+        parts = variance[-1] * np.bincount(group, weight) * growing
+        width, overall = np.sqrt([parts.sum(), _variance(np.zeros_like(group), weight, values)[0]])
+        # Walkers that are only filling the space between the basins cannot be wider than half of it.
+        if width > max(gap, overall) / 2:
+            followed = len(arrivals) > 1 and arrivals.std() > max(gap, width / 2)
+            yield Spreading(axis, last, width, bool(parts @ (keys % 2) > 0.1 * width**2), not followed)
+
+
+def _outflow(moves: Moves, column: int, axis: Axis, transitions: np.ndarray) -> Iterator[Spreading]:
+    """Let `e` be the distance beyond the range of `transitions`. The outflow is `⟨Δ(e²)⟩ / ⟨(Δe)²⟩` over segments.
+
+    In a steady state no mean changes. If nothing pulls walkers back, `⟨e Δe⟩ = 0`, and the ratio is 1.
+    """
+    if len(transitions) < 2:
+        return
+    low, high = transitions.min(), transitions.max()
+    for last in np.unique(moves.last[moves.weight > 0]).tolist():
+        own = moves.last == last
+        weight = moves.weight[own] / moves.weight[own].sum()
+        start, end = (each[own, column].astype(float) for each in (moves.start, moves.end))
+        start, end = start - np.clip(start, low, high), end - np.clip(end, low, high)
+        gain, parts = weight * (end**2 - start**2), weight * start**2
+        least = max(_OUTFLOW * weight @ (end - start) ** 2, _OUTFLOW_SIGMAS * np.linalg.norm(gain))
+        if gain.sum() > least and (width := np.sqrt(parts.sum())) > (high - low) / 2:
+            yield Spreading(
+                axis, last, width, bool(parts @ (moves.label[own] == OUTSIDE) > 0.1 * width**2), True
+            )
+
+
+def _prefix_weights(group: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
+    """For each prefix, weights that add up to 1 over that first share of each group's frames."""
+    count, order = np.bincount(group), np.argsort(group, kind="stable")
+    rank = np.empty(len(group), int)
+    rank[order] = np.arange(len(group)) - np.repeat(np.cumsum(count) - count, count)
+    kept = [weight * (rank < share * count[group]) for share in _PREFIXES]
+    return [each / np.maximum(np.bincount(group, each), np.finfo(float).tiny)[group] for each in kept]
+
+
+def _variance(group: np.ndarray, weight: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.bincount(group, weight * (values - np.bincount(group, weight * values)[group]) ** 2)
+
+
+class SpreadingSample:
+    """Takes evenly spaced frames and segments, and every crossing, from the blocks of a log, which come last first."""
+
+    def __init__(self, log: SegmentLog, weighting: Weighting) -> None:
+        self._weighting = weighting
+        self._strides = log.frames // _SAMPLE_FRAMES + 1, log.segments // _SAMPLE_SEGMENTS + 1
+        self._blocks: list[tuple[Visits, Moves, np.ndarray]] = []
+
+    def add_block(self, traced: Traced) -> None:
+        frames, (frame_stride, segment_stride) = traced.frames, self._strides
+        rows = np.arange(-frames.block.first_frame % frame_stride, len(frames.label), frame_stride)
+        stratum, weight = (frames.segments[key][frames.segment[rows]] for key in ("stratum", "weight"))
+        weight = weight * self._weighting.scale[0, stratum]
+        visits = Visits(frames.cvs[rows], weight, frames.label[rows], frames.last[rows], stratum)
+        chosen = np.arange(-frames.block.first_segment % segment_stride, len(frames.length), segment_stride)
+        first, ends = frames.first[chosen], frames.cvs[frames.end[chosen]]
+        weight = self._weighting.of(frames.segments[chosen])
+        moves = Moves(
+            frames.before[first], ends, weight, frames.label_before[first], frames.last_before[first]
+        )
+        arrivals = frames.cvs[np.concatenate([frames.crossings(0), frames.crossings(1)])]
+        self._blocks.append((visits, moves, arrivals))
+
+    def find(self, extent: Extent) -> list[Spreading]:
+        if self._is_waking():
+            return []
+        visits, moves, arrivals = zip(*reversed(self._blocks), strict=True)
+        return find_spreading(
+            Visits(*map(np.concatenate, zip(*visits, strict=True))),
+            Moves(*map(np.concatenate, zip(*moves, strict=True))),
+            extent,
+            np.concatenate(arrivals),
+        )
+
+    def _is_waking(self) -> bool:
+        """Whether strata that the first third of the run did not reach hold weight, which is then still moving."""
+        weighting, tally = self._weighting, self._weighting.tally
+        late = ~tally.sums[tally.parts.between(0, tally.iterations // 3), WEIGHT].any(axis=0)
+        time = weighting.scale[0] * tally.sums[weighting.chosen[0], FRAMES].sum(axis=0)
+        return tally.info.ensemble.per_stratum and time[late].sum() > _MAX_LATE_WEIGHT * time.sum()
+
+
+def without_steady_state(results: Results, found: Sequence[Spreading]) -> Results:
+    """The results with a warning for each CV that spreads, and no interval on the estimates that it bears on."""
+    reasons = {name: f"{each.axis.name} has no steady state" for each in found for name in each.affected}
+
+    def stripped(estimates: Mapping[str, Estimate], reason: str | None = None) -> dict[str, Estimate]:
+        why = {name: reason or reasons.get(name) for name, each in estimates.items() if each.low is not None}
+        return {
+            name: Estimate(each.value, reason=why[name]) if why.get(name) else each
+            for name, each in estimates.items()
+        }
+
+    def by_way(tables: Mapping[str, Mapping[str, Estimate]], kind: str) -> dict[str, dict[str, Estimate]]:
+        return {way: stripped(table, reasons.get(f"{kind}_{way}")) for way, table in tables.items()}
+
+    by_cv = {each.axis: [other for other in found if other.axis == each.axis] for each in found}
+    changed: dict = stripped(results.estimates)
+    return replace(
+        results,
+        **changed,
+        warnings=(*(_warning(own, results) for own in by_cv.values()), *results.warnings),
+        convergence=tuple(replace(each, estimates=stripped(each.estimates)) for each in results.convergence),
+        surfaces={
+            name: replace(each, current=by_way(each.current, "flux"))
+            for name, each in results.surfaces.items()
+        },
+        channels={
+            name: {
+                way: stripped({way: share}, reasons.get(f"path_time_{way}"))[way]
+                for way, share in shares.items()
+            }
+            for name, shares in results.channels.items()
+        },
+    )
+
+
+def _warning(found: Sequence[Spreading], results: Results) -> str:
+    axis, width = found[0].axis, max(each.width for each in found)
+    affected = [
+        name
+        for name, estimate in results.estimates.items()
+        if estimate.value is not None and any(name in each.affected for each in found)
+    ]
+    harm = f"So do {', '.join(affected)}, which get no interval. " if affected else ""
+    wall = f"with a [walls] table, as in {axis.name} = {{ upper = ... }}, and start a new run"
+    wall = "in the simulation, as [walls] does for `neus run`" if results.info.imported else wall
+    return (
+        f"There is no steady state: {axis.name} keeps spreading, by {f'{width:.2g} {axis.unit}'.strip()} so far, so "
+        f"its maps depend on the run's length. {harm}Confine {axis.name} {wall}. If something already confines it, "
+        "run for much longer."
+    )
