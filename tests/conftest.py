@@ -9,7 +9,7 @@ from jaxtyping import install_import_hook
 
 import tests.shapes  # noqa: F401 (the hook finds its checker by name)
 
-SHAPE_CHECKED = ["dynamics", "systems", "regions", "engine", "analysis.tpt"]
+SHAPE_CHECKED = ["dynamics", "systems", "regions", "engine", "analysis.tpt", "committor"]
 install_import_hook([f"neus_jax.{package}" for package in SHAPE_CHECKED], "tests.shapes.only_shapes")
 
 jax.config.update("jax_num_cpu_devices", 4)
