@@ -72,18 +72,30 @@ class Spreading(NamedTuple):
         return ("flux_ab", "flux_ba", f"rate_{way}", "p_last_a", *[f"path_time_{way}"] * self.outside)
 
 
-def find_spreading(visits: Visits, moves: Moves, extent: Extent, arrivals: np.ndarray) -> list[Spreading]:
-    """`arrivals` holds the CVs of the frames at which reactive paths end, in either basin."""
+def find_spreading(
+    visits: Visits, moves: Moves, extent: Extent, arrivals: Sequence[np.ndarray]
+) -> list[Spreading]:
+    """`arrivals` holds, for each direction, the CVs of the frames at which its reactive paths end.
+
+    With the facing edges of the basins, they mark the range of a CV in which transitions happen.
+    """
     found: list[Spreading] = []
     for column, axis in enumerate(extent.axes.values()):
-        gap = extent.gap(axis.name)
-        if axis.period is None and gap is not None:
-            found += _growth(visits, column, axis, float(np.ptp(gap or 0)), arrivals[:, column])
-            found += _outflow(moves, column, axis, np.append(arrivals[:, column], gap))
+        gap, ends = extent.gap(axis.name), [each[:, column] for each in arrivals if len(each)]
+        if axis.period is not None or gap is None or not (gap or ends):
+            continue
+        transitions = np.concatenate([*ends, gap])
+        # In a CV that defines a basin, paths end on its edges. In any other they also end in mid-range.
+        middle, span = (transitions.min() + transitions.max()) / 2, np.ptp(transitions)
+        scattered = not gap and all(np.mean(np.abs(each - middle) < span / 4) > 0.1 for each in ends)
+        found += _growth(visits, column, axis, transitions, scattered)
+        found += _outflow(moves, column, axis, transitions)
     return found
 
 
-def _growth(visits: Visits, column: int, axis: Axis, gap: float, arrivals: np.ndarray) -> Iterator[Spreading]:
+def _growth(
+    visits: Visits, column: int, axis: Axis, transitions: np.ndarray, scattered: bool
+) -> Iterator[Spreading]:
     """The standard deviation of all values so far settles if a CV is confined, and grows as √time if it is free.
 
     It is measured within each stratum, from that stratum's first frame on, so reaching new strata is not growth.
@@ -98,9 +110,9 @@ def _growth(visits: Visits, column: int, axis: Axis, gap: float, arrivals: np.nd
         growing &= np.bincount(group, prefixes[0] ** 2) * _MIN_FRAMES <= 1
         parts = variance[-1] * np.bincount(group, weight) * growing
         width, overall = np.sqrt([parts.sum(), _variance(np.zeros_like(group), weight, values)[0]])
+        followed = scattered and transitions.std() > width / 2
         # Walkers that are only filling the space between the basins cannot be wider than half of it.
-        if width > max(gap, overall) / 2:
-            followed = len(arrivals) > 1 and arrivals.std() > max(gap, width / 2)
+        if width > overall / 2 and (followed or width > np.ptp(transitions) / 2):
             yield Spreading(axis, last, width, bool(parts @ (keys % 2) > 0.1 * width**2), not followed)
 
 
@@ -109,8 +121,6 @@ def _outflow(moves: Moves, column: int, axis: Axis, transitions: np.ndarray) -> 
 
     In a steady state no mean changes. If nothing pulls walkers back, `⟨e Δe⟩ = 0`, and the ratio is 1.
     """
-    if len(transitions) < 2:
-        return
     low, high = transitions.min(), transitions.max()
     for last in np.unique(moves.last[moves.weight > 0]).tolist():
         own = moves.last == last
@@ -144,7 +154,7 @@ class SpreadingSample:
     def __init__(self, log: SegmentLog, weighting: Weighting) -> None:
         self._weighting = weighting
         self._strides = log.frames // _SAMPLE_FRAMES + 1, log.segments // _SAMPLE_SEGMENTS + 1
-        self._blocks: list[tuple[Visits, Moves, np.ndarray]] = []
+        self._blocks: list[tuple[Visits, Moves, list[np.ndarray]]] = []
 
     def add_block(self, traced: Traced) -> None:
         frames, (frame_stride, segment_stride) = traced.frames, self._strides
@@ -158,7 +168,7 @@ class SpreadingSample:
         moves = Moves(
             frames.before[first], ends, weight, frames.label_before[first], frames.last_before[first]
         )
-        arrivals = frames.cvs[np.concatenate([frames.crossings(0), frames.crossings(1)])]
+        arrivals = [frames.cvs[frames.crossings(direction)] for direction in (0, 1)]
         self._blocks.append((visits, moves, arrivals))
 
     def find(self, extent: Extent) -> list[Spreading]:
@@ -169,7 +179,7 @@ class SpreadingSample:
             Visits(*map(np.concatenate, zip(*visits, strict=True))),
             Moves(*map(np.concatenate, zip(*moves, strict=True))),
             extent,
-            np.concatenate(arrivals),
+            [*map(np.concatenate, zip(*arrivals, strict=True))],
         )
 
     def _is_waking(self) -> bool:

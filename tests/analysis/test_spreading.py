@@ -34,7 +34,7 @@ def found(x, *, axis=X, stratum=0, weight=1.0, gap=1.0, test="growth"):
     visits = Visits(x.reshape(-1, 1), weight * (test == "growth"), *labels, stratum)
     ends = np.concatenate([x[1:], x[-1:]]).reshape(-1, 1)
     return find_spreading(
-        visits, Moves(visits.cvs, ends, weight * (test == "outflow"), *labels), extent, edges
+        visits, Moves(visits.cvs, ends, weight * (test == "outflow"), *labels), extent, edges[:, None]
     )
 
 
@@ -141,3 +141,11 @@ def test_a_drift_that_transitions_follow_spares_the_rates(tmp_path):
     (warning,) = results.warnings
     assert "center keeps spreading" in warning and "no interval" not in warning
     assert results.rate_ab.low is not None and results.rate_ba.low is not None
+
+
+def test_finding_the_far_half_of_a_basin_late_is_not_spreading(tmp_path):
+    """B lies on both sides of A, and ever more of the trips go to the left."""
+    trips = np.where(np.random.default_rng(0).random(2000) < np.linspace(0, 0.5, 2000), -2, 1)
+    x = np.column_stack([0 * trips, trips]).ravel()
+    results = analyze_log(forests.trajectory_log(tmp_path, x[:, None], np.where(x == 0, IN_A, IN_B), (X,)))
+    assert not any("spreading" in warning for warning in results.warnings)
