@@ -35,6 +35,9 @@ class Dynamics:
     """The narrowest batch that runs near full speed on one CPU core."""
     cpu_compiler_options: dict[str, Any] = field(default_factory=dict)
     """XLA options for the outermost `jit` around `advance`, on a CPU."""
+    kT: float | None = None
+    with_force: Callable[[Callable[[Array], Array]], "Dynamics"] | None = None
+    """The same dynamics with one more force. Only dynamics with a Boltzmann distribution have this, and `kT`."""
 
 
 def health(state: State, broken: Callable[[Array], Any] = lambda _: False) -> Int32[Array, " lanes"]:

@@ -68,9 +68,10 @@ def langevin(
 
         first = state["position"], state["momentum"]
         position, momentum = jax.lax.fori_loop(0, steps_per_frame + 1, one_pass, first)
-        return {"position": _centered(mechanics, position), "momentum": momentum}
+        return {"position": mechanics.centered(position), "momentum": momentum}
 
-    return _dynamics(mechanics, start, advance, timestep, steps_per_frame)
+    settings = {"kT": kT, "timestep": timestep, "friction": friction, "steps_per_frame": steps_per_frame}
+    return _dynamics(langevin, mechanics, start, advance, **settings)
 
 
 def brownian(
@@ -96,9 +97,10 @@ def brownian(
             return step(simulate.BrownianState(position, mass, batch_key(keys, index))).position
 
         position = jax.lax.fori_loop(0, steps_per_frame, one_step, state["position"])
-        return {"position": _centered(mechanics, position)}
+        return {"position": mechanics.centered(position)}
 
-    return _dynamics(mechanics, start, advance, timestep, steps_per_frame)
+    settings = {"kT": kT, "timestep": timestep, "friction": friction, "steps_per_frame": steps_per_frame}
+    return _dynamics(brownian, mechanics, start, advance, **settings)
 
 
 def _shift(mechanics: Mechanics) -> Callable[[Positions, Positions], Positions]:
@@ -107,36 +109,34 @@ def _shift(mechanics: Mechanics) -> Callable[[Positions, Positions], Positions]:
     return space.periodic(np.asarray(mechanics.box, np.float32)[..., None])[1]
 
 
-def _centered(mechanics: Mechanics, position: Positions) -> Positions:
-    """An isolated system with its centre of mass at the origin."""
-    if not mechanics.isolated:
-        return position
-    mass = mechanics.masses(position)
-    return position - (mass / mass.sum() * position).sum(axis=0)
-
-
 def _place(mechanics: Mechanics, position: Positions) -> Positions:
-    position = _centered(mechanics, jnp.asarray(position, jnp.float32))
+    position = mechanics.centered(jnp.asarray(position, jnp.float32))
     if mechanics.constraints is not None:
         position = mechanics.constraints.settle(position)
     return _shift(mechanics)(position, jnp.zeros_like(position))
 
 
 def _dynamics(
+    integrator: Callable[..., Dynamics],
     mechanics: Mechanics,
     start: Callable[[Keys, Positions], State],
     advance: Callable[[Keys, State], State],
-    timestep: float,
-    steps_per_frame: int,
+    **settings: Any,
 ) -> Dynamics:
+    """`settings` are the `integrator`'s."""
+
+    def with_force(extra: Callable[[Positions], Positions]) -> Dynamics:
+        return integrator(mechanics.with_force(extra), **settings)
+
+    constraints = mechanics.constraints
     return Dynamics(
         start=start,
         advance=advance,
-        health=health
-        if mechanics.constraints is None
-        else partial(health, broken=mechanics.constraints.broken),
-        steps_per_frame=steps_per_frame,
-        frame_time=timestep * steps_per_frame,
+        health=health if constraints is None else partial(health, broken=constraints.broken),
+        steps_per_frame=settings["steps_per_frame"],
+        frame_time=settings["timestep"] * settings["steps_per_frame"],
         cpu_lanes=mechanics.cpu_lanes,
         cpu_compiler_options=cpu_options(),
+        kT=settings["kT"] if mechanics.conservative else None,
+        with_force=with_force if mechanics.conservative else None,
     )

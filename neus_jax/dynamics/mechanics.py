@@ -1,7 +1,7 @@
 """What an integrator needs to know of a system: forces, masses, constraints and the box."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from neus_jax.dynamics.constraints import Constraints
+from neus_jax.dynamics.rows import materialize
 
 Positions = Float[Array, "*shape lanes"]
 
@@ -26,11 +27,29 @@ class Mechanics:
     isolated: bool = False
     """Whether only relative positions matter. Such a system is kept centred: float32 loses digits as it drifts."""
     cpu_lanes: int = 128
+    conservative: bool = True
+    """Whether the force is known to be the gradient of an energy."""
 
     def masses(self, batch: Positions) -> np.ndarray:
         """The masses, shaped to broadcast against a batch."""
         mass = np.asarray(self.mass, np.float32)
         return mass.reshape(mass.shape + (1,) * (batch.ndim - mass.ndim))
+
+    def centered(self, batch: Positions) -> Positions:
+        """An isolated system with its centre of mass at the origin."""
+        if not self.isolated:
+            return batch
+        mass = self.masses(batch)
+        return batch - (mass / mass.sum() * batch).sum(axis=0)
+
+    def with_force(self, extra: Callable[[Positions], Positions]) -> "Mechanics":
+        """Plus the gradient of an energy of the centred positions, which are those that CVs are measured on."""
+
+        def force(position: Positions) -> Positions:
+            centered, pull_back = jax.vjp(self.centered, position)
+            return self.force(position) + pull_back(materialize(extra(materialize(centered))))[0]
+
+        return replace(self, force=force)
 
 
 def from_force(
@@ -41,7 +60,7 @@ def from_force(
     def one_force(position: Array) -> Array:
         return jax.numpy.asarray(force(position), position.dtype).reshape(position.shape)
 
-    return Mechanics(jax.vmap(one_force, in_axes=-1, out_axes=-1), mass, box)
+    return Mechanics(jax.vmap(one_force, in_axes=-1, out_axes=-1), mass, box, conservative=False)
 
 
 def from_energy(

@@ -15,6 +15,7 @@ Vectors = Float[Array, "_rows 3 lanes"]
 Scalars = Float[Array, "_rows lanes"]
 """The underscore lets the tables in one signature have different numbers of rows."""
 
+_NEXT, _LAST = np.array([1, 2, 0], np.int32), np.array([2, 0, 1], np.int32)
 # atan(t) / t as a polynomial in t² on [0, 1], good to float32's rounding. The highest power comes first.
 _ARCTANGENT = (
     np.polynomial.Chebyshev.interpolate(lambda u: np.arctan(np.sqrt(u)) / np.sqrt(u), 8, domain=[0, 1])
@@ -94,3 +95,7 @@ class Sparse(NamedTuple):
             for rows, weights in zip(*self, strict=True)
         ]
         return sum(parts[1:], parts[0])  # unrolled, so that XLA makes it one kernel
+
+
+def cross(first: Vectors, second: Vectors) -> Vectors:
+    return first[:, _NEXT] * second[:, _LAST] - first[:, _LAST] * second[:, _NEXT]

@@ -42,6 +42,8 @@ class Rule(NamedTuple):
     """From indices, a frame's CVs and basin labels, and the batch's `table`. It takes NumPy or JAX arrays."""
     describe: Callable[[int], str]
     """Names a walker of some index in an error message."""
+    bias: Callable[[Any, Any], Any] | None = None
+    """A force to add to the system's, from a batch of positions and the `table`. JAX must be able to trace it."""
 
 
 class Orders(NamedTuple):

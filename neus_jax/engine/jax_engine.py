@@ -58,8 +58,10 @@ def _widths(walkers: int, on_cpu: bool, cpu_lanes: int) -> tuple[int, ...]:
     """The numbers of lanes with which one device runs its `walkers`. Each is compiled."""
     if not on_cpu:
         return walkers, *(walkers // part for part in _GPU_PARTS if walkers // part >= _GPU_NARROWEST)
+    if walkers <= cpu_lanes:
+        return (_whole_vectors(walkers),)
     narrow = walkers // (_WALKERS_TO_A_LANE * _VECTOR) * _VECTOR
-    return (min(_whole_vectors(walkers), cpu_lanes, max(narrow, 2 * _VECTOR)),)
+    return (min(cpu_lanes, max(narrow, 2 * _VECTOR)),)
 
 
 def _worth_sharing(problem: Problem, walkers: int, lanes: int, cores: int) -> bool:

@@ -134,7 +134,11 @@ def advance_lanes(
     (lanes, ends, out), table = carry, jax.tree.map(lambda copies: copies[0], table)
     own = jax.tree.map(lambda array: array.at[lanes.walker].get(mode="clip"), queue)
     keys = frame_keys(own.key, own.segment, own.first_frame + lanes.age)
-    state = problem.dynamics.advance(keys, lanes.state)
+    dynamics, bias = problem.dynamics, rule.bias
+    if bias is not None:
+        assert dynamics.with_force is not None
+        dynamics = dynamics.with_force(lambda position: bias(position, table))
+    state = dynamics.advance(keys, lanes.state)
     cvs = problem.cvs.evaluate(state)
     label = problem.basins.label(cvs)
     index = rule.next_index(own.indices, cvs, label, table)

@@ -21,6 +21,8 @@ Box = Sequence[float] | float | None
 class CV(NamedTuple):
     axis: Axis
     measure: Callable[[States], Shaped[Array, " lanes"]]
+    dihedral: Sequence[int] = ()
+    """Its atoms, if it is a dihedral outside any box: `cv_force` has a fast path for those."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +126,7 @@ def dihedral(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
         near, far = jnp.cross(first, middle, axis=0), jnp.cross(middle, last, axis=0)
         return jnp.degrees(_arctan2(_sqrt(_dot(middle, middle)) * _dot(first, far), _dot(near, far)))
 
-    return CV(Axis(name, 360.0, "deg"), measure)
+    return CV(Axis(name, 360.0, "deg"), measure, atoms if box is None else ())
 
 
 def gyration(name: str, atoms: Sequence[int], masses: np.ndarray | None = None, *, unit: str = "") -> CV:

@@ -1,6 +1,7 @@
 """Model systems in reduced units: potentials of one walker's position, and a driven jump chain."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -91,7 +92,7 @@ class Model(NamedTuple):
 
     def mechanics(self, mass: ArrayLike = 1.0) -> Mechanics:
         if self.force is not None:
-            return from_force(self.force, mass)
+            return replace(from_force(self.force, mass), conservative=self.energy is not None)
         assert self.energy is not None
         return from_energy(self.energy, mass)
 

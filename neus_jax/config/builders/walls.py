@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,8 @@ from neus_jax.config.builders.starts import Started
 from neus_jax.config.builders.system import System, integrator
 from neus_jax.config.load import Config
 from neus_jax.config.schema.table import show
-from neus_jax.dynamics.mechanics import Mechanics, Positions
+from neus_jax.dynamics.cv_forces import cv_force
+from neus_jax.dynamics.mechanics import Mechanics
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.basins import Box
@@ -52,7 +54,7 @@ def with_walls(config: Config, started: Started, walls: Mapping[str, Wall]) -> S
     system, free = started.system, started.system.mechanics
     assert free is not None
     for name, wall in walls.items():
-        if _reads_momentum(config, name):
+        if reads_momentum(config, name):
             raise InputError(
                 f"walls.{name}: {name} depends on momenta, on which a wall cannot act; use another CV."
             )
@@ -63,24 +65,16 @@ def with_walls(config: Config, started: Started, walls: Mapping[str, Wall]) -> S
     def energy(values: Any) -> Any:
         return sum(wall.energy(values[:, column]) for column, wall in enumerate(walls.values()))
 
-    def force(position: Positions) -> Positions:
-        if not free.isolated:
-            return free.force(position) + cvs.force(energy, position)
-        # A molecule's CVs are measured from its centre of mass, so a wall must not push that centre.
-        shares = free.masses(position) / np.float32(np.sum(free.mass))
-        push = cvs.force(energy, position - (shares * position).sum(axis=0))
-        return free.force(position) + push - shares * push.sum(axis=0)
-
-    mechanics = replace(free, force=force)
+    mechanics = free.with_force(partial(cv_force, cvs, energy))
     return replace(system, mechanics=mechanics, dynamics=integrator(config, mechanics))
 
 
-def _reads_momentum(config: Config, name: str) -> bool:
+def reads_momentum(config: Config, name: str) -> bool:
     table = config.cvs[name]
     if table.committor is not None:
         from neus_jax.committor.neural import load_committor
 
-        return any(_reads_momentum(config, other) for other in load_committor(table.committor).cvs)
+        return any(reads_momentum(config, other) for other in load_committor(table.committor).cvs)
     if table.function is not None:
         return takes_momentum(table.function.load(f"cvs.{name}.function"))
     return table.momentum is not None

@@ -11,11 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from neus_jax.dynamics.rows import Scalars, Sparse, Vectors, arctan2, column, dot, materialize, pick, spread
+from neus_jax.dynamics.rows import (
+    Scalars,
+    Sparse,
+    Vectors,
+    arctan2,
+    column,
+    cross,
+    dot,
+    materialize,
+    pick,
+    spread,
+)
 from neus_jax.systems.forcefield.energy import cmap_patches
 from neus_jax.systems.molecule import Terms
-
-_NEXT, _LAST = np.array([1, 2, 0], np.int32), np.array([2, 0, 1], np.int32)
 
 
 class _Torsions:
@@ -113,7 +122,7 @@ class DihedralForces:
     def __call__(self, position: Vectors) -> Vectors:
         ends, roots = np.append(self._tip, self._far), np.tile(self._root, 2)
         arm, axis = jnp.split(materialize(pick(position, ends) - pick(position, roots)), 2)
-        normal = materialize(_cross(arm, axis))
+        normal = materialize(cross(arm, axis))
         inverse_axis = materialize(jax.lax.rsqrt(dot(axis, axis)))
         torque = self._torques(arm, normal, inverse_axis)
         on_tip = materialize(self._onto_planes.times(torque) / (inverse_axis * dot(normal, normal)))
@@ -138,7 +147,3 @@ class DihedralForces:
             rows = slice(end - len(kind.atoms), end)
             torques.append(materialize(kind.torques(x[rows], y[rows])))
         return materialize(jnp.concatenate(torques))
-
-
-def _cross(first: Vectors, second: Vectors) -> Vectors:
-    return first[:, _NEXT] * second[:, _LAST] - first[:, _LAST] * second[:, _NEXT]

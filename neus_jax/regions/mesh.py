@@ -1,0 +1,89 @@
+"""Functions of a few CVs, tabulated on even cells whose outermost ones reach to infinity."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt, gaussian_filter
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from neus_jax.regions.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """A table has one value for each cell of `grid`, whose periodic CVs span their whole period.
+
+    `values` is [n, the grid's CVs], as a NumPy or a JAX array, and results are of the same kind.
+    """
+
+    grid: Grid
+
+    def finer(self, factor: int) -> "Mesh":
+        edges = (np.linspace(each[0], each[-1], factor * (len(each) - 1) + 1) for each in self.grid.edges)
+        return Mesh(Grid(self.grid.axes, tuple(edges)))
+
+    def cells(self, values: Any) -> Any:
+        xp = values.__array_namespace__()
+        return self._flat([xp.floor(self._place(i, values)).astype(np.int32) for i in range(values.shape[1])])
+
+    def spline(self, table: Any, values: Any) -> Any:
+        """The quadratic B-spline with `table` as coefficients. Its slope is continuous, and 0 off the grid."""
+        xp, choices = values.__array_namespace__(), []
+        for i in range(values.shape[1]):
+            place = self._place(i, values)
+            cell = xp.floor(place)
+            past = place - cell
+            shares = (1 - past) ** 2 / 2, 0.5 + past * (1 - past), past**2 / 2
+            choices.append([(cell.astype(np.int32) + step - 1, share) for step, share in enumerate(shares)])
+        total = 0
+        for corner in product(*choices):
+            term = table[self._flat([cell for cell, _ in corner])]
+            for _, share in corner:
+                term = term * share
+            total = total + term
+        return total
+
+    def moves(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """Displacements, in cells."""
+        moved = [axis.wrap(after[:, i] - before[:, i].astype(float)) for i, axis in enumerate(self.grid.axes)]
+        return np.stack(moved, axis=1) / self.grid.widths
+
+    def smoothed(self, table: np.ndarray, cells: float) -> np.ndarray:
+        """By a Gaussian with a standard deviation of so many `cells`."""
+        modes = ["wrap" if axis.period else "reflect" for axis in self.grid.axes]
+        return gaussian_filter(table.astype(float).reshape(self.grid.shape), cells, mode=modes).ravel()
+
+    def distances(self, marked: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """From each cell's centre to the nearest marked one's, with `unit` cells along each CV counting as 1."""
+        if not marked.any():
+            return np.full(len(marked), np.inf)
+        shape = self.grid.shape
+        margins = [size // 2 if axis.period else 0 for axis, size in zip(self.grid.axes, shape, strict=True)]
+        unmarked = np.pad(~marked.reshape(shape), [(margin, margin) for margin in margins], "wrap")
+        inner = tuple(slice(margin, margin + size) for margin, size in zip(margins, shape, strict=True))
+        return distance_transform_edt(unmarked, 1 / unit)[inner].ravel()
+
+    def connects(self, passable: np.ndarray, first: np.ndarray, second: np.ndarray) -> bool:
+        """Whether passable cells that touch, if only at a corner, lead from one of `first` to one of `second`."""
+        index = np.indices(self.grid.shape).reshape(len(self.grid.shape), -1)
+        steps = product((-1, 0, 1), repeat=len(index))
+        beside = np.concatenate([self._flat(list(index + np.array(step)[:, None])) for step in steps])
+        own = np.resize(np.arange(len(passable)), len(beside))
+        links = passable[own] & passable[beside]
+        graph = coo_array((np.ones(links.sum()), (own[links], beside[links])), shape=(len(passable),) * 2)
+        part = connected_components(graph, directed=False)[1]
+        return bool(np.isin(part[first & passable], part[second & passable]).any())
+
+    def _place(self, i: int, values: Any) -> Any:
+        """The distance from the lowest edge, in cells."""
+        place = (values[:, i] - float(self.grid.edges[i][0])) / float(self.grid.widths[i])
+        return place if self.grid.axes[i].period else place.clip(0, self.grid.shape[i])
+
+    def _flat(self, indices: list[Any]) -> Any:
+        flat = 0
+        for index, axis, size in zip(indices, self.grid.axes, self.grid.shape, strict=True):
+            flat = flat * size + (index % size if axis.period else index.clip(0, size - 1))
+        return flat
