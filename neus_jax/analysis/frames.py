@@ -1,7 +1,9 @@
 """A block of the log, frame by frame: the step that leads to each frame, and the basins around it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
 from neus_jax.storage.info import RunInfo
 from neus_jax.storage.log import NO_PARENT, Block, SegmentLog
 
+T = TypeVar("T")
 BLOCK_FRAMES = 2**16
 BASINS = ((IN_A, IN_B), (IN_B, IN_A))
 """Where the paths of each direction, A→B and then B→A, begin and end."""
@@ -94,3 +97,18 @@ def stream(log: SegmentLog, *, first: int = 0, reverse: bool = False) -> Iterato
     for block in log.blocks(BLOCK_FRAMES, first=first, reverse=reverse):
         if len(block.segments):
             yield Frames(block, log.info)
+
+
+def broadcast(blocks: Iterable[T], consumers: Sequence[Callable[[T], None]]) -> None:
+    """Hand every block to every consumer. Each gets them one at a time and in order, so its sums repeat exactly.
+
+    At most two blocks are alive at once. The work is NumPy's and XLA's, which both release the interpreter's lock.
+    """
+    with ThreadPoolExecutor(len(consumers), "neus-analysis") as threads:
+        pending: list[Future[None]] = []
+        for block in blocks:
+            for each in pending:
+                each.result()
+            pending = [threads.submit(consumer, block) for consumer in consumers]
+        for each in pending:
+            each.result()

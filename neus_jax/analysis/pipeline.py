@@ -1,11 +1,14 @@
 """From a segment log to its results, in four passes that each hold a block or two of frames at a time."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from neus_jax.analysis.diagnostics import check_traceback, cliff_notes, current_mismatch, sampling_warnings
+from neus_jax.analysis.equilibrium import pipeline as equilibrium
+from neus_jax.analysis.frames import Frames, broadcast
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.results import DIRECTIONS, Results
 from neus_jax.analysis.spreading import SpreadingSample, without_steady_state
@@ -13,31 +16,72 @@ from neus_jax.analysis.tpt.durations import DurationSums
 from neus_jax.analysis.tpt.fields import FieldSums
 from neus_jax.analysis.tpt.forest import read_forest
 from neus_jax.analysis.tpt.paths import Tracer, ancestry, path_times
-from neus_jax.analysis.tpt.surfaces import SurfaceSums
+from neus_jax.analysis.tpt.surfaces import Evidence, SurfaceSums
 from neus_jax.analysis.tpt.traceback import CommittorModel, trace
-from neus_jax.analysis.weights.rates import convergence, rate_estimates, why_missing
+from neus_jax.analysis.weights.rates import (
+    convergence,
+    rate_estimates,
+    relative_error,
+    why_missing,
+    why_no_interval,
+)
+from neus_jax.analysis.weights.tally import CROSS_AB
 from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.committor.grid import GridCommittor
 from neus_jax.regions.grid import Grid
 from neus_jax.storage.log import SegmentLog
 
-T = TypeVar("T")
+FrameWeights = tuple[int, Callable[[Frames], np.ndarray]]
+"""The burn-in, and the weight of each frame of a block."""
+
+
+class Analysis(NamedTuple):
+    """What differs between a log of lineages and one of biased frames and shots. A burn-in is as in the options."""
+
+    results: Callable[[SegmentLog, AnalysisOptions, CommittorModel | None], Results]
+    relative_error: Callable[[SegmentLog, float | None], float]
+    weigh_frames: Callable[[SegmentLog, float | None], FrameWeights]
+
+
+def analysis_of(log: SegmentLog) -> Analysis:
+    if log.info.ensemble.biased:
+        return Analysis(equilibrium.results, equilibrium.relative_error, equilibrium.weigh_frames)
+    return Analysis(_lineage_results, relative_error, _weigh_lineage_frames)
 
 
 def analyze_log(
     log: SegmentLog, options: AnalysisOptions | None = None, committor: CommittorModel | None = None
 ) -> Results:
     """`committor` replaces the grid model in closed traceback."""
-    options, info = options or AnalysisOptions(), log.info
-    options.check(info.axes, info.stratified, info.frame_time)
-    weighting = weigh(log, options.burn_in)
+    options = options or AnalysisOptions()
+    options.check(log.info.axes, log.info.stratified, log.info.frame_time)
+    return analysis_of(log).results(log, options, committor)
+
+
+def _weigh_lineage_frames(log: SegmentLog, burn_in: float | None) -> FrameWeights:
+    weighting = weigh(log, burn_in)
+    return weighting.burn_in, lambda frames: weighting.of(frames.segments)[frames.segment]
+
+
+def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: CommittorModel | None) -> Results:
+    info, weighting = log.info, weigh(log, options.burn_in)
     forest, extent = read_forest(log, weighting)
     grids = {names: extent.grid(names, options) for names in options.grids_of(info.stratified)}
     fields = {
         names: FieldSums(grid, extent.columns(grid.axes), info, options, weighting.replicates)
         for names, grid in grids.items()
     }
-    surfaces = SurfaceSums(extent, weighting, forest, options)
+    evidence = [
+        Evidence(
+            weighting.totals[CROSS_AB + d],
+            forest.traced_scale[d],
+            why_missing(weighting, d),
+            why_no_interval(weighting, d),
+            forest.crossings[d].why_no_interval,
+        )
+        for d in (0, 1)
+    ]
+    surfaces = SurfaceSums(extent, info, options, evidence)
     durations = DurationSums(log, weighting, forest, options.estimator)
     blocks = trace(log, weighting, forest, extent, committor)
     sample = SpreadingSample(log, weighting)
@@ -71,7 +115,7 @@ def analyze_log(
         surfaces=currents,
         channels=surfaces.channels(),
         path_times={
-            name: path_times(forest.crossings[d], info.frame_time)
+            name: path_times(forest.crossings[d].between, forest.crossings[d].weight[:, 0], info.frame_time)
             for name, d in crossed.items()
             if lineage[name].complete
         },
@@ -79,21 +123,6 @@ def analyze_log(
         paths=tracer.sample(options.paths),
     )
     return without_steady_state(results, sample.find(extent))
-
-
-def broadcast(blocks: Iterable[T], consumers: Sequence[Callable[[T], None]]) -> None:
-    """Hand every block to every consumer. Each gets them one at a time and in order, so its sums repeat exactly.
-
-    At most two blocks are alive at once. The work is NumPy's and XLA's, which both release the interpreter's lock.
-    """
-    with ThreadPoolExecutor(len(consumers), "neus-analysis") as threads:
-        pending: list[Future[None]] = []
-        for block in blocks:
-            for each in pending:
-                each.result()
-            pending = [threads.submit(consumer, block) for consumer in consumers]
-        for each in pending:
-            each.result()
 
 
 def grid_committor(

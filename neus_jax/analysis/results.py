@@ -171,6 +171,10 @@ class Results:
     ancestry: Mapping[str, Ancestry] = field(repr=False)
     """For each direction that has a crossing after the burn-in."""
     paths: tuple[ReactivePath, ...] = field(repr=False)
+    transmission: Estimate = field(
+        default=Estimate(reason="only the equilibrium method measures it"), repr=False
+    )
+    """The flux over the one-way flux, from frame to frame, through the surface on which q+ is one half."""
 
     @property
     def time_unit(self) -> str:
@@ -202,6 +206,7 @@ class Results:
                 "notes": self.notes,
                 **self.estimates,
                 "missing": {name: each.reason for name, each in self.estimates.items() if each.reason},
+                "transmission": self.transmission,
                 "burn_in": self.burn_in,
                 "estimator": self.options.estimator,
                 "current": self.options.current,
@@ -230,6 +235,8 @@ def headline(results: Results) -> Rows:
         *((f"Mean path time {ARROWS[way]}", f"path_time_{way}", time) for way in DIRECTIONS),
     ]
     rows = [[title, *_cells(results.estimates[key], share=not unit), unit] for title, key, unit in named]
+    if results.transmission.value is not None:
+        rows.append(["Transmission coefficient", *_cells(results.transmission, share=False), ""])
     return [["Estimate", "Value", "95% interval", "Unit"], *rows]
 
 

@@ -9,8 +9,8 @@ from scipy.special import stdtrit
 from scipy.stats import binom
 
 from neus_jax.analysis.frames import stream
+from neus_jax.analysis.pipeline import analysis_of
 from neus_jax.analysis.results import Estimate
-from neus_jax.analysis.weights.weighting import Weighting
 from neus_jax.committor.grid import GridCommittor
 from neus_jax.committor.neural import NeuralCommittor
 from neus_jax.errors import InputError
@@ -23,7 +23,7 @@ Committor = GridCommittor | NeuralCommittor
 
 def pick_states(
     log: SegmentLog,
-    weighting: Weighting,
+    burn_in: float | None,
     committor: Committor,
     between: tuple[float, float],
     count: int,
@@ -33,15 +33,16 @@ def pick_states(
 
     A heavy frame can be picked more than once.
     """
+    first, weigh = analysis_of(log).weigh_frames(log, burn_in)
     stored, any_stored = StoredPositions(log.run), False
     found = [(np.zeros(0, int), np.zeros(0), np.zeros(0))]
-    for frames in stream(log, first=weighting.burn_in, reverse=True):
+    for frames in stream(log, first=first, reverse=True):
         outside = np.flatnonzero(frames.label == OUTSIDE)
         own = outside[stored.at(frames.block.first_frame + outside)[1]]
         if len(outside) and not len(own) and any_stored:
             break
         any_stored |= len(own) > 0
-        rows, weight = frames.block.first_frame + own, weighting.of(frames.segments)[frames.segment[own]]
+        rows, weight = frames.block.first_frame + own, weigh(frames)[own]
         q = committor.on_log(log, rows, frames.cvs[own])
         fits = (q >= between[0]) & (q <= between[1]) & (weight > 0)
         found.append((rows[fits], q[fits], weight[fits]))

@@ -18,7 +18,7 @@ from neus_jax.analysis.weights.weighting import Weighting
 from neus_jax.regions.axis import IN_A, OUTSIDE, Axis
 from neus_jax.storage.log import SegmentLog
 
-_SAMPLE_FRAMES, _SAMPLE_SEGMENTS = 2**17, 2**20
+SAMPLE_FRAMES, _SAMPLE_SEGMENTS = 2**17, 2**20
 _PREFIXES = (1 / 16, 1 / 4, 1)
 _GROWTH = (1.1, 1.2, 2.0)
 """The least factors from the first prefix to the second, from that to the third, and over both. Free diffusion has
@@ -153,7 +153,7 @@ class SpreadingSample:
 
     def __init__(self, log: SegmentLog, weighting: Weighting) -> None:
         self._weighting = weighting
-        self._strides = log.frames // _SAMPLE_FRAMES + 1, log.segments // _SAMPLE_SEGMENTS + 1
+        self._strides = log.frames // SAMPLE_FRAMES + 1, log.segments // _SAMPLE_SEGMENTS + 1
         self._blocks: list[tuple[Visits, Moves, list[np.ndarray]]] = []
 
     def add_block(self, traced: Traced) -> None:

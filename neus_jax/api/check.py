@@ -11,7 +11,8 @@ from neus_jax.config.load import Config, Source, load_config
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.regions.axis import IN_A, IN_B
 from neus_jax.regions.strata import GridStrata, Strata, Windows
-from neus_jax.sampling.sizes import Sizes
+from neus_jax.sampling.equilibrium.bias import bias_mesh
+from neus_jax.sampling.sizes import Sizes, biased_walkers
 
 _LISTED = 12
 """The most atoms or centres on a line."""
@@ -48,7 +49,9 @@ def check(config: Source, *, overrides: Mapping[str, Any] | None = None) -> Chec
     sections = {
         "System": _system(loaded, built),
         "CVs": _cvs(loaded, built),
-        "Strata": _strata(built.problem.strata, built.settings.walkers),
+        "Strata": _bias(built)
+        if built.settings.method == "equilibrium"
+        else _strata(built.problem.strata, built.settings.walkers),
         **({"Walls": _walls(loaded, built)} if built.walls else {}),
         "Starts": _starts(built, starts),
         **({"Potential energy": _energies(loaded, built)} if None not in built.energies else {}),
@@ -86,6 +89,13 @@ def _cvs(config: Config, built: Assembly) -> Iterator[str]:
         unit = f" in {cv.axis.unit}" if cv.axis.unit else ""
         period = f", period {cv.axis.period:g}" if cv.axis.period else ""
         yield f"{name}: {table.kind} {', '.join(parts)}{unit}{period}"
+
+
+def _bias(built: Assembly) -> Iterator[str]:
+    grid = bias_mesh(built.problem).grid
+    for axis, edges in zip(grid.axes, grid.edges, strict=True):
+        yield f"{axis.name}: a bias on {len(edges) - 1} cells from {edges[0]:.4g} to {edges[-1]:.4g}"
+    yield f"{biased_walkers(built.settings)} biased walkers a replica, and shots from their frames"
 
 
 def _strata(strata: Strata, walkers: int) -> Iterator[str]:

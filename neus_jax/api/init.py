@@ -9,7 +9,10 @@ from neus_jax.errors import InputError, suggestion
 from neus_jax.storage.directory import disk_errors
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
-_FILES_FROM = {"alanine-dipeptide-paper": "alanine-dipeptide"}
+_FILES_FROM = {
+    "alanine-dipeptide-paper": "alanine-dipeptide",
+    "alanine-dipeptide-equilibrium": "alanine-dipeptide",
+}
 """Examples that are only a config, and the example whose input files each one uses."""
 
 

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, overload
 
-from neus_jax.analysis.pipeline import analyze_log
+from neus_jax.analysis.pipeline import analysis_of, analyze_log
 from neus_jax.analysis.results import Results
-from neus_jax.analysis.weights.rates import relative_error
 from neus_jax.api.analyze import analyze as analyze_run
 from neus_jax.config import snapshot
 from neus_jax.config.builders.problem import Assembly, assemble, run_info
@@ -62,7 +60,7 @@ def run(  # type: ignore[misc]  # `options` stands for the keywords below
         hooks = Hooks(
             progress or Hooks().progress,
             interrupts.requested,
-            partial(relative_error, burn_in=options.burn_in),
+            lambda log: analysis_of(log).relative_error(log, options.burn_in),
         )
         with interrupts.deferred():
             reached = sample(built.problem, built.settings, built.stop, loaded.seed, folder, hooks)

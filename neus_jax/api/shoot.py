@@ -9,7 +9,6 @@ import numpy as np
 
 from neus_jax.analysis.pipeline import grid_committor
 from neus_jax.analysis.shooting import Committor, Shooting, pick_states
-from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.api.arguments import output_folder, require_count
 from neus_jax.committor.neural import COMMITTOR_FILE, load_committor
 from neus_jax.config.builders.problem import build_problem
@@ -65,9 +64,7 @@ def shoot(
         raise InputError(f"states × shots is {total:,}; the limit for this system is {most:,}. Use fewer.")
     loaded, folder = load_stored(log.run, config), output_folder(log.run, out)
     name, model = _committor(log, committor, grid, bins)
-    rows, predicted = pick_states(
-        log, weigh(log, stored_options(log.run).burn_in), model, limits, states, seed
-    )
+    rows, predicted = pick_states(log, stored_options(log.run).burn_in, model, limits, states, seed)
     hits = shoot_states(build_problem(loaded, log.run), log, model, rows, shots, seed, progress)
     shooting = Shooting(name, limits, shots, rows, predicted, hits)
     with disk_errors(folder):

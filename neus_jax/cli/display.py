@@ -118,6 +118,8 @@ def show_results(results: "Results", folder: Path) -> None:
     for name, estimate in results.estimates.items():
         unit = time_unit if "time" in name else "" if name == "p_last_a" else rate_unit
         rows[f"{name} [{unit}]" if unit else name] = str(estimate)
+    if results.transmission.value is not None:
+        rows["transmission"] = str(results.transmission)
     print(f"{results.steps:,} steps in {results.iterations:,} iterations; 95% intervals in brackets")
     table(rows | {"report": str(folder / "report.html")})
     sys.stdout.flush()

@@ -13,6 +13,7 @@ from neus_jax.engine.base import Problem
 from neus_jax.engine.hosts import from_primary, is_primary, on_any_host
 from neus_jax.engine.jax_engine import JaxEngine
 from neus_jax.errors import RunError
+from neus_jax.sampling.equilibrium.iteration import EquilibriumMethod
 from neus_jax.sampling.method import Method, Records, Totals
 from neus_jax.sampling.paper.iteration import PaperMethod
 from neus_jax.sampling.settings import SamplingSettings, StopRule
@@ -24,6 +25,8 @@ from neus_jax.storage.log import DamagedLog, LogWriter, SegmentLog
 from neus_jax.storage.positions import write_positions
 from neus_jax.storage.progress import Progress, write_progress
 
+METHODS: dict[str, Callable[..., Method]] = {"paper": PaperMethod, "equilibrium": EquilibriumMethod}
+"""By `sampling.method`. Each takes the problem, the settings, the replicas and an `EngineMaker`."""
 _REPORT_SECONDS = 0.5
 _FIRST_ERROR_CHECK = 50
 _ERROR_CHECK_GROWTH = 1.25
@@ -48,7 +51,7 @@ def sample(
     hooks: Hooks | None = None,
 ) -> Progress:
     """Start or resume the run whose `run.json` is in `run`. The caller holds the folder's lock."""
-    method = PaperMethod(problem, settings, read_info(run).replicas, partial(JaxEngine, problem))
+    method = METHODS[settings.method](problem, settings, read_info(run).replicas, partial(JaxEngine, problem))
     return Loop(method, settings, stop, seed, run, hooks or Hooks()).finish()
 
 

@@ -28,11 +28,13 @@ class Totals:
     seconds: float = 0.0
     timed_frames: int = 0
 
-    def add_iteration(self, segments: Segments, crossings_ab: Any, crossings_ba: Any) -> None:
+    def add_iteration(
+        self, segments: int, frames: int, lane_frames: int, crossings_ab: Any, crossings_ba: Any
+    ) -> None:
         self.iterations += 1
-        self.segments += len(segments.length)
-        self.frames += len(segments.label)
-        self.lane_frames += segments.lane_frames
+        self.segments += segments
+        self.frames += frames
+        self.lane_frames += lane_frames
         self.crossings_ab += int(crossings_ab)
         self.crossings_ba += int(crossings_ba)
 
@@ -42,6 +44,12 @@ class Totals:
     @classmethod
     def from_array(cls, array: np.ndarray) -> Self:
         return cls(**json.loads(array.tobytes()))
+
+
+def relative_change(before: np.ndarray, after: np.ndarray) -> float:
+    """`Totals.z_change`: the root mean square over the strata that have weight."""
+    larger = np.maximum(before, after)
+    return float(np.sqrt(np.mean(((after - before)[larger > 0] / larger[larger > 0]) ** 2)))
 
 
 class Records(NamedTuple):

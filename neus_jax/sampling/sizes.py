@@ -7,10 +7,13 @@ from neus_jax.storage.log import frame_dtype, segment_dtype
 
 MOST_SEGMENTS = 2**31 - 2**25
 """Before an iteration, which adds at most 2²⁴. Parent ids are 32-bit integers on the device."""
+UNBIASED_WALKERS = 12
+"""The probes and legs of shots that fit one batch of the equilibrium method, for each biased walker."""
 _GPU_LANES = 32_768
 _GPU_ITERATIONS = 200
 """A replica with fewer iterations has hardly left its start behind."""
 _TYPICAL_FRAMES = 2
+_ITERATION_STEPS = 2500
 
 
 class Sizes(NamedTuple):
@@ -42,16 +45,33 @@ def list_capacity(settings: SamplingSettings, strata: int, dimensions: int, repl
     return Capacity(ring, True, sources * ring + pairs * RECENT_ENTRIES)
 
 
+def biased_walkers(settings: SamplingSettings) -> int:
+    """In a replica of the equilibrium method. Each must go back and forth, so more than 64 would only starve them."""
+    return 8 * min(max(settings.walkers, 2), 8)
+
+
+def equilibrium_frames(steps_per_frame: int) -> int:
+    """What a biased walker runs in an iteration."""
+    return min(max(_ITERATION_STEPS // steps_per_frame, 4), 100)
+
+
+def walkers_at_once(settings: SamplingSettings, strata: int) -> int:
+    if settings.method == "equilibrium":
+        return (settings.replicas or 1) * (1 + UNBIASED_WALKERS) * biased_walkers(settings)
+    return (settings.replicas or 1) * 2 * strata * settings.walkers
+
+
 def default_replicas(
     settings: SamplingSettings, stop: StopRule, strata: int, steps_per_frame: int, gpus: int
 ) -> int:
     """One on CPUs. On GPUs enough to fill them, as far as `stop.steps` leaves each enough iterations."""
-    walkers = 2 * strata * settings.walkers
-    replicas = gpus * _GPU_LANES // walkers
+    walkers, frames, lanes = 2 * strata * settings.walkers, _TYPICAL_FRAMES, _GPU_LANES
+    if settings.method == "equilibrium":
+        walkers, frames = biased_walkers(settings), equilibrium_frames(steps_per_frame)
+        lanes //= 4  # the shots take many more, and their frames must fit the GPU
+    replicas = gpus * lanes // walkers
     if stop.steps is not None:
-        replicas = min(
-            replicas, stop.steps // (_GPU_ITERATIONS * walkers * _TYPICAL_FRAMES * steps_per_frame)
-        )
+        replicas = min(replicas, stop.steps // (_GPU_ITERATIONS * walkers * frames * steps_per_frame))
     return max(replicas, 1)
 
 
@@ -66,19 +86,22 @@ def estimate_sizes(
     steps_per_frame: int,
 ) -> Sizes:
     """For K `strata` on `dimensions` of the `cvs` recorded CVs, and `coordinates` numbers in a position."""
-    replicas = settings.replicas or 1
-    walkers = replicas * 2 * strata * settings.walkers
+    replicas, equilibrium = settings.replicas or 1, settings.method == "equilibrium"
+    walkers = walkers_at_once(settings, strata)
+    if equilibrium:
+        kept, longest = walkers, equilibrium_frames(steps_per_frame)
+    else:
+        kept, longest = list_capacity(settings, strata, dimensions, replicas).pool, settings.max_frames
     entry = 4 * (2 * coordinates + cvs + 2)
-    lists = list_capacity(settings, strata, dimensions, replicas).pool * entry
-    batch = walkers * (4 * entry + 3 * settings.max_frames * 4 * (coordinates + cvs + 1))
+    lists, batch = kept * entry, walkers * (4 * entry + 3 * longest * 4 * (coordinates + cvs + 1))
     limits = []
     if stop.steps is not None:
         limits.append(stop.steps // steps_per_frame)
     if stop.iterations is not None:
-        limits.append(stop.iterations * walkers * settings.max_frames)
+        limits.append(stop.iterations * walkers * longest)
     if not limits:
         return Sizes(2 * lists + batch, 3 * lists, settings.keep_positions, None)
     frames = max(limits) if stop.require == "all" else min(limits)
     positions = min(settings.keep_positions, frames * (4 * coordinates + 12))
-    log = frames * (frame_dtype(cvs).itemsize + segment_dtype(cvs).itemsize)
+    log = frames * (frame_dtype(cvs, equilibrium).itemsize + segment_dtype(cvs, equilibrium).itemsize)
     return Sizes(2 * lists + batch, 3 * lists, positions, log)

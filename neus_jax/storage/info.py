@@ -8,7 +8,7 @@ from neus_jax.errors import InputError, RunError
 from neus_jax.regions.axis import Axis
 from neus_jax.storage.files import read_json, write_json
 
-FORMAT = 1
+FORMAT = 2
 INFO_FILE = "run.json"
 
 
@@ -22,12 +22,17 @@ class Ensemble(NamedTuple):
     recycled: bool = False
     """Walkers that reach B restart in A, so the log holds a steady flow from A to B and no path back."""
     imported: bool = False
+    biased: bool = False
+    """Frames were sampled under a bias and each has its own weight; unbiased shots start from them."""
+    format: int = 1
+    """The first format that could hold such a log. A run is written in that one, for older releases to read."""
 
 
 _ENSEMBLES = {
     "stratified": Ensemble("{strata} strata; replicas: {replicas}", per_stratum=True),
     "given": Ensemble("imported", imported=True),
     "recycled": Ensemble("imported, with recycling from B to A", recycled=True, imported=True),
+    "equilibrium": Ensemble("a learned bias, and shots; replicas: {replicas}", biased=True, format=2),
 }
 
 
@@ -45,7 +50,7 @@ class RunInfo:
     strata: int
     """K. A segment's index is k + K × (its last basin was B)."""
     replicas: int = 1
-    weights: Literal["stratified", "given", "recycled"] = "stratified"
+    weights: Literal["stratified", "given", "recycled", "equilibrium"] = "stratified"
     """The name of the log's `ensemble`."""
     basins: dict[str, Any] = field(default_factory=dict)
     """The basins' shapes, for drawing: see `Basins.describe`."""
@@ -65,7 +70,7 @@ class RunInfo:
 
 def write_info(run: Path, info: RunInfo) -> None:
     axes = [axis._asdict() for axis in info.axes]
-    write_json(run / INFO_FILE, {"format": FORMAT, **asdict(info), "axes": axes})
+    write_json(run / INFO_FILE, {"format": info.ensemble.format, **asdict(info), "axes": axes})
 
 
 def read_info(run: Path) -> RunInfo:

@@ -22,25 +22,49 @@ INDEX = np.dtype([("segments", "<i8"), ("frames", "<i8"), ("checksum", "<u4")])
 _FILES = ("segments.bin", "frames.bin", "index.bin")
 
 
-def segment_dtype(cvs: int) -> np.dtype:
+LEARNING, BIASED, PROBE, LONG_PROBE, FORWARD, BACKWARD = range(6)
+"""The kinds of segment in an equilibrium log: under a growing bias and under a fixed one; then, with no bias, of a
+short probe, of a probe that runs into a basin, and of the two legs of a shot."""
+CORE, FLANK, UNDECIDED, DECIDED = 1, 2, 3, 4
+"""The zones of its frames, outward from the barrier: negative on A's side, and 0 until known. The first two are the
+slab that shots start from."""
+
+
+def segment_dtype(cvs: int, equilibrium: bool = False) -> np.dtype:
+    strata = [
+        ("stratum", "<i4"),  # the index J, below 2K
+        ("destination", "<i4"),  # equal to `stratum` if the segment reached the cap on its length
+    ]
+    shooting = [
+        ("kind", "i1"),
+        ("start_zone", "i1"),
+        ("origin", "<i8"),  # the row of the biased frame that an unbiased leg left
+        ("leg", "<i8"),  # the id of that leg's first segment
+        ("shot_weight", "<f8"),  # the origin's weight over its expected number of starts of this kind
+        (
+            "completion",
+            "<f4",
+        ),  # the chance with which a shot was chosen to run into the basins; 0 if it was not
+    ]
     return np.dtype(
         [
             ("parent", "<i8"),
-            ("weight", "<f8"),  # relative to others in its stratum; absolute in an imported run
+            ("weight", "<f8"),  # what it means depends on `RunInfo.weights`
             ("iteration", "<i4"),
-            ("stratum", "<i4"),  # the index J, below 2K
-            ("destination", "<i4"),  # equal to `stratum` if the segment reached the cap on its length
+            *([] if equilibrium else strata),
             ("length", "<i4"),  # frames, at least one
-            ("replica", "<i4"),
+            ("replica", "<i4"),  # in an equilibrium log, the biased walker
             ("start", "<f4", (cvs,)),
             ("start_label", "i1"),
             ("last_basin", "i1"),  # the basin last visited, up to and including the start
+            *(shooting if equilibrium else []),
         ]
     )
 
 
-def frame_dtype(cvs: int) -> np.dtype:
-    return np.dtype([("cvs", "<f4", (cvs,)), ("label", "i1")])
+def frame_dtype(cvs: int, equilibrium: bool = False) -> np.dtype:
+    biased = [("log_weight", "<f4"), ("zone", "i1")]
+    return np.dtype([("cvs", "<f4", (cvs,)), ("label", "i1"), *(biased if equilibrium else [])])
 
 
 class Block(NamedTuple):
@@ -73,7 +97,8 @@ class SegmentLog:
     def __init__(self, run: Path, iterations: int | None = None) -> None:
         self.run = run
         self.info = read_info(run)
-        self._segment, self._frame = segment_dtype(len(self.info.axes)), frame_dtype(len(self.info.axes))
+        layout = len(self.info.axes), self.info.ensemble.biased
+        self.segment_dtype, self.frame_dtype = segment_dtype(*layout), frame_dtype(*layout)
         path = run / "log" / "index.bin"
         raw = path.read_bytes() if path.exists() else b""
         index = np.frombuffer(raw, INDEX, len(raw) // INDEX.itemsize)[:iterations]
@@ -95,8 +120,8 @@ class SegmentLog:
     def read(self, first: int, stop: int) -> Block:
         """Iterations `first` to `stop − 1`, verified."""
         s, f = self.segment_offsets[first : stop + 1], self.frame_offsets[first : stop + 1]
-        segments = self._rows("segments.bin", self._segment, s[0], s[-1])
-        frames = self._rows("frames.bin", self._frame, f[0], f[-1])
+        segments = self._rows("segments.bin", self.segment_dtype, s[0], s[-1])
+        frames = self._rows("frames.bin", self.frame_dtype, f[0], f[-1])
         for i in range(stop - first):
             own = segments[s[i] - s[0] : s[i + 1] - s[0]], frames[f[i] - f[0] : f[i + 1] - f[0]]
             if _checksum(*own) != self._checksums[first + i]:
@@ -118,7 +143,7 @@ class SegmentLog:
 
     def frames_at(self, rows: np.ndarray) -> np.ndarray:
         """Scattered frames, by row. These are not verified: use them after a pass over `blocks`."""
-        mapped = np.memmap(self.run / "log" / "frames.bin", self._frame, "r", shape=(self.frames,))
+        mapped = np.memmap(self.run / "log" / "frames.bin", self.frame_dtype, "r", shape=(self.frames,))
         return np.array(mapped[rows])
 
     def _rows(self, name: str, dtype: np.dtype, first: int, stop: int) -> np.ndarray:
@@ -128,8 +153,8 @@ class SegmentLog:
         """Refuse an index that points backwards or past the data, before anything is sized by it."""
         bad = np.zeros(self.iterations, bool)
         for name, dtype, offsets in (
-            ("segments.bin", self._segment, self.segment_offsets),
-            ("frames.bin", self._frame, self.frame_offsets),
+            ("segments.bin", self.segment_dtype, self.segment_offsets),
+            ("frames.bin", self.frame_dtype, self.frame_offsets),
         ):
             path = self.run / "log" / name
             rows = path.stat().st_size // dtype.itemsize if path.exists() else 0
@@ -147,10 +172,9 @@ class LogWriter:
         if log.iterations < iterations:
             raise DamagedLog(run, log.iterations)
         self.iterations, self.segments, self.frames = iterations, log.segments, log.frames
-        cvs = len(log.info.axes)
         sizes = (
-            self.segments * segment_dtype(cvs).itemsize,
-            self.frames * frame_dtype(cvs).itemsize,
+            self.segments * log.segment_dtype.itemsize,
+            self.frames * log.frame_dtype.itemsize,
             iterations * INDEX.itemsize,
         )
         self._stack = ExitStack()

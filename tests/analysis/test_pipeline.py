@@ -1,6 +1,6 @@
 import pytest
 
-from neus_jax.analysis.pipeline import broadcast
+from neus_jax.analysis.frames import broadcast
 
 
 def test_each_consumer_gets_every_block_in_order_with_one_block_read_ahead_at_most():

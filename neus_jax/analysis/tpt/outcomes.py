@@ -6,10 +6,10 @@ from functools import partial
 import jax
 import numpy as np
 
+from neus_jax.analysis.equilibrium.outcomes import LegStretch
 from neus_jax.analysis.frames import Frames
 from neus_jax.analysis.options import AnalysisOptions
-from neus_jax.analysis.pipeline import grid_committor
-from neus_jax.analysis.weights.weighting import weigh
+from neus_jax.analysis.pipeline import analysis_of, grid_committor
 from neus_jax.committor.neural import Features, over_frames
 from neus_jax.committor.training import Examples
 from neus_jax.errors import InputError
@@ -73,18 +73,19 @@ class Stretch:
 
 def log_examples(log: SegmentLog, options: AnalysisOptions, features: Features) -> tuple[Examples, Examples]:
     """Examples to train on, and examples from later iterations to hold out."""
-    weighting = weigh(log, options.burn_in)
-    first, split = _split(log, weighting.burn_in, features)
-    grid = grid_committor(SegmentLog(log.run, split), replace(options, burn_in=weighting.burn_in)).filled()
+    burn_in, weigh = analysis_of(log).weigh_frames(log, options.burn_in)
+    first, split = _split(log, burn_in, features)
+    grid = grid_committor(SegmentLog(log.run, split), replace(options, burn_in=burn_in)).filled()
     encode = jax.jit(features.encode)
 
     def inputs(frames: Frames, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         place = log, frames.block.first_frame + rows, frames.cvs[rows]
         return over_frames(encode, features, *place), np.nan_to_num(grid.on_log(*place), nan=0.5)
 
-    def examples(stretch: Stretch) -> Examples:
+    def examples(first: int, stop: int) -> Examples:
+        stretch = (LegStretch if log.info.ensemble.biased else Stretch)(log, first, stop)
         frames = stretch.frames
-        weight = stretch.departures(weighting.of(frames.segments))
+        weight = stretch.departures(weigh(frames)[frames.first])
         rows = np.flatnonzero(weight)
         columns, grid_q = inputs(frames, rows)
         stored = np.isfinite(columns[:, 0])
@@ -99,7 +100,7 @@ def log_examples(log: SegmentLog, options: AnalysisOptions, features: Features) 
         outcomes, reference = partial(stretch.outcomes, rows), stretch.outcomes(rows, end_q, trust=1.0)
         return Examples(columns, weight[rows], cell, grid_q, end_columns, end_q, outcomes, reference)
 
-    return examples(Stretch(log, first, split)), examples(Stretch(log, split, log.iterations))
+    return examples(first, split), examples(split, log.iterations)
 
 
 def _split(log: SegmentLog, burn_in: int, features: Features) -> tuple[int, int]:

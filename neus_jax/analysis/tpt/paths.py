@@ -91,11 +91,8 @@ class Tracer:
 
     def _batches(self, direction: int, crossings: Crossings) -> Iterator[tuple[Paths, np.ndarray]]:
         """Paths, with the rows of their frames in the log."""
-        total, first = np.cumsum(crossings.between + 2), 0
-        while first < len(total):
-            stop = min(int(np.searchsorted(total, total[first] + _BATCH_FRAMES)), first + _BATCH_PATHS)
-            yield self._chase(direction, crossings.take(np.arange(first, stop)))
-            first = stop
+        for chosen in batches(crossings.between + 2):
+            yield self._chase(direction, crossings.take(chosen))
 
     def _chase(self, direction: int, crossings: Crossings) -> tuple[Paths, np.ndarray]:
         frames = crossings.between + 2
@@ -114,19 +111,36 @@ class Tracer:
         return Paths(direction, self._log.info.axes, cvs, frames - 1, crossings.weight), rows
 
 
-def _draw(crossings: Crossings, count: int) -> Crossings:
-    """A systematic draw by weight, which needs no seed, reweighted to carry the same flux."""
-    weight = crossings.weight[:, 0]
+def batches(frames: np.ndarray) -> Iterator[np.ndarray]:
+    """Consecutive paths, of so many `frames` each, in groups of a bounded size."""
+    total, first = np.cumsum(frames), 0
+    while first < len(total):
+        stop = min(int(np.searchsorted(total, total[first] + _BATCH_FRAMES)), first + _BATCH_PATHS)
+        yield np.arange(first, stop)
+        first = stop
+
+
+def systematic_draw(weight: np.ndarray, count: int, phase: float = 0.5) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that `count` draws by weight pick, and how often. The draws are evenly spaced, so need no seed."""
     cumulative = np.cumsum(weight)
-    drawn = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
-    chosen, times = np.unique(drawn, return_counts=True)
-    factor = times / count * cumulative[-1] / weight[chosen]
+    drawn = np.searchsorted(cumulative, (np.arange(count) + phase) / count * cumulative[-1])
+    return np.unique(drawn, return_counts=True)
+
+
+def _draw(crossings: Crossings, count: int) -> Crossings:
+    """A systematic draw by weight, reweighted to carry the same flux."""
+    weight = crossings.weight[:, 0]
+    chosen, times = systematic_draw(weight, count)
+    factor = times / count * np.cumsum(weight)[-1] / weight[chosen]
     return crossings.take(chosen)._replace(weight=crossings.weight[chosen] * factor[:, None])
 
 
-def path_times(crossings: Crossings, frame_time: float) -> PathTimes:
-    """The last bin also holds the longest paths, which carry at most a thousandth of the flux."""
-    frames, weight = crossings.between, crossings.shares
+def path_times(frames: np.ndarray, weight: np.ndarray, frame_time: float) -> PathTimes:
+    """From each path's frames outside the basins. The last bin also holds the longest paths.
+
+    Those carry at most a thousandth of the flux.
+    """
+    weight = weight / weight.sum()
     median, longest = np.quantile(frames, [0.5, 0.999], weights=weight, method="inverted_cdf")
     width = int(longest) // _TIME_BINS + 1
     probability = np.bincount(np.minimum(frames, int(longest)) // width, weight)

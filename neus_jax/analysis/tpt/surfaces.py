@@ -1,42 +1,51 @@
 """The net reactive current through surfaces, and the share of the flux that takes each channel."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from neus_jax.analysis.extent import Extent
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.results import DIRECTIONS, Estimate, SurfaceFlux
-from neus_jax.analysis.tpt.forest import UNTRACED, Forest
+from neus_jax.analysis.tpt.forest import UNTRACED
 from neus_jax.analysis.tpt.kernels import Histogram
 from neus_jax.analysis.tpt.paths import Paths
 from neus_jax.analysis.tpt.traceback import ESTIMATORS, Traced
 from neus_jax.analysis.weights.intervals import linear_estimate, ratio, share_estimate
-from neus_jax.analysis.weights.rates import why_missing, why_no_interval
-from neus_jax.analysis.weights.tally import CROSS_AB
-from neus_jax.analysis.weights.weighting import Weighting
 from neus_jax.regions.grid import Grid
 from neus_jax.regions.surfaces import in_patch, net_crossings
+from neus_jax.storage.info import RunInfo
 
 METHODS = (*ESTIMATORS, "increments")
 _CLOSED, _TRACEBACK, _INCREMENTS = range(3)
+
+
+class Evidence(NamedTuple):
+    """What is known of one direction's flux. Each reason is None if it does not apply."""
+
+    flux: np.ndarray
+    traced_scale: np.ndarray
+    """[replicates], as is `flux`: the factor on traced steps that makes up for paths which cannot be traced."""
+    why_missing: str | None
+    why_no_interval: str | None
+    why_no_traced_interval: str | None = None
 
 
 class SurfaceSums:
     """Adds up the steps that cross each surface, and the paper's increments in a slab one bin thick."""
 
     def __init__(
-        self, extent: Extent, weighting: Weighting, forest: Forest, options: AnalysisOptions
+        self, extent: Extent, info: RunInfo, options: AnalysisOptions, evidence: Sequence[Evidence]
     ) -> None:
-        self._extent, self._weighting, self._forest, self._options = extent, weighting, forest, options
-        info = weighting.tally.info
-        self._axes = info.axes
+        self._extent, self._axes, self._options, self._evidence = extent, info.axes, options, evidence
+        self._flux = np.stack([each.flux for each in evidence])
         halfway = {name: extent.halfway(name) for name in info.stratified}
         self._named = dict(options.surfaces) or {name: each for name, each in halfway.items() if each}
         self._surfaces = [*self._named.values(), *options.channels.values()]
         self._lag = options.lag_frames(info.frame_time)
         self._shape = (len(self._surfaces), len(METHODS), 2)
-        self._sums = Histogram(int(np.prod(self._shape)), 1, weighting.replicates)
+        self._sums = Histogram(int(np.prod(self._shape)), 1, self._flux.shape[1])
 
     def add_block(self, traced: Traced) -> None:
         entries = []
@@ -47,6 +56,19 @@ class SurfaceSums:
                 slot = np.ravel_multi_index((index, METHODS.index(estimator), direction), self._shape)
                 entries.append((row, np.full(len(row), slot), net[frame]))
         self._add(traced.table, entries)
+
+    def add_whole_paths(self, paths: Paths) -> None:
+        """For a log whose steps are known only through whole paths, so that both estimators are the same."""
+        entries, step = [], np.delete(np.arange(len(paths.cvs)), paths.last)
+        for index, surface in enumerate(self._surfaces):
+            net = net_crossings(surface, self._axes, paths.cvs[step], paths.cvs[step + 1])
+            for method in (_CLOSED, _TRACEBACK):
+                slot = np.ravel_multi_index((index, method, paths.direction), self._shape)
+                entries.append(
+                    (paths.path[step[net != 0]], np.full(np.count_nonzero(net), slot), net[net != 0])
+                )
+        self._add(paths.table, entries)
+        self.add_paths(paths)
 
     def add_paths(self, paths: Paths) -> None:
         entries = []
@@ -69,10 +91,9 @@ class SurfaceSums:
             self._sums.add(table, *(np.concatenate(column) for column in zip(*entries, strict=True)))
 
     def surfaces(self) -> dict[str, SurfaceFlux]:
-        flux = self._weighting.totals[CROSS_AB:]
         return {
             name: SurfaceFlux(
-                each, self._extent.divides(each), self._table(sums), self._table(ratio(sums, flux))
+                each, self._extent.divides(each), self._table(sums), self._table(ratio(sums, self._flux))
             )
             for (name, each), sums in zip(self._named.items(), self._currents(), strict=False)
         }
@@ -84,7 +105,7 @@ class SurfaceSums:
         divides that among them.
         """
         currents, method = self._currents()[len(self._named) :], METHODS.index(self._options.estimator)
-        covered = ratio(currents[:, _TRACEBACK].sum(axis=0), self._weighting.totals[CROSS_AB:])
+        covered = ratio(currents[:, _TRACEBACK].sum(axis=0), self._flux)
         shares = np.where(
             covered == 0, 0, ratio(currents[:, method], currents[:, method].sum(axis=0)) * covered
         )
@@ -96,8 +117,8 @@ class SurfaceSums:
 
     def _currents(self) -> np.ndarray:
         """[surfaces, methods, directions, replicates], positive the way that most of the current flows."""
-        currents = self._sums.sums().reshape(*self._shape, self._weighting.replicates).copy()
-        currents[:, _TRACEBACK] *= self._forest.traced_scale
+        currents = self._sums.sums().reshape(*self._shape, self._flux.shape[1]).copy()
+        currents[:, _TRACEBACK] *= np.stack([each.traced_scale for each in self._evidence])
         for each in currents:
             forward, backward = each[[_CLOSED, _TRACEBACK], :, 0].sum(axis=0)
             each *= np.array([[1], [-1]]) * (1 if forward >= backward else -1)
@@ -110,11 +131,12 @@ class SurfaceSums:
         }
 
     def _estimate(self, values: np.ndarray, direction: int, traced: bool) -> Estimate:
-        reason = why_missing(self._weighting, direction)
-        if reason or (traced and not self._forest.traced_scale[direction, 0]):
-            return Estimate(reason=reason or UNTRACED)
-        few = self._forest.crossings[direction].why_no_interval if traced else None
-        return linear_estimate(values, why_no_interval(self._weighting, direction) or few)
+        known = self._evidence[direction]
+        if known.why_missing or (traced and not known.traced_scale[0]):
+            return Estimate(reason=known.why_missing or UNTRACED)
+        return linear_estimate(
+            values, known.why_no_interval or (known.why_no_traced_interval if traced else None)
+        )
 
     def _share(self, values: np.ndarray, direction: int, traced: bool) -> Estimate:
         estimate = self._estimate(values, direction, traced)

@@ -127,7 +127,7 @@ def _grid_model(log: SegmentLog, weighting: Weighting, extent: Extent) -> Callab
     `q(cell)` is the `w`-weighted mean, over the steps that leave a frame outside the basins in that cell, of 0 or
     1 if a basin follows within the segment, and else of `q` in the cell where the segment ends.
     """
-    regions = _model_cells(log, extent)
+    regions = model_cells(log, extent)
     columns, size = extent.columns(regions.axes), regions.size
     flows = csr_array(((weighting.group.max() + 1) * size, size + 2))
     for frames in stream(log, first=weighting.burn_in):
@@ -143,7 +143,7 @@ def _grid_model(log: SegmentLog, weighting: Weighting, extent: Extent) -> Callab
     return lambda cvs: chances[regions.cells(cvs[:, columns])]
 
 
-def _model_cells(log: SegmentLog, extent: Extent) -> Grid | Landmarks:
+def model_cells(log: SegmentLog, extent: Extent) -> Grid | Landmarks:
     """Bins on the stratified CVs, or, for more CVs than bins can cover, the cells around a sample of frames."""
     names = log.info.stratified
     axes = tuple(extent.axes[name] for name in names)

@@ -15,6 +15,7 @@ import numpy as np
 from neus_jax.config.builders.cvs import Built
 from neus_jax.config.builders.energies import start_energies
 from neus_jax.config.builders.fingerprint import checked_fingerprints, probes_of
+from neus_jax.config.builders.reversible import require_reversible
 from neus_jax.config.builders.starts import start_system
 from neus_jax.config.builders.system import System
 from neus_jax.config.builders.walls import Wall, make_walls, with_walls
@@ -24,12 +25,12 @@ from neus_jax.engine.base import Problem
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_A, IN_B
 from neus_jax.sampling.settings import SamplingSettings, StopRule
-from neus_jax.sampling.sizes import Sizes, default_replicas, estimate_sizes
+from neus_jax.sampling.sizes import Sizes, default_replicas, estimate_sizes, walkers_at_once
 from neus_jax.storage.info import RunInfo
 from neus_jax.storage.inputs import Fingerprints
 
 MAX_WALKERS = 2**24
-"""In one iteration: 2K × walkers × replicas."""
+"""In one iteration."""
 _STEPS_SEGMENT = 1.0  # ps
 _PROBES = 20_000
 
@@ -76,6 +77,8 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
     system = with_walls(config, started, walls)
     fingerprints = checked_fingerprints(probes_of(config, started), run) if run else {}
     problem, energies = replace(free, dynamics=system.dynamics), start_energies(config, system)
+    if settings.method == "equilibrium":
+        require_reversible(config, system, problem)
     return Assembly(
         problem, settings, stop, system, started.built, values, energies, walls, sizes, fingerprints
     )
@@ -95,6 +98,7 @@ def run_info(config: Config, built: Assembly) -> RunInfo:
         time_unit=config.time_unit,
         strata=problem.strata.count,
         replicas=replicas,
+        weights="equilibrium" if built.settings.method == "equilibrium" else "stratified",
         basins=problem.basins.describe(),
         position_shape=problem.starts.shape[1:],
         position_dtype=problem.starts.dtype.name,
@@ -160,7 +164,7 @@ def _require_fit(config: Config, settings: SamplingSettings, stop: StopRule, coo
     keys = [key for key in ("replicas", "ring", "max_frames") if key in config.sampling.given()]
     asked = ", ".join(f"sampling.{key} = {getattr(settings, key):,}" for key in ("walkers", *keys))
     need = f"{asked} in 2 × {strata.count:,} strata needs at least {readable(sizes.memory)} of memory"
-    if (walkers := 2 * strata.count * settings.walkers * (settings.replicas or 1)) > MAX_WALKERS:
+    if (walkers := walkers_at_once(settings, strata.count)) > MAX_WALKERS:
         raise InputError(f"{need}, for {walkers:,} walkers at once; the limit is {MAX_WALKERS:,}. Use fewer.")
     if sizes.memory > (available := _machine_memory()):
         raise InputError(f"{need}, and this machine has {readable(available)}. Use fewer walkers or strata.")

@@ -19,7 +19,7 @@ from neus_jax.engine.base import (
 )
 from neus_jax.regions.axis import IN_A, IN_B
 from neus_jax.regions.strata import Strata
-from neus_jax.sampling.method import Records, Totals
+from neus_jax.sampling.method import Records, Totals, relative_change
 from neus_jax.sampling.paper.allotment import allot, draw, need_for_walkers
 from neus_jax.sampling.paper.flux_lists import FluxLists
 from neus_jax.sampling.paper.seeding import Explorer, Seeds, starting_seeds, steered_seeds
@@ -105,7 +105,8 @@ class PaperMethod:
             done.destination,
             IN_A + was_b,
         )
-        totals.add_iteration(done, np.sum(is_b & ~was_b), np.sum(was_b & ~is_b))
+        crossings = np.sum(is_b & ~was_b), np.sum(was_b & ~is_b)
+        totals.add_iteration(count, len(done.label), done.lane_frames, *crossings)
         if totals.iterations >= totals.renewal:
             self._renew(state)
         return records
@@ -140,8 +141,6 @@ class PaperMethod:
         state.flux = (state.z.ravel() / segments)[lists.source] * sums[0]
         state.duration = (time / segments).reshape(self._shape)
         if totals.crossings_ab and totals.crossings_ba:
-            larger = np.maximum(before, state.z)
-            change = (state.z - before)[larger > 0] / larger[larger > 0]
-            totals.z_change = float(np.sqrt(np.mean(change**2)))
+            totals.z_change = relative_change(before, state.z)
         totals.renewal = next_renewal(totals.iterations, self.settings.burn_in)
         state.counts.open_epoch(totals.iterations, self.settings.burn_in)

@@ -1,0 +1,121 @@
+"""From an equilibrium log to its results."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from neus_jax.analysis.equilibrium.diagnostics import findings, spreading
+from neus_jax.analysis.equilibrium.fields import EquilibriumFields
+from neus_jax.analysis.equilibrium.paths import NO_PATH, WholePaths
+from neus_jax.analysis.equilibrium.rates import Committor, Window, whole_run
+from neus_jax.analysis.equilibrium.samples import frame_weights, read_samples
+from neus_jax.analysis.frames import Frames, broadcast, stream
+from neus_jax.analysis.options import AnalysisOptions
+from neus_jax.analysis.results import DIRECTIONS, Estimate, Prefix, Results
+from neus_jax.analysis.spreading import without_steady_state
+from neus_jax.analysis.tpt.paths import path_times
+from neus_jax.analysis.tpt.surfaces import Evidence, SurfaceSums
+from neus_jax.analysis.tpt.traceback import CommittorModel
+from neus_jax.analysis.weights.intervals import positive_estimate
+from neus_jax.regions.axis import OUTSIDE
+from neus_jax.storage.log import SegmentLog
+
+_PREFIXES = 16
+
+
+def results(log: SegmentLog, options: AnalysisOptions, model: CommittorModel | None) -> Results:
+    """`model` replaces the grid committor at the ends of probes and shots, in the fields."""
+    info, samples = log.info, read_samples(log, options.burn_in)
+    committor = Committor(samples)
+    window = whole_run(samples, committor)
+    found, paths = findings(window, committor), WholePaths(window)
+    doubt, missing = next(filter(None, (each.doubt for each in found)), None), window.why_missing
+
+    fields = {
+        names: EquilibriumFields(samples.extent.grid(names, options), window, committor, options)
+        for names in options.grids_of(info.stratified)
+    }
+    blocks = (
+        (frames, frame_weights(frames, samples.burn_in)) for frames in stream(log, first=samples.burn_in)
+    )
+    broadcast(blocks, [each.add_block for each in fields.values()])
+    evidence = Evidence(
+        window.flux,
+        1.0 * np.isfinite(window.flux),
+        missing or (None if len(paths) else NO_PATH),
+        doubt or paths.why_no_interval,
+    )
+    surfaces = SurfaceSums(samples.extent, info, options, (evidence, evidence))
+    broadcast(paths.all_paths(), [*(each.add_paths for each in fields.values()), surfaces.add_whole_paths])
+
+    at_ends = None if model is None else _at_ends(window, model)
+    time, ways = (
+        Estimate(reason=missing) if missing else paths.path_time(doubt),
+        DIRECTIONS if len(paths) else (),
+    )
+    unchecked = Results(
+        **window.estimates(doubt),
+        path_time_ab=time,
+        path_time_ba=time,
+        warnings=tuple(each.warning for each in found),
+        notes=(),
+        steps=log.frames * info.steps_per_frame,
+        iterations=log.iterations,
+        burn_in=samples.burn_in,
+        crossings=_crossings(window),
+        info=info,
+        options=options,
+        fields={names: each.fields(at_ends) for names, each in fields.items()},
+        convergence=_convergence(window, committor),
+        surfaces=surfaces.surfaces(),
+        channels=surfaces.channels(),
+        path_times={way: path_times(paths.between, paths.weight[:, 0], info.frame_time) for way in ways},
+        ancestry={way: paths.ancestry() for way in ways},
+        paths=paths.sample(options.paths),
+        transmission=Estimate(reason=missing) if missing else positive_estimate(window.transmission, doubt),
+    )
+    return without_steady_state(unchecked, spreading(samples))
+
+
+def relative_error(log: SegmentLog, burn_in: float | None) -> float:
+    """The largest relative standard error of the flux and both rate constants; infinite without intervals."""
+    if burn_in is not None and burn_in >= log.iterations:
+        return math.inf
+    samples = read_samples(log, burn_in)
+    window = whole_run(samples, committor := Committor(samples))
+    return math.inf if any(each.doubt for each in findings(window, committor)) else window.relative_error
+
+
+def weigh_frames(log: SegmentLog, burn_in: float | None) -> tuple[int, Callable[[Frames], np.ndarray]]:
+    first = read_samples(log, burn_in).burn_in
+    return first, partial(frame_weights, burn_in=first)
+
+
+def _at_ends(window: Window, model: CommittorModel) -> np.ndarray:
+    legs = window.samples.legs
+    q, outside = np.full(len(legs.end), np.nan), legs.end["label"] == OUTSIDE
+    if outside.any():
+        q[outside] = model(np.array(legs.end["cvs"][outside]), legs.end_row[outside])
+    return q
+
+
+def _crossings(window: Window) -> dict[str, int]:
+    return dict(
+        zip(DIRECTIONS, window.samples.walks.crossings[: window.stop].sum(axis=(0, 1)).tolist(), strict=True)
+    )
+
+
+def _convergence(window: Window, committor: Committor) -> tuple[Prefix, ...]:
+    """The rates as they stood earlier, but with the whole run's burn-in and committor."""
+    log, prefixes = window.samples.log, []
+    for stop in np.unique(
+        np.ceil(np.linspace(window.first, window.stop, _PREFIXES + 1)[1:]).astype(int)
+    ).tolist():
+        prefix = replace(window, stop=stop, known=stop)
+        doubt = next(filter(None, (each.doubt for each in findings(prefix, committor))), None)
+        steps = int(log.frame_offsets[stop]) * log.info.steps_per_frame
+        prefixes.append(Prefix(stop, steps, _crossings(prefix), prefix.estimates(doubt)))
+    return tuple(prefixes)

@@ -1,0 +1,233 @@
+"""An equilibrium log as tables: a row for each biased segment, for each unbiased leg, and for each shot.
+
+Every probe and shot belongs to the biased walker that it started from, and walkers are independent. So the
+jackknife leaves out groups of walkers with all their shots, and its error includes that of the bias weights.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from neus_jax.analysis.extent import Extent
+from neus_jax.analysis.frames import Frames, stream
+from neus_jax.errors import InputError
+from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
+from neus_jax.storage.log import BIASED, CORE, DECIDED, FLANK, FORWARD, PROBE, SegmentLog
+
+GROUPS = 16
+KEPT = np.column_stack([np.ones(GROUPS), 1 - np.eye(GROUPS)])
+"""[groups, replicates]: the estimate itself has all groups, and each later replicate lacks one."""
+NEVER = np.iinfo(np.int32).max
+
+
+def replicated(
+    walker: np.ndarray, values: np.ndarray, slot: np.ndarray | int = 0, slots: int = 1
+) -> np.ndarray:
+    """[slots, replicates]: the sums of `values`."""
+    sums = np.bincount(slot * GROUPS + walker % GROUPS, values, slots * GROUPS)
+    return np.einsum("sg,gr->sr", sums.reshape(slots, GROUPS), KEPT)
+
+
+def effective_number(weights: np.ndarray) -> float:
+    """(Σ w)² ÷ Σ w²"""
+    return float(weights.sum() ** 2 / np.square(weights).sum()) if weights.any() else 0.0
+
+
+def frame_weights(frames: Frames, burn_in: int) -> np.ndarray:
+    """`exp(bias)` for biased frames after the burn-in, and 0 for all others."""
+    counts = (frames.segments["kind"] <= BIASED) & (frames.segments["iteration"] >= burn_in)
+    return counts[frames.segment] * np.exp(frames.block.frames["log_weight"].astype(float))
+
+
+class Walks(NamedTuple):
+    """Sums over the biased segments. Each array is [iterations, walkers], and then any further axes."""
+
+    weight: np.ndarray
+    crossings: np.ndarray
+    """By direction."""
+    last_b: np.ndarray
+    """The share of frames whose last basin was B."""
+    means: np.ndarray
+    """Of each CV; for a periodic one, of the point on the unit circle, as a complex number."""
+
+
+class Legs(NamedTuple):
+    """Probes and the legs of shots, each as far as it has been logged."""
+
+    first: np.ndarray
+    """The record of its first segment."""
+    origin: np.ndarray
+    """The record of the biased frame that it left."""
+    first_zone: np.ndarray
+    end_row: np.ndarray
+    end: np.ndarray
+    """The record of its latest frame."""
+    side: np.ndarray
+    """−1 or 1, as it was first decided for A or for B; 0 until then."""
+    decided: np.ndarray
+    """The iteration in which that happened, or `NEVER`; `arrived` is that in which it reached a basin."""
+    arrived: np.ndarray
+    early_count: np.ndarray
+    """Its frames in the core and its jumps over the core, until it was decided; `whole_count` counts all."""
+    whole_count: np.ndarray
+
+
+class Shots(NamedTuple):
+    """`early` and `whole` are the share `h ÷ n` of a reactive path, or 0: as the shot was decided, and as it ended."""
+
+    forward: np.ndarray
+    """The forward leg's row in `Legs`. The backward leg's is the next."""
+    walker: np.ndarray
+    launched: np.ndarray
+    decided: np.ndarray
+    arrived: np.ndarray
+    weight: np.ndarray
+    completion: np.ndarray
+    """The chance with which it was chosen to be run into the basins, or 0 if it was not."""
+    joins: np.ndarray
+    """Whether its legs were decided for different basins."""
+    early: np.ndarray
+    whole: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    log: SegmentLog
+    extent: Extent
+    walks: Walks
+    legs: Legs
+    shots: Shots
+    pieces: np.ndarray
+    """Rows of a leg's row in `legs`, a first frame and a length: the segments of each leg, in order."""
+    frozen: int
+    """The first iteration under a fixed bias; the number of iterations if the bias is still being learned."""
+    shooting: np.ndarray
+    """For each iteration, whether there was a slab to shoot from."""
+    burn_in: int
+
+
+def burn_in_iterations(iterations: int, frozen: int, burn_in: float | None) -> int:
+    """By default the learning of the bias, and a quarter as long again for the walkers to settle under it.
+
+    Frames under a growing bias have no exact weight, so they count only while there are no others.
+    """
+    if burn_in is not None:
+        return max(
+            int(burn_in * iterations if burn_in < 1 else burn_in), frozen if frozen < iterations else 0
+        )
+    return frozen + min(frozen, iterations - frozen) // 4 if frozen < iterations else iterations // 2
+
+
+def read_samples(log: SegmentLog, burn_in: float | None = None) -> Samples:
+    if log.segments == 0:
+        raise InputError(f"{log.run} has no complete iteration to analyse yet; let `neus run` go on.")
+    extent, columns = Extent(log.info.axes), defaultdict(list)
+    for frames in stream(log):
+        extent.add(frames.cvs, frames.label)
+        for name, column in (_biased_columns(frames, log) | _leg_columns(frames)).items():
+            columns[name].append(column)
+    table = {name: np.concatenate(parts) for name, parts in columns.items()}
+
+    def by_walker(name: str) -> np.ndarray:
+        return table[name].reshape(log.iterations, -1, *table[name].shape[1:])
+
+    frozen = log.iterations - int(np.sum(by_walker("kind")[:, 0] == BIASED))
+    if (first := burn_in_iterations(log.iterations, frozen, burn_in)) >= log.iterations:
+        raise InputError(
+            f"analysis.burn_in: {first} leaves none of the {log.iterations} iterations; lower it, or extend the run."
+        )
+    legs, pieces = _legs(log, table)
+    walks = Walks._make(map(by_walker, Walks._fields))
+    return Samples(log, extent, walks, legs, _shots(legs), pieces, frozen, by_walker("zoned")[:, 0], first)
+
+
+def _biased_columns(frames: Frames, log: SegmentLog) -> dict[str, np.ndarray]:
+    own, size = frames.segments["kind"] <= BIASED, len(frames.length)
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, frames.first)[own]
+
+    points = [
+        np.exp(values * np.complex64(2j * np.pi / axis.period)) if axis.period else values
+        for axis, values in zip(log.info.axes, frames.cvs.T, strict=True)
+    ]
+    crossings = [np.bincount(frames.segment[frames.crossings(d)], minlength=size)[own] for d in (0, 1)]
+    return {
+        "kind": frames.segments["kind"][own],
+        "zoned": frames.block.frames["zone"][frames.first[own]] != 0,
+        "weight": sums(frame_weights(frames, 0)),
+        "crossings": np.stack(crossings, axis=1),
+        "last_b": sums(1.0 * (frames.last == IN_B)) / frames.length[own],
+        "means": np.stack([sums(each) / frames.length[own] for each in points], axis=1).astype(np.complex64),
+    }
+
+
+def _jumps(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Whether steps between these zones pass over the core, with at least one end on a flank."""
+    return (before * after < 0) & (np.minimum(np.abs(before), np.abs(after)) == FLANK)
+
+
+def _leg_columns(frames: Frames) -> dict[str, np.ndarray]:
+    own, zone = frames.segments["kind"] >= PROBE, frames.block.frames["zone"]
+    rows = np.arange(len(zone))
+    decision = np.minimum.reduceat(np.where(np.abs(zone) == DECIDED, rows, len(zone)), frames.first)
+    before = np.roll(zone, 1)
+    before[frames.first] = frames.segments["start_zone"]
+    counted = 1 * ((np.abs(zone) == CORE) | _jumps(before, zone))
+    return {
+        "record": frames.segments[own],
+        "first_row": frames.block.first_frame + frames.first[own],
+        "first_zone": zone[frames.first[own]],
+        "side": np.sign(np.append(zone, 0)[decision[own]]),
+        "early_count": np.add.reduceat(counted * (rows <= decision[frames.segment]), frames.first)[own],
+        "whole_count": np.add.reduceat(counted, frames.first)[own],
+    }
+
+
+def _legs(log: SegmentLog, table: dict[str, np.ndarray]) -> tuple[Legs, np.ndarray]:
+    order = np.argsort(table["record"]["leg"], kind="stable")
+    record, first_row, side = table["record"][order], table["first_row"][order], table["side"][order]
+    _, first, leg, count = np.unique(
+        record["leg"], return_index=True, return_inverse=True, return_counts=True
+    )
+    last, rows = first + count - 1, np.arange(len(leg))
+    deciding = np.full(len(first), len(leg))
+    np.minimum.at(deciding, leg[side != 0], rows[side != 0])
+    end_row = first_row[last] + record["length"][last] - 1
+    end = log.frames_at(end_row)
+    legs = Legs(
+        first=record[first],
+        origin=log.frames_at(record["origin"][first]),
+        first_zone=table["first_zone"][order][first],
+        end_row=end_row,
+        end=end,
+        side=np.append(side, 0)[deciding],
+        decided=np.append(record["iteration"], NEVER)[deciding],
+        arrived=np.where(end["label"] != OUTSIDE, record["iteration"][last], NEVER),
+        early_count=np.bincount(leg, table["early_count"][order] * (rows <= deciding[leg]), len(first)),
+        whole_count=np.bincount(leg, table["whole_count"][order], len(first)),
+    )
+    return legs, np.column_stack([leg, first_row, record["length"]])
+
+
+def _shots(legs: Legs) -> Shots:
+    forward = np.flatnonzero(legs.first["kind"] == FORWARD)
+    both, first = np.stack([forward, forward + 1]), legs.first[forward]
+    joins, joined = legs.side[both].prod(axis=0) < 0, np.bitwise_or(*legs.end["label"][both]) == IN_A | IN_B
+    in_core, next_zone = np.abs(first["start_zone"]) == CORE, legs.first_zone[both]
+    # A jump belongs to its end on a flank, and half to each if both are.
+    own = in_core + (_jumps(first["start_zone"], next_zone) / (1 + (np.abs(next_zone) == FLANK))).sum(axis=0)
+    return Shots(
+        forward=forward,
+        walker=first["replica"],
+        launched=first["iteration"],
+        decided=legs.decided[both].max(axis=0),
+        arrived=legs.arrived[both].max(axis=0),
+        weight=first["shot_weight"],
+        completion=first["completion"].astype(float),
+        joins=joins,
+        early=joins * own / np.maximum(in_core + legs.early_count[both].sum(axis=0), 1),
+        whole=joined * own / np.maximum(in_core + legs.whole_count[both].sum(axis=0), 1),
+    )

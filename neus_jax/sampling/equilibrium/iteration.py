@@ -1,0 +1,283 @@
+"""One iteration of the equilibrium method: biased walkers advance, and probes and shots start from their frames.
+
+The schedule follows from what the walkers have done and never from the stop rule, so a run that is extended is the
+run that would have been made with the larger limit. The bias grows in each iteration until the walkers have crossed
+between the basins once each on average. From then on it is fixed, but for a refinement each time that the run has
+grown by a quarter, when the slab is drawn again too.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from neus_jax.dynamics.cv_forces import cv_force
+from neus_jax.engine.base import (
+    EngineMaker,
+    Orders,
+    Problem,
+    Rule,
+    Segments,
+    Stream,
+    Walkers,
+    device_key,
+    host_generator,
+    joined,
+    select,
+)
+from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
+from neus_jax.regions.cvs import CVs
+from neus_jax.sampling.equilibrium import launching
+from neus_jax.sampling.equilibrium.bias import Bias, bias_mesh
+from neus_jax.sampling.equilibrium.slab import FINER, Slab, zones_of
+from neus_jax.sampling.equilibrium.state import GAUGES, EquilibriumState
+from neus_jax.sampling.method import Records, Totals, relative_change
+from neus_jax.sampling.settings import SamplingSettings
+from neus_jax.sampling.sizes import UNBIASED_WALKERS, biased_walkers, equilibrium_frames
+from neus_jax.storage.log import (
+    BACKWARD,
+    BIASED,
+    DECIDED,
+    FORWARD,
+    LEARNING,
+    LONG_PROBE,
+    NO_PARENT,
+    PROBE,
+    frame_dtype,
+    segment_dtype,
+)
+
+_TO_BASIN, _TO_DECISION, _STOPPED = 0, 1, 2
+"""The indices of unbiased walkers."""
+_GAIN, _GAIN_ITERATIONS, _LEAST_SETTLING = 1.5, 6, 8
+"""The bias grows by about `_GAIN` kT an iteration. That halves in `_GAIN_ITERATIONS` once the basins connect."""
+_GROWTH, _LEAST_EPOCH = 1.25, 10
+_PROBE_CELLS = 3.0
+"""The RMS distance that a probe should cover along a CV. Over less, the cells would blur the committor."""
+
+
+class EquilibriumMethod:
+    """A `Method`."""
+
+    def __init__(
+        self, problem: Problem, settings: SamplingSettings, replicas: int, make_engine: EngineMaker
+    ) -> None:
+        self._problem, self._mesh = problem, bias_mesh(problem)
+        self._fine = self._mesh.finer(FINER)
+        self._walkers = replicas * biased_walkers(settings)
+        self._frames = equilibrium_frames(problem.dynamics.steps_per_frame)
+        self._leg_frames = -(-3 * self._frames // 5)
+        self._columns = [problem.cvs.axes.index(axis) for axis in self._mesh.grid.axes]
+        self._dtypes = [
+            dtype(len(problem.cvs.axes), equilibrium=True) for dtype in (segment_dtype, frame_dtype)
+        ]
+        biased = Rule(lambda index, *_: index, lambda _: "a biased walker", self._bias_force)
+        self.biased = make_engine(biased, self._walkers, self._frames)
+        self.unbiased = make_engine(
+            Rule(self._next_index, lambda _: "a shot"), UNBIASED_WALKERS * self._walkers, self._leg_frames
+        )
+        self.device_count = self.biased.device_count
+
+    def _bias_force(self, position: Any, table: Any) -> Any:
+        stratified, kT = CVs([self._problem.cvs.members[i] for i in self._columns]), self._problem.dynamics.kT
+        return cv_force(stratified, lambda values: kT * self._mesh.spline(table, values), position)
+
+    def _next_index(self, index: Any, cvs: Any, label: Any, table: Any) -> Any:
+        decided = abs(zones_of(table, self._fine.cells(cvs[:, self._columns]), label)) == DECIDED
+        stops = (label != OUTSIDE) | (decided & (index == _TO_DECISION))
+        return cvs.__array_namespace__().where(stops, _STOPPED, index)
+
+    def seeded(self, seed: int) -> EquilibriumState:
+        starts, strata = self._problem.starts, self._problem.strata.count
+        # Consecutive walkers lie in different groups of the jackknife, so each group gets every start.
+        positions = starts[np.arange(self._walkers) * len(starts) // self._walkers]
+        walkers = self.biased.start(positions, device_key(seed, Stream.MOMENTA))
+        gauges = np.zeros((), GAUGES)
+        gauges["probe_frames"], gauges["started"] = self._leg_frames / 4, 4
+        gauges["frames_run"] = (
+            4 * self._leg_frames * np.array([1, 3, 2])
+        )  # a guess, which a few shots outweigh
+        return EquilibriumState(
+            totals=Totals(),
+            bias=Bias.flat(self._mesh),
+            slab=Slab.unknown(self._mesh, self._fine),
+            walkers=walkers,
+            legs=select(walkers, slice(0)),
+            leg_records=np.zeros(0, self._dtypes[0]),
+            leg_slabs=np.zeros(0, np.int64),
+            last_basin=walkers.label.copy(),
+            z=np.zeros((2, strata)),
+            reached=np.zeros((1, 2 * strata), bool),
+            gauges=gauges,
+        )
+
+    def restored(self, arrays: dict[str, np.ndarray]) -> EquilibriumState:
+        return EquilibriumState.from_arrays(arrays, self._dtypes[0])
+
+    def advance(self, state: EquilibriumState, seed: int) -> Records:
+        totals, key, gauges = state.totals, device_key(seed, Stream.NOISE), state.gauges.copy()
+        orders = Orders(
+            np.zeros(self._walkers, int), totals.segments + np.arange(self._walkers), self._frames
+        )
+        walkers, walked = self.biased.run(state.walkers, orders, key, state.bias.table)
+        biased, last_basin = self._biased_records(state, walked)
+        starts, legs = self._launch(
+            state, gauges, biased, host_generator(seed, Stream.DRAWS, totals.iterations)
+        )
+        slabs = np.append(
+            state.leg_slabs, np.full(len(legs) - len(state.leg_slabs), len(state.slab.zones) - 1)
+        )
+        records, lane_frames = biased, walked.lane_frames
+
+        if len(legs):
+            is_probe, numbers = legs["kind"] == PROBE, totals.segments + self._walkers + np.arange(len(legs))
+            cap = np.where(is_probe, round(float(gauges["probe_frames"])), self._leg_frames)
+            indices = np.where(is_probe | (legs["completion"] > 0), _TO_BASIN, _TO_DECISION)
+            orders = Orders(indices, numbers, cap, np.where(indices == _TO_BASIN, cap, cap // 2))
+            exits, shot = self.unbiased.run(starts, orders, key, state.slab.zones[-1])
+            # No walker can fail from here on, so `state` may change.
+            unbiased = self._follow_legs(state, gauges, legs, slabs, starts, exits, shot)
+            records, lane_frames = joined([biased, unbiased]), lane_frames + shot.lane_frames
+
+        records.segments["iteration"] = totals.iterations
+        before, after = last_basin[:, :-1], last_basin[:, 1:]
+        crossings = np.sum((before == IN_A) & (after == IN_B)), np.sum((before == IN_B) & (after == IN_A))
+        totals.add_iteration(len(records.segments), len(records.frames), lane_frames, *crossings)
+        state.walkers, state.last_basin, state.gauges = walkers, last_basin[:, -1].copy(), gauges
+        self._learn(state, biased, after.ravel())
+        return records
+
+    def _biased_records(self, state: EquilibriumState, walked: Segments) -> tuple[Records, np.ndarray]:
+        """With each walker's last basin at its start and after each frame."""
+        records = Records.of(state.walkers, walked, *self._dtypes)
+        segments, frames, values = records.segments, records.frames, walked.cvs[:, self._columns]
+        labels = np.column_stack([state.last_basin, walked.label.reshape(self._walkers, -1)])
+        latest = np.maximum.accumulate((labels != OUTSIDE) * np.arange(self._frames + 1), axis=1)
+        last_basin = np.take_along_axis(labels, latest, axis=1)
+        segments["kind"], segments["weight"] = BIASED if state.gauges["frozen"] else LEARNING, 1
+        segments["replica"], segments["last_basin"] = np.arange(self._walkers), state.last_basin
+        segments["origin"] = segments["leg"] = NO_PARENT
+        frames["log_weight"] = state.bias.log_weights(self._mesh, values)
+        if state.slab.is_drawn and state.gauges["frozen"]:
+            frames["zone"] = zones_of(state.slab.zones[-1], self._fine.cells(values), walked.label)
+        return records, last_basin
+
+    def _launch(
+        self, state: EquilibriumState, gauges: np.ndarray, biased: Records, rng: np.random.Generator
+    ) -> tuple[Walkers, np.ndarray]:
+        """The starts and the first records of the unbiased segments: legs that go on, and then the new ones."""
+        if not gauges["connected"]:
+            return state.legs, state.leg_records
+        frames = biased.frames
+        cells = self._fine.cells(frames["cvs"][:, self._columns])
+        share = launching.PROBE_SHARE + launching.SHOT_SHARE * (not frames["zone"].any())
+        wanted = min(share * len(frames) / gauges["probe_frames"], launching.MOST_PROBES * self._walkers)
+        committor = state.slab.committor[cells]
+        numbers = np.stack(
+            [
+                launching.probe_numbers(frames, committor, wanted),
+                launching.long_probe_numbers(frames, committor, gauges, self._walkers),
+                launching.shot_numbers(frames, state.slab.promise(cells), gauges, self._walkers),
+            ]
+        )
+        new = launching.launch(frames, numbers, launching.completion_chance(gauges), self._dtypes[0], rng)
+        parts = [state.legs, *self._thermal_starts(biased.positions[new["origin"]], new["kind"], rng)]
+        new["replica"] = new["origin"] // self._frames
+        new["origin"] += state.totals.frames
+        new["leg"] = state.totals.segments + self._walkers + len(state.leg_records) + np.arange(len(new))
+        return joined(parts), np.concatenate([state.leg_records, new])
+
+    def _thermal_starts(
+        self, positions: np.ndarray, kind: np.ndarray, rng: np.random.Generator
+    ) -> list[Walkers]:
+        """A backward leg has the momenta of the forward leg before it, reversed."""
+        if not len(kind):
+            return []
+        size, parts = 2 * self._walkers, []
+        own = positions[kind != BACKWARD]
+        for first in range(0, len(own), size):  # in batches of one size, which compile once
+            batch = own[np.arange(first, first + size) % len(own)]
+            parts.append(self.unbiased.start(batch, rng.integers(2**32, size=2, dtype=np.uint32)))
+        starts = select(joined(parts), np.cumsum(kind != BACKWARD) - 1)
+        if "momentum" in starts.state:
+            starts.state["momentum"][kind == BACKWARD] *= -1
+        return [starts]
+
+    def _follow_legs(
+        self,
+        state: EquilibriumState,
+        gauges: np.ndarray,
+        legs: np.ndarray,
+        slabs: np.ndarray,
+        starts: Walkers,
+        exits: Walkers,
+        shot: Segments,
+    ) -> Records:
+        """Record the unbiased segments, learn from the new ones, and keep the legs that have further to go."""
+        records = Records.of(starts, shot, *self._dtypes)
+        for name in ("kind", "start_zone", "origin", "leg", "replica", "weight", "shot_weight", "completion"):
+            records.segments[name] = legs[name]
+        values, first = shot.cvs[:, self._columns], np.cumsum(shot.length) - shot.length
+        cells = np.repeat(slabs, shot.length) * self._fine.grid.size + self._fine.cells(values)
+        records.frames["zone"] = zones = zones_of(state.slab.zones.ravel(), cells, shot.label)
+
+        new, is_probe, whole = starts.parent == NO_PARENT, legs["kind"] == PROBE, legs["completion"] > 0
+        start, end = starts.cvs[:, self._columns], exits.cvs[:, self._columns]
+        points = np.stack([start, values[first], end])[:, new]
+        state.slab.observe(self._mesh, self._fine, points, exits.label[new], records.segments[new])
+        if (timed := is_probe & (exits.label == OUTSIDE)).any():
+            covered = np.mean(self._mesh.moves(start[timed], end[timed]) ** 2)
+            frames = gauges["probe_frames"] * np.clip(_PROBE_CELLS**2 / max(covered, 1e-9), 0.5, 2) ** 0.3
+            gauges["probe_frames"] = np.clip(frames, max(self._frames / 12, 1), self._leg_frames)
+        sort = np.where(legs["kind"] == LONG_PROBE, 2, whole)
+        gauges["started"] += np.bincount(
+            sort[new & np.isin(legs["kind"], (LONG_PROBE, FORWARD))], minlength=3
+        )
+        gauges["frames_run"] += np.bincount(sort[~is_probe], shot.length[~is_probe], 3)
+
+        decided = np.logical_or.reduceat(np.abs(zones) == DECIDED, first)
+        going = ~is_probe & np.where(whole, exits.label == OUTSIDE, ~decided)
+        state.legs, state.leg_records, state.leg_slabs = select((exits, records.segments, slabs), going)
+        state.leg_records["start_zone"] = zones[first + shot.length - 1][going]
+        return records
+
+    def _learn(self, state: EquilibriumState, biased: Records, last_basin: np.ndarray) -> None:
+        totals, gauges, frames, mesh = state.totals, state.gauges, biased.frames, self._mesh
+        values, stratum = frames["cvs"][:, self._columns], self._problem.strata.nearest(frames["cvs"])
+        state.bias.observe(mesh.cells(values), frames["label"])
+        state.reached[0, stratum + state.z.shape[1] * (last_basin == IN_B)] = True
+        if gauges["frozen"]:
+            state.z[0] += np.bincount(stratum, np.exp(frames["log_weight"].astype(float)), state.z.shape[1])
+            if totals.iterations >= totals.renewal:
+                state.bias.refine(mesh)
+                totals.z_change, state.z[1] = (
+                    relative_change(*(z / max(z.sum(), 1e-300) for z in state.z)),
+                    state.z[0],
+                )
+                self._renew(state)
+            return
+        if not gauges["connected"] and totals.crossings_ab + totals.crossings_ba:
+            gauges["connected"] = totals.iterations
+        settling = totals.iterations - gauges["connected"] if gauges["connected"] else 0
+        along = values.reshape(self._walkers, self._frames, -1)
+        moves = mesh.moves(*(part.reshape(-1, len(self._columns)) for part in (along[:, :-1], along[:, 1:])))
+        gain = _GAIN / (1 + settling / _GAIN_ITERATIONS)
+        state.bias.grow(mesh, gain, self._frames * np.mean(moves**2), bool(gauges["connected"]))
+        crossings = totals.crossings_ab, totals.crossings_ba
+        if (
+            settling >= _LEAST_SETTLING
+            and sum(crossings) >= self._walkers
+            and min(crossings) >= self._walkers / 4
+        ):
+            gauges["frozen"] = totals.iterations
+            self._renew(state)
+
+    def _renew(self, state: EquilibriumState) -> None:
+        state.slab.redraw(self._mesh, self._fine)
+        doubt = np.minimum(state.slab.committor, 1 - state.slab.committor)
+        middle = np.flatnonzero(doubt >= min(0.3, doubt.max()))
+        weight = np.exp(state.bias.log_weights(self._mesh, self._fine.grid.centers[middle]))
+        state.gauges["saddle"] = np.max(weight * state.slab.promise(middle))
+        state.gauges["slab_score"] = 0
+        state.totals.renewal = max(
+            int(state.totals.iterations * _GROWTH), state.totals.iterations + _LEAST_EPOCH
+        )

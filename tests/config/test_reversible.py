@@ -1,0 +1,69 @@
+import jax
+import jax.numpy as jnp
+import pytest
+
+import neus_jax as neus
+from oracles import well
+
+EQUILIBRIUM = {"sampling.method": "equilibrium"}
+
+
+def ring(position):
+    return jnp.cos(jnp.pi * position[0] / 2)
+
+
+def tilted(position):
+    return ring(position) - 0.1 * position[0]
+
+
+ROUND = {"basins.A.range.x": [-1.2, -0.8], "basins.B.range.x": [0.8, 1.2]}
+FOUR_CVS = {f"cvs.{name}": {"position": 0} for name in "abc"} | {
+    f"strata.{name}": {"range": [0, 1], "count": 2} for name in "abc"
+}
+
+
+@pytest.mark.parametrize(
+    ("example", "named"),
+    [
+        ("maier-stein", "maier-stein is driven"),
+        ("driven-lattice", "Markov step"),
+        ("double-well", "cvs.p is a momentum CV"),
+    ],
+)
+def test_examples_that_are_not_reversible_are_refused_by_name(tmp_path, example, named):
+    with pytest.raises(neus.InputError, match=f"{named}.*use NEUS"):
+        neus.run(neus.init(example, tmp_path), tmp_path / "run", overrides=EQUILIBRIUM)
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("overrides", "named"),
+    [
+        ({"system": {"force": lambda x: -x}}, "system.force may be driven"),
+        ({"system": {"step": lambda key, x: x}, "dynamics": {}}, "system.step is a Markov step"),
+        (ROUND | {"system": {"energy": tilted, "box": 4}}, "does not repeat after system.box"),
+        (ROUND | {"system.energy": tilted, "cvs.x.period": 4}, "does not repeat after cvs.x.period"),
+        ({"cvs.x": {"function": lambda x: jnp.round(20 * x[0]) / 20}}, "gradient of cvs.x"),
+        ({"cvs.x": {"function": lambda x: (x[0] + jax.lax.stop_gradient(x[0])) / 2}}, "gradient of cvs.x"),
+        (FOUR_CVS, "up to three CVs"),
+    ],
+)
+def test_what_would_make_the_weights_wrong_is_refused(overrides, named):
+    with pytest.raises(neus.InputError, match=f"{named}.*NEUS"):
+        neus.check(well.config(0.2, 1e6), overrides=overrides)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ROUND | {"system": {"energy": ring, "box": 4}},
+        {"cvs.x": {"function": lambda x: jnp.clip(x[0], -0.9, 0.9) ** 3}},
+    ],
+)
+def test_a_periodic_energy_and_a_cv_with_kinks_are_accepted(overrides):
+    assert "64 biased walkers" in str(neus.check(well.config(0.2, 1e6), overrides=overrides))
+
+
+@pytest.mark.parametrize("example", ["lj7", "muller-brown", "three-hole"])
+def test_reversible_examples_need_only_the_method_changed(tmp_path, example):
+    assert "biased walkers" in str(neus.check(neus.init(example, tmp_path), overrides=EQUILIBRIUM))
