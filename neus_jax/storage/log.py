@@ -41,10 +41,7 @@ def segment_dtype(cvs: int, equilibrium: bool = False) -> np.dtype:
         ("origin", "<i8"),  # the row of the biased frame that an unbiased leg left
         ("leg", "<i8"),  # the id of that leg's first segment
         ("shot_weight", "<f8"),  # the origin's weight over its expected number of starts of this kind
-        (
-            "completion",
-            "<f4",
-        ),  # the chance with which a shot was chosen to run into the basins; 0 if it was not
+        ("completion", "<f4"),  # the chance with which it was chosen to run into the basins, or 0
     ]
     return np.dtype(
         [

@@ -1,4 +1,4 @@
-"""Runs that earlier releases stored. Never remake one: add a folder for each new format."""
+"""Runs that earlier releases stored. Never remake one: add a folder for each new format or method."""
 
 import json
 import shutil
@@ -9,7 +9,7 @@ import pytest
 
 import neus_jax
 from neus_jax.storage.info import FORMAT
-from neus_jax.storage.log import SegmentLog
+from neus_jax.storage.log import BIASED, SegmentLog
 from neus_jax.storage.positions import StoredPositions
 from tests.runs import log_bytes
 
@@ -22,7 +22,9 @@ def run(request, tmp_path):
 
 
 def test_there_is_a_stored_run_of_each_format():
-    assert [path.name for path in STORED] == [f"format-{number + 1}" for number in range(FORMAT)]
+    assert {json.loads((path / "run.json").read_text())["format"] for path in STORED} == {
+        *range(1, FORMAT + 1)
+    }
 
 
 def test_a_stored_run_opens_whole_and_gives_its_results(run, tmp_path):
@@ -41,4 +43,7 @@ def test_a_stored_run_resumes_from_its_newest_checkpoint(run):
     neus_jax.run(run / "config.toml", run, overrides={"stop.iterations": done + 3}, report=False)
     assert all(new.startswith(old) for new, old in zip(log_bytes(run), before, strict=True))
     assert sorted(int(path.name) for path in (run / "checkpoints").iterdir()) == [done, done + 3]
-    assert np.all(SegmentLog(run).read(done, done + 3).segments["parent"] >= 0)
+    added = SegmentLog(run).read(done, done + 3).segments
+    if "kind" in added.dtype.names:  # a probe or a shot starts with new momenta, and has no parent
+        added = added[added["kind"] <= BIASED]
+    assert len(added) and np.all(added["parent"] >= 0)

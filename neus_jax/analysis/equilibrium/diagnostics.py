@@ -132,8 +132,11 @@ def _memory(window: Window) -> Iterator[Finding]:
         np.bincount(slot, (shots.weight * shots.early)[used], 2 * walkers).reshape(2, -1)
     ]
     memory = {name: max(map(_rank_correlation, tables)) for name, tables in named.items()}
-    worst = max(memory, key=memory.__getitem__)
-    if memory[worst] > max(MEMORY, MEMORY_SIGMAS / math.sqrt(walkers - 1)):
+    if slow := [
+        name for name in memory if memory[name] > max(MEMORY, MEMORY_SIGMAS / math.sqrt(walkers - 1))
+    ]:
+        # A recorded CV is named first, since the user can stratify it.
+        worst = max(slow, key=lambda name: (name in window.samples.extent.axes, memory[name]))
         warning = (
             f"The biased walkers disagree: they differ from each other in {worst} in the same way in both halves of "
             f"the run (a rank correlation of {memory[worst]:.2f}), so they have not mixed. "

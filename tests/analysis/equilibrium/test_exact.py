@@ -31,7 +31,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def results(folder):
-    return neus.run(well.config(KT, 3e7) | {"analysis": BINS}, folder)
+    return neus.run(well.config(KT, 6e7) | {"analysis": BINS}, folder)
 
 
 def in_bins(values):
@@ -82,7 +82,7 @@ def test_the_transmission_is_the_flux_over_that_of_all_steps_across_the_top(resu
 
 def test_every_step_is_counted_and_the_files_are_those_of_any_run(results, folder):
     stored = json.loads((folder / "results.json").read_text())
-    assert stored["steps"] == neus.status(folder).steps == results.convergence[-1].steps >= 3e7
+    assert stored["steps"] == neus.status(folder).steps == results.convergence[-1].steps >= 6e7
     assert stored["transmission"]["value"] == results.transmission.value
     assert json.loads((folder / "run.json").read_text())["format"] == 2
     assert "Transmission coefficient" in (folder / "report.html").read_text()
