@@ -40,6 +40,8 @@ class AnalysisOptions:
     channels: Mapping[str, Surface] = field(default_factory=dict)
     paths: int = 10
     """Sample paths in each direction."""
+    reversible: bool = False
+    """Whether the process is known to look the same backward in time. It is read from the config, and is no key."""
 
     def __post_init__(self) -> None:
         for grid in self.grids:

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neus_jax.analysis.diagnostics import check_traceback, cliff_notes, current_mismatch, sampling_warnings
+from neus_jax.analysis.cliffs import mask_cliffs
+from neus_jax.analysis.diagnostics import sampling_findings
 from neus_jax.analysis.equilibrium import pipeline as equilibrium
+from neus_jax.analysis.findings import with_advice, with_findings
 from neus_jax.analysis.frames import Frames, broadcast
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.results import DIRECTIONS, Results
-from neus_jax.analysis.spreading import SpreadingSample, without_steady_state
+from neus_jax.analysis.spreading import SpreadingSample, no_steady_state
+from neus_jax.analysis.tpt.diagnostics import current_mismatch, traceback_findings, unequal_path_times
 from neus_jax.analysis.tpt.durations import DurationSums
 from neus_jax.analysis.tpt.fields import FieldSums
 from neus_jax.analysis.tpt.forest import read_forest
@@ -93,17 +96,18 @@ def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: Commi
     crossed = {name: d for d, name in enumerate(DIRECTIONS) if not why_missing(weighting, d)}
     lineage = {name: ancestry(log, forest, d, int(weighting.crossings[d])) for name, d in crossed.items()}
     currents, toward = surfaces.surfaces(), next(iter(fields.values())).toward()
-    warnings, notes = check_traceback(weighting, options, lineage, durations, currents, toward)
     times = {
         f"path_time_{way}": durations.estimate(d, lineage.get(way), current_mismatch(currents, way, "closed"))
         for d, way in enumerate(DIRECTIONS)
     }
-    maps = {names: sums.fields(forest.traced_scale, weighting.total_time) for names, sums in fields.items()}
+    maps, cliffs = mask_cliffs(
+        {names: sums.fields(forest.traced_scale, weighting.total_time) for names, sums in fields.items()}
+    )
     results = Results(
         **rate_estimates(weighting),
         **times,
-        warnings=(*sampling_warnings(weighting), *warnings),
-        notes=(*cliff_notes(maps.values()), *notes),
+        warnings=(),
+        notes=(),
         steps=log.frames * info.steps_per_frame,
         iterations=log.iterations,
         burn_in=weighting.burn_in,
@@ -122,7 +126,15 @@ def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: Commi
         ancestry=lineage,
         paths=tracer.sample(options.paths),
     )
-    return without_steady_state(results, sample.find(extent))
+    found = [
+        *no_steady_state(results, sample.find(extent)),
+        *sampling_findings(weighting),
+        *traceback_findings(info, options, lineage, durations, currents, toward),
+        *cliffs,
+    ]
+    if not options.reversible:
+        return with_findings(results, found)
+    return with_advice(with_findings(results, [*found, *unequal_path_times(durations.chosen(), info)]))
 
 
 def grid_committor(

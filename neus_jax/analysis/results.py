@@ -1,6 +1,7 @@
 """What an analysis finds, and the files that hold it. Importing this does not import JAX."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from html import escape
@@ -152,7 +153,7 @@ class Results:
     path_time_ba: Estimate
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
-    """Faults that spare the rates: those of pure traceback when it is not relied on, and cliffs in a map."""
+    """Advice that bears on no number."""
     steps: int
     iterations: int
     burn_in: int
@@ -223,6 +224,15 @@ class Results:
 
 def time_label(time_unit: str) -> str:
     return "unit time" if time_unit == "reduced" else time_unit
+
+
+def health(results: Results) -> str:
+    """One line, from the first clause of each warning."""
+    clauses = dict.fromkeys(re.split(r"[:;] |\. |, so |\.$", each)[0] for each in results.warnings)
+    if not clauses:
+        return "no warnings"
+    count = len(results.warnings)
+    return f"{count} warning{'s' * (count > 1)}. {'. '.join(clauses)}."
 
 
 def headline(results: Results) -> Rows:

@@ -4,14 +4,14 @@ There are two tests. Growth sees even one long trajectory, and a CV that has no 
 run whose far walkers descend from so few lineages that their width rises and falls by chance.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from neus_jax.analysis.extent import Extent
-from neus_jax.analysis.results import DIRECTIONS, Estimate, Results
+from neus_jax.analysis.findings import Finding
+from neus_jax.analysis.results import DIRECTIONS, Results
 from neus_jax.analysis.tpt.traceback import Traced
 from neus_jax.analysis.weights.tally import FRAMES, WEIGHT
 from neus_jax.analysis.weights.weighting import Weighting
@@ -190,39 +190,12 @@ class SpreadingSample:
         return tally.info.ensemble.per_stratum and time[late].sum() > _MAX_LATE_WEIGHT * time.sum()
 
 
-def without_steady_state(results: Results, found: Sequence[Spreading]) -> Results:
-    """The results with a warning for each CV that spreads, and no interval on the estimates that it bears on."""
-    reasons = {name: f"{each.axis.name} has no steady state" for each in found for name in each.affected}
-
-    def stripped(estimates: Mapping[str, Estimate], reason: str | None = None) -> dict[str, Estimate]:
-        why = {name: reason or reasons.get(name) for name, each in estimates.items() if each.low is not None}
-        return {
-            name: Estimate(each.value, reason=why[name]) if why.get(name) else each
-            for name, each in estimates.items()
-        }
-
-    def by_way(tables: Mapping[str, Mapping[str, Estimate]], kind: str) -> dict[str, dict[str, Estimate]]:
-        return {way: stripped(table, reasons.get(f"{kind}_{way}")) for way, table in tables.items()}
-
-    by_cv = {each.axis: [other for other in found if other.axis == each.axis] for each in found}
-    changed: dict = stripped(results.estimates)
-    return replace(
-        results,
-        **changed,
-        warnings=(*(_warning(own, results) for own in by_cv.values()), *results.warnings),
-        convergence=tuple(replace(each, estimates=stripped(each.estimates)) for each in results.convergence),
-        surfaces={
-            name: replace(each, current=by_way(each.current, "flux"))
-            for name, each in results.surfaces.items()
-        },
-        channels={
-            name: {
-                way: stripped({way: share}, reasons.get(f"path_time_{way}"))[way]
-                for way, share in shares.items()
-            }
-            for name, shares in results.channels.items()
-        },
-    )
+def no_steady_state(results: Results, found: Sequence[Spreading]) -> Iterator[Finding]:
+    """One for each CV that spreads."""
+    for axis in dict.fromkeys(each.axis for each in found):
+        own = [each for each in found if each.axis == axis]
+        affected = tuple(name for each in own for name in each.affected)
+        yield Finding(_warning(own, results), f"{axis.name} has no steady state", affected)
 
 
 def _warning(found: Sequence[Spreading], results: Results) -> str:

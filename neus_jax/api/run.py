@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, overload
@@ -12,6 +13,7 @@ from neus_jax.api.analyze import analyze as analyze_run
 from neus_jax.config import snapshot
 from neus_jax.config.builders.problem import Assembly, assemble, run_info
 from neus_jax.config.load import Config, Source, load_config
+from neus_jax.config.reversibility import known_reversible
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.engine.hosts import is_primary, join_hosts, on_any_host
 from neus_jax.errors import RunError
@@ -69,9 +71,9 @@ def run(  # type: ignore[misc]  # `options` stands for the keywords below
         on_any_host([False])  # the primary has written all of the log
         if not analyze:
             return reached
-        return (
-            analyze_run(folder, report=report) if is_primary() else analyze_log(SegmentLog(folder), options)
-        )
+        if is_primary():
+            return analyze_run(folder, report=report)
+        return analyze_log(SegmentLog(folder), replace(options, reversible=known_reversible(folder)))
 
 
 def _prepare(config: Config, folder: Path, stack: ExitStack) -> Assembly:

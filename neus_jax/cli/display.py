@@ -113,6 +113,9 @@ def show_status(progress: Progress) -> None:
 
 
 def show_results(results: "Results", folder: Path) -> None:
+    """A terminal gets the health in one line. A log file, which a script may search, gets each warning whole too."""
+    from neus_jax.analysis.results import health
+
     time_unit, rate_unit = ("ps", "1/ps") if results.time_unit == "ps" else ("", "")
     rows = {}
     for name, estimate in results.estimates.items():
@@ -121,9 +124,11 @@ def show_results(results: "Results", folder: Path) -> None:
     if results.transmission.value is not None:
         rows["transmission"] = str(results.transmission)
     print(f"{results.steps:,} steps in {results.iterations:,} iterations; 95% intervals in brackets")
+    rows["health"] = health(results) + " The report has remedies." * bool(results.warnings)
     table(rows | {"report": str(folder / "report.html")})
     sys.stdout.flush()
-    for kind, texts in (("warning", results.warnings), ("note", results.notes)):
+    whole = () if sys.stderr.isatty() else results.warnings
+    for kind, texts in (("warning", whole), ("note", results.notes)):
         for text in texts:
             print(f"{kind}: {text}", file=sys.stderr)
 

@@ -86,7 +86,7 @@ def channel_figure(results: Results) -> Iterator[Drawing]:
 
 def field_figures(results: Results, fields: Fields) -> Iterator[Drawing]:
     views = maps.views(fields, results.info.basins)
-    marks = "Bands are 95% intervals." if len(fields.axes) == 1 else "Grey bins have no data."
+    marks = "Bands are 95% intervals." if len(fields.axes) == 1 else "Grey bins have no data, or are masked."
     for name, caption, quantities in _groups(results, fields):
         if quantities := [each for each in quantities if np.isfinite(fields[each.field]).any()]:
             yield _drawing(f"{name}-{fields.name}", f"{caption} {marks}", views, quantities)
@@ -102,9 +102,14 @@ def _groups(results: Results, fields: Fields) -> Iterator[tuple[str, str, list[Q
         yield "probability", "Where the recycled ensemble spends its time: not an equilibrium.", [steady]
     yield "free-energy", "Minus the logarithm of each bin's probability.", [energy]
     backward = Quantity("q_backward", "q−", "chance")
+    biased = results.info.ensemble.biased
     committors = [
-        Quantity("q_forward_closed", "q+, closed traceback", "chance"),
-        Quantity("q_forward_traceback", "q+, pure traceback", "chance"),
+        Quantity(
+            "q_forward_closed", f"q+, {'all probes and shots' if biased else 'closed traceback'}", "chance"
+        ),
+        Quantity(
+            "q_forward_traceback", f"q+, {'whole shots alone' if biased else 'pure traceback'}", "chance"
+        ),
         backward,
     ]
     yield (

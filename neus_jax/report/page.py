@@ -149,7 +149,7 @@ def _settings(results: Results) -> Rows:
         ["Setting", "Value"],
         ["Sampling", info.ensemble.description.format(strata=info.strata, replicas=info.replicas)],
         ["Burn-in", f"{results.burn_in:,} of {results.iterations:,} iterations"],
-        ["Estimator", _METHODS[options.estimator]],
+        ["Estimator", "probes and shots" if info.ensemble.biased else _METHODS[options.estimator]],
         ["Frame", f"{info.frame_time:g} ({unit})"],
         ["Currents", f"{options.current}, at a lag of {options.lag or info.frame_time:g} ({unit})"],
         *([f"{name} version", number] for name, number in info.versions.items()),

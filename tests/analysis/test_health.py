@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from neus_jax.analysis.diagnostics import sampling_warnings
+from neus_jax.analysis.diagnostics import sampling_findings
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.pipeline import analyze_log
 from neus_jax.analysis.weights.weighting import weigh
@@ -19,6 +19,10 @@ X = (Axis("x"),)
 
 def says(warnings, words):
     return any(words in warning for warning in warnings)
+
+
+def sampling_warnings(weighting):
+    return [each.warning for each in sampling_findings(weighting)]
 
 
 def test_a_healthy_run_is_quiet(closed, traced):
@@ -75,7 +79,9 @@ def test_crossings_from_seeds_that_nothing_leads_to_do_not_connect_the_basins(tm
 def test_drift(tmp_path, late, drifts):
     state = np.cumsum(np.random.default_rng(0).random(60_000) < np.repeat([0.02, late], 30_000)) % 2
     log = forests.trajectory_log(tmp_path, state[:, None], state + 1, X)
-    assert says(sampling_warnings(weigh(log)), "still drifting") == drifts
+    results = analyze_log(log)
+    assert says(results.warnings, "still drifting") == drifts
+    assert all((results.estimates[name].low is None) == drifts for name in ("flux_ab", "rate_ab", "rate_ba"))
 
 
 def bushes(folder, trunks, *, seeded=0):
@@ -135,8 +141,8 @@ def test_a_lag_longer_than_the_crossing_spoils_only_the_papers_increments(tmp_pa
     assert says(results.warnings, "disagrees with the flux") == disagrees
 
 
-@pytest.mark.parametrize(("estimator", "noted"), [("closed", True), ("traceback", False)])
-def test_few_ancestors_are_a_note_where_no_main_result_relies_on_them(tmp_path, estimator, noted):
+@pytest.mark.parametrize("estimator", ["closed", "traceback"])
+def test_few_ancestors_cost_the_intervals_however_narrow_those_look(tmp_path, estimator):
     """One walker lingers outside A, and at every iteration two of its copies reach B."""
     segments = [Segment(0, -1, 1.0, A, [(0,), (1,)], [A, 0])]
     for i in range(1, 48):
@@ -144,6 +150,33 @@ def test_few_ancestors_are_a_note_where_no_main_result_relies_on_them(tmp_path, 
         segments += [Segment(i, trunk, 1.0, A, [(1,), (x,)], [0, B * (x == 2)]) for x in (1, 2, 2)]
     log = forests.write_log(tmp_path, segments, X, weights="recycled")
     results = analyze_log(log, AnalysisOptions(estimator=estimator))
-    assert says(results.notes, "ew independent ancestors") == noted
-    assert says(results.warnings, "Few independent ancestors") != noted
-    assert ("ancestor" in results.path_time_ab.reason) != noted
+    assert says(results.warnings, "Few independent ancestors")
+    for estimate in (results.flux_ab, results.rate_ab, results.convergence[-1].estimates["rate_ab"]):
+        assert estimate.value > 0 and estimate.low is None and "ancestors" in estimate.reason
+
+
+def there_and_back(folder, back, cycles=96):
+    """One trajectory, whose paths take 5 frames from A to B and `back` to return, each give or take one."""
+    random, x = np.random.default_rng(0), [0.0]
+    for _ in range(cycles):
+        up, down = (np.linspace(0, 1, n + 2 + random.integers(-1, 2))[1:] for n in (5, back))
+        x += [*up, *[1] * random.integers(9), *(1 - down), *[0] * random.integers(9)]
+    x = np.array(x)
+    return forests.trajectory_log(folder, x[:, None], (x == 0) * A + (x == 1) * B, X)
+
+
+@pytest.mark.parametrize(
+    ("back", "reversible", "warns"), [(8, True, True), (8, False, False), (5, True, False)]
+)
+def test_path_times_must_be_equal_only_if_the_dynamics_is_reversible(tmp_path, back, reversible, warns):
+    results = analyze_log(there_and_back(tmp_path, back), AnalysisOptions(reversible=reversible))
+    assert says(results.warnings, "path times differ between the directions") == warns
+    assert (results.path_time_ab.low is None) == (results.path_time_ba.low is None) == warns
+    assert results.flux_ab.low is not None and results.notes == ()
+
+
+@pytest.mark.parametrize("reversible", [True, False])
+def test_a_noisy_reversible_run_is_advised_the_equilibrium_method(tmp_path, reversible):
+    results = analyze_log(there_and_back(tmp_path, 5, cycles=8), AnalysisOptions(reversible=reversible))
+    assert results.flux_ab.low is None
+    assert says(results.notes, 'sampling.method = "equilibrium"') == reversible

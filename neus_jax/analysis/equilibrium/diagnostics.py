@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import rankdata
@@ -11,6 +10,7 @@ from scipy.stats import rankdata
 from neus_jax.analysis.diagnostics import run_longer
 from neus_jax.analysis.equilibrium.rates import Committor, Window
 from neus_jax.analysis.equilibrium.samples import Samples, effective_number, replicated
+from neus_jax.analysis.findings import Finding
 from neus_jax.analysis.frames import stream
 from neus_jax.analysis.results import ARROWS, DIRECTIONS
 from neus_jax.analysis.spreading import SAMPLE_FRAMES, Moves, Spreading, Visits, find_spreading
@@ -29,12 +29,6 @@ MOST_SINGLE, MOST_JUMPING, MIN_JUMPS = 0.5, 0.03, 3
 that 2.5% have none."""
 COMMITTOR_GAP = 0.05
 _MISSING_CV = "This is a sign of a slow coordinate that is not stratified: add it to [strata]"
-
-
-class Finding(NamedTuple):
-    warning: str
-    doubt: str | None
-    """In a few words, why the rates get no interval; None if they keep it."""
 
 
 def findings(window: Window, committor: Committor) -> list[Finding]:
@@ -214,4 +208,4 @@ def _poor_committor(window: Window) -> Iterator[Finding]:
             f"The committor maps are biased: {found[0]:.0%} of the long probes reach the less likely basin, where the "
             f"maps give {expected[0]:.0%}. The rates are corrected for that. {_MISSING_CV}."
         )
-        yield Finding(warning, None)
+        yield Finding(warning)

@@ -12,10 +12,11 @@ from neus_jax.analysis.equilibrium.fields import EquilibriumFields
 from neus_jax.analysis.equilibrium.paths import NO_PATH, WholePaths
 from neus_jax.analysis.equilibrium.rates import Committor, Window, whole_run
 from neus_jax.analysis.equilibrium.samples import frame_weights, read_samples
+from neus_jax.analysis.findings import with_findings
 from neus_jax.analysis.frames import Frames, broadcast, stream
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.results import DIRECTIONS, Estimate, Prefix, Results
-from neus_jax.analysis.spreading import without_steady_state
+from neus_jax.analysis.spreading import no_steady_state
 from neus_jax.analysis.tpt.paths import path_times
 from neus_jax.analysis.tpt.surfaces import Evidence, SurfaceSums
 from neus_jax.analysis.tpt.traceback import CommittorModel
@@ -60,7 +61,7 @@ def results(log: SegmentLog, options: AnalysisOptions, model: CommittorModel | N
         **window.estimates(doubt),
         path_time_ab=time,
         path_time_ba=time,
-        warnings=tuple(each.warning for each in found),
+        warnings=(),
         notes=(),
         steps=log.frames * info.steps_per_frame,
         iterations=log.iterations,
@@ -77,7 +78,7 @@ def results(log: SegmentLog, options: AnalysisOptions, model: CommittorModel | N
         paths=paths.sample(options.paths),
         transmission=Estimate(reason=missing) if missing else positive_estimate(window.transmission, doubt),
     )
-    return without_steady_state(unchecked, spreading(samples))
+    return with_findings(unchecked, [*no_steady_state(unchecked, spreading(samples)), *found])
 
 
 def relative_error(log: SegmentLog, burn_in: float | None) -> float:

@@ -45,9 +45,13 @@ class DurationSums:
         traced = np.where(self._forest.traced_scale > 0, traced * self._forest.traced_scale, np.nan)
         return ratio(np.stack([closed, traced]), self._weighting.totals[CROSS_AB:])
 
+    def chosen(self) -> np.ndarray:
+        """[directions, replicates], by the chosen estimator."""
+        return self._means()[ESTIMATORS.index(self._estimator)]
+
     def estimate(self, direction: int, ancestry: Ancestry | None, mismatch: str | None) -> Estimate:
         """`mismatch` is evidence that the committor model is biased, which closed path times would inherit."""
-        values = self._means()[ESTIMATORS.index(self._estimator), direction]
+        values = self.chosen()[direction]
         reason = why_no_interval(self._weighting, direction)
         if absent := why_missing(self._weighting, direction):
             return Estimate(reason=absent)
