@@ -61,5 +61,5 @@ def _cliffs(energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             step = np.diff(along, axis=0)
             steep = (step[1:] - np.maximum(step[:-1], 0) > STEEPENING) & (along[1:-1] < HIGHEST_FOOT)
             found[1:-1] = np.maximum(found[1:-1], np.where(steep, step[1:], 0))
-            top[2:] |= steep
+            top[2:][steep] = True
     return heights, is_top
