@@ -15,6 +15,7 @@ from openmm import app
 import neus_jax
 from benchmarks import engines
 from benchmarks.bench import Bench, Skipped
+from oracles.dipeptide import STRATIFIED
 from oracles.peptide import FORCEFIELD, write_peptide
 
 _EXAMPLE = Path(neus_jax.__file__).parent / "examples/alanine-dipeptide"
@@ -41,8 +42,8 @@ def _charmm_system(bench: Bench) -> Path:
 
 
 def _arguments(bench: Bench, name: str, steps: float, **tables: Any) -> dict[str, Any]:
-    """Those of `jobs.sample` for the dipeptide example, with whole tables replaced."""
-    config = tomllib.loads((_EXAMPLE / "config.toml").read_text(encoding="utf-8"))
+    """Those of `jobs.sample` for the dipeptide on 12 × 12 strata, with whole tables replaced."""
+    config = tomllib.loads(STRATIFIED.read_text(encoding="utf-8"))
     config["system"]["structure"] = str(_EXAMPLE / "C7eq.pdb")
     config["basins"]["B"]["start"] = str(_EXAMPLE / "C7ax.pdb")
     if name != "example":

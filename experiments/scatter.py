@@ -1,6 +1,6 @@
-"""The scatter of the dipeptide's rates between seeds, and how often their intervals hold the reference values.
+"""The paper's method on the dipeptide: the scatter between seeds, and how often intervals hold the reference.
 
-    python experiments/scatter.py OUT [--seeds 8] [--plain]
+    python -m experiments.scatter OUT [--seeds 8] [--plain]
 
 `--plain` samples as plain NEUS does: the same number of walkers in every stratum. Running again resumes.
 """
@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 import neus_jax
+from oracles.dipeptide import stratified_example
 
 REFERENCE = {"flux_ab": 1.8e-6, "rate_ba": 2.20e-4}
 """Per ps, from brute force and a biased run: see docs/accuracy.md."""
 PLAIN = {"sampling.allotment": "even", "sampling.max_frames": 20, "sampling.ring": 32, "sampling.replicas": 1}
-CONFIG = Path(__file__).parents[1] / "configs" / "alanine-dipeptide" / "config.toml"
 
 
 def main() -> None:
@@ -25,10 +25,10 @@ def main() -> None:
     parser.add_argument("--plain", action="store_true")
     args = parser.parse_args()
 
-    runs = []
+    runs, config = [], stratified_example(args.out / "config")
     for seed in range(1, args.seeds + 1):
         overrides = {"seed": seed} | (PLAIN if args.plain else {})
-        runs.append(neus_jax.run(CONFIG, args.out / f"seed-{seed}", overrides=overrides).estimates)
+        runs.append(neus_jax.run(config, args.out / f"seed-{seed}", overrides=overrides).estimates)
         print(f"seed {seed}:", "; ".join(f"{name} {runs[-1][name]}" for name in REFERENCE), flush=True)
     for name, reference in REFERENCE.items():
         estimates = [run[name] for run in runs]

@@ -1,16 +1,18 @@
 """How the width of the strata changes the flux, its error and its cost.
 
-    python experiments/strata_width.py muller-brown runs/width-muller-brown
-    python experiments/strata_width.py alanine-dipeptide runs/width-dipeptide
+    python -m experiments.strata_width muller-brown runs/width-muller-brown
+    python -m experiments.strata_width alanine-dipeptide runs/width-dipeptide
 
 The number of strata follows from the width, so that neighbours always overlap by about half their spacing.
 Running again does only what is missing. The figure is `figures/sweep.png` in `FOLDER/sweep`.
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import neus_jax as neus
+from oracles.dipeptide import stratified_example
 
 # Widths, walker-steps, seeds, and the flux from an independent method: finite elements, and brute force.
 SYSTEMS = {
@@ -29,12 +31,14 @@ def main() -> None:
     arguments = parser.parse_args()
     widths, steps, seeds, reference = SYSTEMS[arguments.system]
     first_cv = "x" if arguments.system == "muller-brown" else "phi"
+    example = partial(neus.init, arguments.system) if first_cv == "x" else stratified_example
     sweep = neus.sweep(
-        neus.init(arguments.system, arguments.folder),
+        example(arguments.folder),
         arguments.folder / "sweep",
         vary={"strata.*.width": arguments.widths or widths},
         seeds=arguments.seeds or seeds,
         overrides={
+            "sampling.method": "paper",
             "strata.*.count": None,
             "stop.steps": arguments.steps or steps,
             "analysis.grids": [[first_cv]],

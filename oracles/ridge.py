@@ -1,4 +1,4 @@
-"""The committor of chosen bins of an equilibrium run, from new shots that are all run into a basin."""
+"""The committor of chosen bins of a run, from new shots that are all run into a basin."""
 
 from pathlib import Path
 

@@ -10,9 +10,9 @@ from neus_jax.config.builders.problem import Assembly, assemble, readable
 from neus_jax.config.load import Config, Source, load_config
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.regions.axis import IN_A, IN_B
-from neus_jax.regions.strata import GridStrata, Strata, Windows
+from neus_jax.regions.strata import GridStrata, Windows
 from neus_jax.sampling.equilibrium.bias import bias_mesh
-from neus_jax.sampling.sizes import Sizes, biased_walkers
+from neus_jax.sampling.sizes import Sizes, biased_walkers, guided_walkers
 
 _LISTED = 12
 """The most atoms or centres on a line."""
@@ -49,9 +49,7 @@ def check(config: Source, *, overrides: Mapping[str, Any] | None = None) -> Chec
     sections = {
         "System": _system(loaded, built),
         "CVs": _cvs(loaded, built),
-        "Strata": _bias(built)
-        if built.settings.method == "equilibrium"
-        else _strata(built.problem.strata, built.settings.walkers),
+        "Strata": {"guided": _guide, "paper": _strata, "equilibrium": _bias}[built.settings.method](built),
         **({"Walls": _walls(loaded, built)} if built.walls else {}),
         "Starts": _starts(built, starts),
         **({"Potential energy": _energies(loaded, built)} if None not in built.energies else {}),
@@ -98,7 +96,13 @@ def _bias(built: Assembly) -> Iterator[str]:
     yield f"{biased_walkers(built.settings)} biased walkers a replica, and shots from their frames"
 
 
-def _strata(strata: Strata, walkers: int) -> Iterator[str]:
+def _guide(built: Assembly) -> Iterator[str]:
+    yield f"guided NEUS, which finds its own cells on {', '.join(built.problem.strata.names)}"
+    yield f"about {guided_walkers(built.settings):,} walkers a replica"
+
+
+def _strata(built: Assembly) -> Iterator[str]:
+    strata, walkers = built.problem.strata, built.settings.walkers
     if isinstance(strata, GridStrata):
         yield from map(_windows, strata.windows)
     else:

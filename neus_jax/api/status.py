@@ -6,7 +6,7 @@ from pathlib import Path
 
 from neus_jax.storage.directory import LOCK_FILE, is_claimed, is_run
 from neus_jax.storage.files import read_json
-from neus_jax.storage.info import read_info
+from neus_jax.storage.info import RunInfo, read_info
 from neus_jax.storage.locks import lock_state, stale_advice
 from neus_jax.storage.progress import Progress, read_progress
 
@@ -29,18 +29,19 @@ def status(run: str | PathLike[str]) -> Progress:
     elif progress.state in ("starting", "running"):
         progress = replace(progress, warnings=(*doubts, *progress.warnings))
     return replace(
-        progress, warnings=tuple(dict.fromkeys([*progress.warnings, *_warnings(progress, results)]))
+        progress, warnings=tuple(dict.fromkeys([*progress.warnings, *_warnings(progress, results, info)]))
     )
 
 
-def _warnings(progress: Progress, results: dict | None) -> list[str]:
+def _warnings(progress: Progress, results: dict | None, info: RunInfo) -> list[str]:
     if results and results["iterations"] == progress.iterations:
         return results["warnings"]
     warnings = []
     if progress.iterations and not (progress.crossings_ab or progress.crossings_ba):
-        warnings.append(
-            "No walker has crossed between A and B yet. If this lasts, use narrower strata or more walkers."
+        remedy = (
+            "a shorter frame or a further CV" if info.ensemble.carried else "narrower strata or more walkers"
         )
+        warnings.append(f"No walker has crossed between A and B yet. If this lasts, use {remedy}.")
     elif progress.iterations and not (progress.crossings_ab and progress.crossings_ba):
         missing = "B to A" if progress.crossings_ab else "A to B"
         warnings.append(

@@ -139,6 +139,11 @@ def lookup(table: Any, key: str) -> Any:
     return next((value for name, value in items if fold(name) == fold(key)), None)
 
 
+def is_auto(value: Any) -> bool:
+    """Whether a value is the "auto" that stands for a table of strata."""
+    return isinstance(value, str) and fold(value) == "auto"
+
+
 def with_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Document:
     """A copy with each dotted key set. `*` matches the keys that exist, and None removes a key."""
     result = plain_copy(document)
@@ -171,7 +176,7 @@ def _places(table: Any, parts: list[str], dotted: str) -> Iterator[tuple[Any, An
     for key in keys:
         if not rest:
             yield table, key
-        else:
-            yield from _places(
-                table.setdefault(key, {}) if isinstance(table, dict) else table[key], rest, dotted
-            )
+            continue
+        if isinstance(table, dict) and (key not in table or is_auto(table[key])):
+            table[key] = {}
+        yield from _places(table[key], rest, dotted)

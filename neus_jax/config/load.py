@@ -40,6 +40,8 @@ Source = str | PathLike[str] | Mapping[str, Any]
 FILE = "file "
 """Starts the value that stands for a file's content in `Config.fixed`."""
 _MAY_CHANGE = ("stop", "analysis", "sampling.checkpoint_seconds", "system.include_dir")
+_FRAME, _GUIDED_FRAME = 0.1, 0.02
+"""In ps, for a molecule. A guided walker can split only at a frame, and it crosses a torsion's barrier in a few."""
 
 log = logging.getLogger("neus_jax")
 
@@ -93,6 +95,10 @@ class Config(Sourced):
         return self.system.structure is not None
 
     @property
+    def method(self) -> str:
+        return self.sampling.method or "paper"
+
+    @property
     def has_momentum(self) -> bool:
         return not self.system.is_chain and self.dynamics.integrator == "langevin"
 
@@ -141,7 +147,7 @@ class Config(Sourced):
     def built_strata(self) -> Strata:
         spans = {name: (0.0, 180.0) for name, cv in self.cvs.items() if cv.angle}
         spans |= {name: (0.0, 1.0) for name, cv in self.cvs.items() if cv.committor and not cv.logit}
-        return make_strata(self.strata, self.axes, spans)
+        return make_strata(self.strata, self.axes, spans, self.method)
 
     @property
     def fixed(self) -> dict[str, Any]:
@@ -174,7 +180,7 @@ class Config(Sourced):
         if wrong in given:
             kind = "a molecule" if self.is_molecule else "a model in reduced units"
             raise Fault(f"dynamics.{wrong}", f"does not apply to {kind}; give dynamics.{heat}")
-        for key in (heat, "timestep", "friction", "frame"):
+        for key in (heat, "timestep", "friction", *["frame"] * (not self.is_molecule)):
             if key not in given:
                 raise Fault(f"dynamics.{key}", "is missing; add it")
         return self
@@ -232,6 +238,7 @@ def load_config(
     origin = read_origin(source, overrides, run)
     is_molecule = SystemTable.names_a_molecule(lookup(origin.document, "system"))
     config = parse(Config, origin.document, origin.context(is_molecule))
+    config = _with_frame(config)
     config._origin = origin
     axes = config.axes
     for warning in check_units(config.basins, config.strata, axes, config.walls):
@@ -241,6 +248,15 @@ def load_config(
     stratified = config.built_strata.names
     config.analysis.options().check(tuple(axes.values()), stratified, config.dynamics.frame_time)
     return config
+
+
+def _with_frame(config: Config) -> Config:
+    if not config.is_molecule or config.dynamics.frame is not None:
+        return config
+    timestep = config.dynamics.timestep
+    steps = max(round((_GUIDED_FRAME if config.method == "guided" else _FRAME) / timestep), 1)
+    dynamics = config.dynamics.model_copy(update={"frame": round(steps * timestep, 15)})
+    return config.model_copy(update={"dynamics": dynamics})
 
 
 def read_origin(source: Source, overrides: Mapping[str, Any] | None, run: Path | None = None) -> Origin:

@@ -21,6 +21,8 @@ from neus_jax.regions.strata import (
 )
 
 MAX_STRATA = 2500
+_AUTO_COUNTS = {1: 24, 2: 12, 3: 5}
+"""Along a bounded CV that is "auto", by the number of stratified CVs. With more CVs it is 1."""
 Axes = Mapping[str, Axis]
 Spans = Mapping[str, tuple[float, float]]
 """The whole range of each CV that is bounded without being periodic."""
@@ -95,20 +97,39 @@ def check_walls(walls: Mapping[str, WallTable], basins: BasinsTable, axes: Axes)
                 )
 
 
-def make_strata(table: StrataTable, axes: Axes, spans: Spans) -> Strata:
+def make_strata(table: StrataTable, axes: Axes, spans: Spans, method: str) -> Strata:
     if (voronoi := table.voronoi) is not None:
         _require_few("strata.voronoi.points", [len(voronoi.points)])
         return VoronoiStrata(list(axes.values()), voronoi.points, voronoi.overlap, voronoi.scale)
-    ranges = {cv: _span(axes[cv], along, spans) for cv, along in table.grid.items() if not along.centers}
-    counts = {cv: len(along.centers) or _count(along, ranges[cv]) for cv, along in table.grid.items()}
+    grid = {
+        cv: _automatic(axes[cv], spans, len(table.grid), method) if along.is_auto else along
+        for cv, along in table.grid.items()
+    }
+    ranges = {cv: _span(axes[cv], along, spans) for cv, along in grid.items() if not along.centers}
+    counts = {cv: len(along.centers) or _count(along, ranges[cv]) for cv, along in grid.items()}
     _require_few(" × ".join(f"strata.{cv}.count" for cv in counts), list(counts.values()))
     windows = [
         windows_at(axes[cv], along.centers, along.width)
         if along.centers
         else even_windows(axes[cv], counts[cv], ranges[cv], along.width)
-        for cv, along in table.grid.items()
+        for cv, along in grid.items()
     ]
     return GridStrata(list(axes.values()), windows)
+
+
+def _automatic(axis: Axis, spans: Spans, cvs: int, method: str) -> WindowsTable:
+    """The guided method finds its own cells, and uses these strata only to report its progress."""
+    if (axis.period or axis.name in spans) and cvs in _AUTO_COUNTS:
+        return WindowsTable.model_construct(count=_AUTO_COUNTS[cvs])
+    if method != "guided":
+        cause = (
+            f"{cvs} CVs are stratified" if axis.period or axis.name in spans else f"{axis.name} is unbounded"
+        )
+        raise InputError(
+            f'strata.{axis.name}: {cause}, so "auto" needs sampling.method = "guided"; use that method, or give '
+            "a count and a range."
+        )
+    return WindowsTable.model_construct(centers=[0.0])
 
 
 def _span(axis: Axis, table: WindowsTable, spans: Spans) -> tuple[float, float]:

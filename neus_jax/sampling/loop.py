@@ -14,6 +14,7 @@ from neus_jax.engine.hosts import from_primary, is_primary, on_any_host
 from neus_jax.engine.jax_engine import JaxEngine
 from neus_jax.errors import RunError
 from neus_jax.sampling.equilibrium.iteration import EquilibriumMethod
+from neus_jax.sampling.guided.iteration import GuidedMethod
 from neus_jax.sampling.method import Method, Records, Totals
 from neus_jax.sampling.paper.iteration import PaperMethod
 from neus_jax.sampling.settings import SamplingSettings, StopRule
@@ -25,7 +26,11 @@ from neus_jax.storage.log import DamagedLog, LogWriter, SegmentLog
 from neus_jax.storage.positions import write_positions
 from neus_jax.storage.progress import Progress, write_progress
 
-METHODS: dict[str, Callable[..., Method]] = {"paper": PaperMethod, "equilibrium": EquilibriumMethod}
+METHODS: dict[str, Callable[..., Method]] = {
+    "guided": GuidedMethod,
+    "paper": PaperMethod,
+    "equilibrium": EquilibriumMethod,
+}
 """By `sampling.method`. Each takes the problem, the settings, the replicas and an `EngineMaker`."""
 _REPORT_SECONDS = 0.5
 _FIRST_ERROR_CHECK = 50

@@ -11,7 +11,7 @@ RECENT_ITERATIONS, RECENT_ENTRIES = 8, 4
 class SamplingSettings:
     """The `[sampling]` table. `None` leaves the choice to the sampler."""
 
-    method: Literal["paper", "equilibrium"] = "paper"
+    method: Literal["guided", "paper", "equilibrium"] = "paper"
     walkers: int = 8
     replicas: int | None = None
     max_frames: int = 10

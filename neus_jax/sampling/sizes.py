@@ -9,10 +9,14 @@ MOST_SEGMENTS = 2**31 - 2**25
 """Before an iteration, which adds at most 2²⁴. Parent ids are 32-bit integers on the device."""
 UNBIASED_WALKERS = 12
 """The probes and legs of shots that fit one batch of the equilibrium method, for each biased walker."""
+GUIDED_WALKERS = 40
+"""The guided method's walkers in a replica, for each of `sampling.walkers`."""
 _GPU_LANES = 32_768
 _GPU_ITERATIONS = 200
 """A replica with fewer iterations has hardly left its start behind."""
 _TYPICAL_FRAMES = 2
+_GUIDED_FRAMES = 20
+"""Four times a typical segment, since guided replicas need that many more iterations."""
 _ITERATION_STEPS = 2500
 
 
@@ -50,6 +54,16 @@ def biased_walkers(settings: SamplingSettings) -> int:
     return 8 * min(max(settings.walkers, 2), 8)
 
 
+def guided_walkers(settings: SamplingSettings) -> int:
+    """In a replica of the guided method, which places them by itself whatever the strata."""
+    return GUIDED_WALKERS * settings.walkers
+
+
+def guided_rows(settings: SamplingSettings) -> int:
+    """The most walkers in such a replica, with the room that splits need."""
+    return guided_walkers(settings) * 3 // 2
+
+
 def equilibrium_frames(steps_per_frame: int) -> int:
     """What a biased walker runs in an iteration."""
     return min(max(_ITERATION_STEPS // steps_per_frame, 4), 100)
@@ -58,6 +72,8 @@ def equilibrium_frames(steps_per_frame: int) -> int:
 def walkers_at_once(settings: SamplingSettings, strata: int) -> int:
     if settings.method == "equilibrium":
         return (settings.replicas or 1) * (1 + UNBIASED_WALKERS) * biased_walkers(settings)
+    if settings.method == "guided":
+        return (settings.replicas or 1) * guided_rows(settings)
     return (settings.replicas or 1) * 2 * strata * settings.walkers
 
 
@@ -69,6 +85,8 @@ def default_replicas(
     if settings.method == "equilibrium":
         walkers, frames = biased_walkers(settings), equilibrium_frames(steps_per_frame)
         lanes //= 4  # the shots take many more, and their frames must fit the GPU
+    elif settings.method == "guided":
+        walkers, frames = guided_walkers(settings), _GUIDED_FRAMES
     replicas = gpus * lanes // walkers
     if stop.steps is not None:
         replicas = min(replicas, stop.steps // (_GPU_ITERATIONS * walkers * frames * steps_per_frame))
@@ -90,6 +108,8 @@ def estimate_sizes(
     walkers = walkers_at_once(settings, strata)
     if equilibrium:
         kept, longest = walkers, equilibrium_frames(steps_per_frame)
+    elif settings.method == "guided":
+        kept, longest = walkers, settings.max_frames
     else:
         kept, longest = list_capacity(settings, strata, dimensions, replicas).pool, settings.max_frames
     entry = 4 * (2 * coordinates + cvs + 2)

@@ -24,12 +24,21 @@ class Ensemble(NamedTuple):
     imported: bool = False
     biased: bool = False
     """Frames were sampled under a bias and each has its own weight; unbiased shots start from them."""
+    carried: bool = False
+    """Walkers carried their weights through splits and merges. The weights compare within a last basin, and
+    `zG = z` on cells that the analysis chooses corrects what has not settled."""
     format: int = 1
     """The first format that could hold such a log. A run is written in that one, for older releases to read."""
+
+    @property
+    def solved(self) -> bool:
+        """Whether the weights in the log are scaled by a solution of `zG = z`."""
+        return self.per_stratum or self.carried
 
 
 _ENSEMBLES = {
     "stratified": Ensemble("{strata} strata; replicas: {replicas}", per_stratum=True),
+    "guided": Ensemble("guided NEUS; replicas: {replicas}", carried=True, format=2),
     "given": Ensemble("imported", imported=True),
     "recycled": Ensemble("imported, with recycling from B to A", recycled=True, imported=True),
     "equilibrium": Ensemble("a learned bias, and shots; replicas: {replicas}", biased=True, format=2),
@@ -50,7 +59,7 @@ class RunInfo:
     strata: int
     """K. A segment's index is k + K × (its last basin was B)."""
     replicas: int = 1
-    weights: Literal["stratified", "given", "recycled", "equilibrium"] = "stratified"
+    weights: Literal["stratified", "guided", "given", "recycled", "equilibrium"] = "stratified"
     """The name of the log's `ensemble`."""
     basins: dict[str, Any] = field(default_factory=dict)
     """The basins' shapes, for drawing: see `Basins.describe`."""

@@ -3,6 +3,7 @@
 import pytest
 
 import neus_jax
+from oracles.dipeptide import stratified_example
 
 
 @pytest.fixture
@@ -12,4 +13,4 @@ def well(tmp_path):
 
 @pytest.fixture
 def peptide(tmp_path):
-    return neus_jax.init("alanine-dipeptide", tmp_path / "peptide")
+    return stratified_example(tmp_path / "peptide")

@@ -160,7 +160,14 @@ def test_swapped_starts_get_a_warning(well):
         ({"basins.B": {"function": lambda cv: cv["y"] > 0}}, "KeyError: 'y'"),
         ({"system.mass": [1, 2]}, "system.mass: [1, 2] does not fit a position of shape [1]"),
         ({"system.energy": "model.py:energi"}, "has no function 'energi'; it defines energy"),
-        ({"sampling.walkers": 1e9}, "for 16,000,000,000 walkers at once; the limit is"),
+        (
+            {"sampling": {"method": "paper", "walkers": 1e9}},
+            "for 16,000,000,000 walkers at once; the limit is",
+        ),
+        (
+            {"sampling": {"method": "guided", "walkers": 1e9}},
+            "for 60,000,000,000 walkers at once; the limit is",
+        ),
         ({"sampling.ring": 1e12}, "GB of memory, and this machine has"),
     ],
 )

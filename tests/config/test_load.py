@@ -305,3 +305,40 @@ def test_no_text_gets_an_error_or_a_warning_out_of_pint(peptide):
     loads_or_is_refused_by_key()
     with pytest.raises(InputError, match=re.escape('dynamics.timestep: "1 ps**0" is not a time')):
         load_config(peptide, {"dynamics.timestep": "1 ps**0"})
+
+
+def test_auto_strata_need_the_guided_method_only_where_a_cv_is_unbounded(well, peptide):
+    auto = {"strata.*": "Auto"}
+    assert load_config(peptide, auto).built_strata.shape == (12, 12)
+    assert load_config(well, auto | {"sampling.method": "guided"}).built_strata.names == ("x",)
+    with pytest.raises(InputError, match=r'strata\.x: x is unbounded, so "auto" needs .*"guided"'):
+        load_config(well, auto | {"sampling.method": "paper"})
+    with pytest.raises(InputError, match=r'strata\.x: "fine" is not known; write "auto", or a table'):
+        load_config(well, {"strata.x": "fine"})
+
+
+def test_a_count_or_a_width_can_be_set_over_auto(tmp_path):
+    config = neus_jax.init("alanine-dipeptide", tmp_path)
+    assert load_config(config, {"strata.phi.count": 5}).built_strata.shape == (5, 12)
+    assert load_config(config, {"strata.*.width": 100}).built_strata.shape == (6, 6)
+
+
+@pytest.mark.parametrize(
+    ("method", "timestep", "steps"), [("guided", "2 fs", 10), ("guided", "3 fs", 7), ("paper", "2 fs", 50)]
+)
+def test_a_molecule_needs_no_frame(peptide, method, timestep, steps):
+    changes = {
+        "dynamics.frame": None,
+        "dynamics.timestep": timestep,
+        "sampling.method": method,
+        "analysis": {},
+    }
+    dynamics = load_config(peptide, changes).dynamics
+    assert dynamics.steps_per_frame == steps and dynamics.frame_time == pytest.approx(
+        steps * dynamics.timestep
+    )
+
+
+def test_a_model_needs_a_frame(well):
+    with pytest.raises(InputError, match=r"dynamics\.frame: is missing"):
+        load_config(well, {"dynamics.frame": None})

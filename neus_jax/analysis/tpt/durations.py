@@ -3,8 +3,9 @@
 import numpy as np
 
 from neus_jax.analysis.results import Ancestry, Estimate
-from neus_jax.analysis.tpt.forest import UNTRACED, Forest
+from neus_jax.analysis.tpt.forest import MIN_ANCESTORS, UNTRACED, Forest
 from neus_jax.analysis.tpt.kernels import Histogram
+from neus_jax.analysis.tpt.paths import ancestry as ancestry_of
 from neus_jax.analysis.tpt.traceback import ESTIMATORS, Traced
 from neus_jax.analysis.weights.intervals import (
     WARNING_CONFIDENCE,
@@ -22,6 +23,13 @@ from neus_jax.storage.log import SegmentLog
 MIN_COMPLETE = 0.9
 SHORTFALL, MAX_SPAN = 1.4, 0.4
 """Ancestry is shallow if traced paths are too short by this factor and took this share of the run to grow."""
+DEEP_SPAN = 0.1
+"""Paths that took less than this share of the run to grow are not cut short by its length."""
+
+
+def _is_deep(log: SegmentLog, forest: Forest, direction: int) -> bool:
+    found = ancestry_of(log, forest, direction, 0)
+    return found.ancestors >= MIN_ANCESTORS and found.span < DEEP_SPAN * log.iterations
 
 
 class DurationSums:
@@ -29,8 +37,9 @@ class DurationSums:
         self._weighting, self._forest, self._estimator = weighting, forest, estimator
         self._frames = Histogram(4, 1, weighting.replicates)
         lengths = np.diff(log.frame_offsets) / np.maximum(np.diff(log.segment_offsets), 1)
-        self._longest = np.inf if log.info.ensemble.per_stratum else lengths.sum() * log.info.frame_time
+        self._longest = np.inf if log.info.ensemble.solved else lengths.sum() * log.info.frame_time
         """The longest credible path time. Absolute weights settle only after paths have had time to finish."""
+        self._whole = [log.info.ensemble.carried and _is_deep(log, forest, direction) for direction in (0, 1)]
 
     def add_block(self, traced: Traced) -> None:
         rows, slots = [], []
@@ -46,8 +55,17 @@ class DurationSums:
         return ratio(np.stack([closed, traced]), self._weighting.totals[CROSS_AB:])
 
     def chosen(self) -> np.ndarray:
-        """[directions, replicates], by the chosen estimator."""
-        return self._means()[ESTIMATORS.index(self._estimator)]
+        """[directions, replicates], by the chosen estimator, or from whole paths if a guided run is long enough.
+
+        Merging ends lineages so often that closed traceback leans on its model, which is biased where the CVs are
+        not Markovian over a segment.
+        """
+        values = self._means()[ESTIMATORS.index(self._estimator)]
+        for direction in np.flatnonzero(self._whole):
+            paths = self._forest.crossings[direction]
+            frames = ratio(paths.between @ paths.weight, paths.weight.sum(axis=0))
+            values[direction] = frames * self._weighting.tally.info.frame_time
+        return values
 
     def estimate(self, direction: int, ancestry: Ancestry | None, mismatch: str | None) -> Estimate:
         """`mismatch` is evidence that the committor model is biased, which closed path times would inherit."""
@@ -62,7 +80,7 @@ class DurationSums:
         if self._estimator == "traceback":
             few_ancestors = self._forest.crossings[direction].why_no_interval
             reason = reason or few_ancestors or self.shallowness(direction, ancestry)
-        elif mismatch:
+        elif mismatch and not self._whole[direction]:
             reason = reason or f"the {mismatch}"
         return positive_estimate(values, reason)
 

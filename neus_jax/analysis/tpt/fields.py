@@ -4,6 +4,7 @@ import numpy as np
 
 from neus_jax.analysis.options import AnalysisOptions, CurrentForm
 from neus_jax.analysis.results import DIRECTIONS, Fields
+from neus_jax.analysis.tpt.fringe import FROM_BEHIND, unresolved
 from neus_jax.analysis.tpt.kernels import Histogram
 from neus_jax.analysis.tpt.paths import Paths
 from neus_jax.analysis.tpt.traceback import ESTIMATORS, Traced, WeightedFrames
@@ -79,6 +80,7 @@ class FieldSums:
         self._from_paths = options.current_needs_paths(info.frame_time)
         self._frames = Histogram(_LAYERS * grid.size, 1, replicates)
         self._currents = CurrentSums(grid, columns, replicates)
+        self._squares = np.zeros(grid.size)
 
     def add_block(self, traced: Traced) -> None:
         frames = traced.frames
@@ -95,6 +97,10 @@ class FieldSums:
         slots = np.concatenate([cell[entries.frame] + layer * self.grid.size for entries, layer in lists])
         rows = np.concatenate([entries.row for entries, _ in lists])
         self._frames.add(traced.table, rows[cells != OFF_GRID], slots[cells != OFF_GRID])
+        if self._info.ensemble.carried:
+            own = traced.own.take(cell[traced.own.frame] != OFF_GRID)
+            squares = np.asarray(traced.table)[own.row, 0] ** 2
+            self._squares += np.bincount(cell[own.frame], squares, self.grid.size)
         if not self._from_paths:
             frame, row = (np.concatenate(column) for column in zip(*steps, strict=True))
             start = frames.before[:, self._columns][frame]
@@ -110,8 +116,16 @@ class FieldSums:
             )
 
     def toward(self) -> np.ndarray:
-        """[estimators, basins, cells, replicates]: the weight that goes on to each basin."""
-        return self._frames.sums().reshape(_LAYERS, -1)[_TOWARD:_REACTIVE].reshape(2, 2, self.grid.size, -1)
+        """[estimators, basins, cells, replicates]: the weight that goes on to each basin.
+
+        Guided walkers that turn back are merged into far heavier ones, so hardly any of their lineages get home.
+        There, traceback takes the weight that returns to be all that is not seen to cross.
+        """
+        layers = self._frames.sums().reshape(_LAYERS, self.grid.size, -1)
+        closed, traced = layers[_TOWARD:_REACTIVE].reshape(2, 2, self.grid.size, -1)
+        if self._info.ensemble.carried:
+            traced = traced - traced[::-1] + layers[[_LAST_A, _LAST_B]] + layers[[_IN_A, _IN_B]]
+        return np.stack([closed, traced])
 
     def fields(self, traced_scale: np.ndarray, total_time: np.ndarray) -> Fields:
         """`traced_scale` is the forest's. The weights of whole paths include it, and those of blocks do not."""
@@ -119,7 +133,7 @@ class FieldSums:
         scale = traced_scale[:, None] if estimator == "traceback" else np.ones((2, 1, 1))
         forward = {
             f"q_forward_{name}": ratio(to_b, to_a + to_b)
-            for name, (to_a, to_b) in zip(ESTIMATORS, self.toward(), strict=True)
+            for name, (to_a, to_b) in zip(ESTIMATORS, self.toward().clip(0), strict=True)
         }
         last_a, last_b = layers[_LAST_A] + layers[_IN_A], layers[_LAST_B] + layers[_IN_B]
         chosen = {
@@ -127,7 +141,7 @@ class FieldSums:
             "q_backward": ratio(last_a, last_a + last_b),
         }
         weight = layers[:_TOWARD].sum(axis=0)
-        return assemble_fields(
+        fields = assemble_fields(
             self.grid,
             probability=weight * self._info.frame_time / total_time,
             in_basins=ratio(layers[[_IN_A, _IN_B], :, 0], weight[:, 0]),
@@ -137,6 +151,11 @@ class FieldSums:
             paths=self._currents.paths,
             undefined=_NOT_IN_RECYCLED if self._info.ensemble.recycled else (),
         )
+        fringe = unresolved(weight[:, 0].reshape(self.grid.shape), self._squares.reshape(self.grid.shape))
+        for name, array in fields.arrays.items():
+            if name.startswith(FROM_BEHIND):
+                array[fringe] = np.nan
+        return fields
 
 
 def assemble_fields(

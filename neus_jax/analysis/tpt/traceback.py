@@ -44,7 +44,7 @@ class WeightedFrames(NamedTuple):
 class Traced:
     """The frames of a block with their weights. Frames of no weight are left out of every list of entries."""
 
-    def __init__(self, frames: Frames, table: Any, rooted: np.ndarray) -> None:
+    def __init__(self, frames: Frames, table: Any, rooted: np.ndarray, carried: bool) -> None:
         self.frames, self.table = frames, table
         positive = np.asarray(table)[:, 0] > 0
         own = frames.segment * SWEEP_ROWS
@@ -55,7 +55,10 @@ class Traced:
 
         self.own = entries(own)
         self.toward: dict[tuple[str, int], WeightedFrames] = {}
-        """By estimator and basin: the weight that reaches that basin first."""
+        """By estimator and basin: the weight that reaches that basin first.
+
+        Where weights are `carried`, traceback lists only what comes from the other basin.
+        """
         self.reactive: dict[tuple[str, int], WeightedFrames] = {}
         """By estimator and direction: the weight with which the step to a frame is part of a reactive path."""
         unresolved = frames.ahead == OUTSIDE
@@ -67,7 +70,10 @@ class Traced:
                 reactive = frames.last_before[found.frame] == origin
                 if estimator == "traceback":
                     reactive &= rooted[frames.segment[found.frame]] | (frames.visit_before[found.frame] >= 0)
-                self.toward[estimator, target] = found
+                only_crossing = carried and estimator == "traceback"
+                self.toward[estimator, target] = (
+                    found.take(frames.last[found.frame] == origin) if only_crossing else found
+                )
                 self.reactive[estimator, direction] = found.take(reactive)
 
 
@@ -111,7 +117,7 @@ def trace(
         pending_parents = np.concatenate([pending_parents[~due], earlier])
         collected = np.asarray(table).reshape(size, *shape)[count : count + len(earlier)]
         pending = np.concatenate([pending[~due], collected])
-        yield Traced(frames, table, forest.rooted[own])
+        yield Traced(frames, table, forest.rooted[own], log.info.ensemble.carried)
 
 
 def _windows(log: SegmentLog, segments: slice, width: int) -> np.ndarray:

@@ -37,7 +37,7 @@ def fluxes(weighting: Weighting) -> np.ndarray:
     Stationary weights carry the same flux both ways, unless some returns through strata without data.
     """
     flux = weighting.totals[CROSS_AB:]
-    if not weighting.tally.info.ensemble.per_stratum:
+    if not weighting.tally.info.ensemble.solved:
         return flux
     balanced = np.abs(logarithm(ratio(flux[0], flux[1]))) < math.log(2)
     return np.where(balanced & (flux[0] * weighting.tally.info.frame_time > _ONLY_LEAK), flux, np.nan)
@@ -104,14 +104,15 @@ def relative_error(log: SegmentLog, burn_in: float | None = None) -> float:
 
 def convergence(tally: Tally, burn_in: float | None) -> tuple[Prefix, ...]:
     """The rates from ever longer prefixes of the log, each with the burn-in that it would have had."""
-    edges, count = tally.parts.edges, 16 if tally.info.strata <= _FEW_STRATA else 8
+    strata = tally.cells.size // 2
+    edges, count = tally.parts.edges, 16 if strata <= _FEW_STRATA else 8
     stops = np.unique([_nearest(edges[1:], tally.iterations * (i + 1) / count) for i in range(count)])
     prefixes = []
     for stop in map(int, stops):
         first = _nearest(edges, burn_in_iterations(tally.info, stop, burn_in))
         if first >= stop:
             continue
-        jackknife = tally.info.strata <= _MANY_STRATA or stop == tally.iterations
+        jackknife = strata <= _MANY_STRATA or stop == tally.iterations
         estimates = rate_estimates(weigh_window(tally, first, stop, jackknife=jackknife))
         logged = tally.parts.between(0, stop)
         crossings = dict(zip(DIRECTIONS, tally.crossings[logged].sum(axis=0).tolist(), strict=True))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from neus_jax.analysis.frames import Frames, stream
+from neus_jax.analysis.weights.cells import Cells, cells_of
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
 from neus_jax.sampling.stationary import Transitions
@@ -47,6 +48,8 @@ class Tally:
     """Everything that the weights and rates depend on. The first axis of each array is the part."""
 
     info: RunInfo
+    cells: Cells
+    """What the arrays below call strata."""
     parts: Partition
     burn_in: int
     initial: np.ndarray
@@ -75,7 +78,9 @@ class Tally:
 def burn_in_iterations(info: RunInfo, iterations: int, burn_in: float | None) -> int:
     """`burn_in` is a share of the iterations if it is below 1, and else their number."""
     if burn_in is None:
-        return iterations // 3 if info.ensemble.per_stratum else 0
+        return (
+            iterations // 3 if info.ensemble.per_stratum else iterations // 5 if info.ensemble.carried else 0
+        )
     return int(burn_in * iterations if burn_in < 1 else burn_in)
 
 
@@ -88,13 +93,13 @@ def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
             f"analysis.burn_in: {first} leaves none of the {log.iterations} iterations; "
             "lower it, or extend the run."
         )
-    parts = _cut(log, first)
-    rows, size = len(parts.epoch), 2 * log.info.strata
+    parts, cells = _cut(log, first), cells_of(log, first)
+    rows, size = len(parts.epoch), cells.size
     sums, crossings, lengths = np.zeros((7, rows * size)), np.zeros((rows, 2), int), np.zeros(rows, int)
     transitions, initial = csr_array((rows, size * size)), None
     for frames in stream(log):
         segments = frames.segments
-        part, stratum, weight = parts.of(segments), segments["stratum"].astype(np.int64), segments["weight"]
+        part, stratum, weight = parts.of(segments), cells.of(segments).astype(np.int64), segments["weight"]
         if initial is None:
             starts = (segments["parent"] == NO_PARENT) & (segments["iteration"] == segments["iteration"][0])
             initial = np.unique(stratum[starts])
@@ -103,13 +108,13 @@ def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
             np.add.at(total, part * size + stratum, weight * count)
         np.add.at(crossings, part, counted[CROSS_AB:].T)
         np.add.at(lengths, part, frames.length)
-        pair = stratum * size + segments["destination"]
+        pair = stratum * size + cells.destinations(frames)
         transitions += csr_array((np.array(weight), (part, pair)), shape=transitions.shape)
     assert initial is not None
     by_part = np.ascontiguousarray(sums.reshape(7, rows, size).swapaxes(0, 1))
     pairs, columns = np.unique(transitions.indices, return_inverse=True)
     transitions = csr_array((transitions.data, columns, transitions.indptr), shape=(rows, len(pairs)))
-    return Tally(log.info, parts, first, initial, pairs, transitions, by_part, crossings, lengths)
+    return Tally(log.info, cells, parts, first, initial, pairs, transitions, by_part, crossings, lengths)
 
 
 def _cut(log: SegmentLog, burn_in: int) -> Partition:

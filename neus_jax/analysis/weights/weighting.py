@@ -7,10 +7,11 @@ then the jackknife's estimates with one group left out.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from neus_jax.analysis.weights.tally import FRAMES, LAST_A, LAST_B, NO_BASIN, WEIGHT, Tally, tally_log
 from neus_jax.sampling.settings import RECENT_ITERATIONS
-from neus_jax.sampling.stationary import stationary
+from neus_jax.sampling.stationary import Transitions, stationary
 from neus_jax.storage.log import SegmentLog
 
 ITERATION_GROUPS, MIN_GROUPS = 8, 4
@@ -57,12 +58,12 @@ class Weighting:
 
     def of(self, segments: np.ndarray) -> np.ndarray:
         used = self.chosen[0, self.tally.parts.of(segments)]
-        return used * self.scale[0, segments["stratum"]] * segments["weight"]
+        return used * self.scale[0, self.tally.cells.of(segments)] * segments["weight"]
 
     def replicated(self, segments: np.ndarray) -> np.ndarray:
         """[segments, replicates]"""
         used = self.chosen.T[self.tally.parts.of(segments)]
-        return used * self.scale.T[segments["stratum"]] * segments["weight"][:, None]
+        return used * self.scale.T[self.tally.cells.of(segments)] * segments["weight"][:, None]
 
 
 def weigh(log: SegmentLog, burn_in: float | None = None) -> Weighting:
@@ -86,7 +87,7 @@ def _groups(tally: Tally, used: np.ndarray) -> np.ndarray:
         return np.where(used, np.arange(len(used)) % tally.parts.replica_groups, -1)
     epochs = max(int(used.sum()), 1)
     groups = ITERATION_GROUPS
-    if tally.info.ensemble.per_stratum:
+    if tally.info.ensemble.solved:
         groups = min(groups, max(np.diff(tally.parts.edges)[used].sum() // _MIN_GROUP_ITERATIONS, MIN_GROUPS))
     return np.where(used, (np.cumsum(used) - 1) * min(groups, epochs) // epochs, -1)
 
@@ -94,11 +95,25 @@ def _groups(tally: Tally, used: np.ndarray) -> np.ndarray:
 def _scale(tally: Tally, chosen: np.ndarray, sums: np.ndarray) -> np.ndarray:
     sampled = sums[WEIGHT] > 0
     scale = sampled.astype(float)
-    if tally.info.ensemble.per_stratum and sampled.any():
-        initial = tally.initial[sampled[tally.initial]]
-        z = stationary(tally.counts(chosen), initial if len(initial) else np.flatnonzero(sampled))
+    if tally.info.ensemble.solved and sampled.any():
+        counts, home = tally.counts(chosen), tally.initial[sampled[tally.initial]]
+        if tally.info.ensemble.carried:
+            counts, home = _without_dead_ends(counts)
+        z = stationary(counts, home if len(home) else np.flatnonzero(sampled))
         scale[sampled] = z[sampled] / sums[WEIGHT, sampled]
     has_met = sums[LAST_A] + sums[LAST_B]
     frames = has_met if has_met.any() and sums[NO_BASIN].any() else sums[FRAMES]
     duration = scale @ frames * tally.info.frame_time
     return scale / duration if duration > 0 else scale
+
+
+def _without_dead_ends(counts: Transitions) -> tuple[Transitions, np.ndarray]:
+    """The moves out of cells that lead back to the heaviest of either last basin, and those two cells.
+
+    A lineage that was merged away leaves cells with no way out, which would collect all the weight.
+    """
+    halves = counts.totals.reshape(2, -1)
+    home = (halves.argmax(axis=1) + np.arange(2) * halves.shape[1])[halves.any(axis=1)]
+    _, component = connected_components(counts.graph(), connection="strong")
+    kept = np.isin(component, component[home])[counts.source]
+    return Transitions(counts.source[kept], counts.destination[kept], counts.weight[kept], counts.size), home

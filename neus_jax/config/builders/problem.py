@@ -98,7 +98,7 @@ def run_info(config: Config, built: Assembly) -> RunInfo:
         time_unit=config.time_unit,
         strata=problem.strata.count,
         replicas=replicas,
-        weights="equilibrium" if built.settings.method == "equilibrium" else "stratified",
+        weights="stratified" if built.settings.method == "paper" else built.settings.method,
         basins=problem.basins.describe(),
         position_shape=problem.starts.shape[1:],
         position_dtype=problem.starts.dtype.name,
@@ -163,7 +163,8 @@ def _require_fit(config: Config, settings: SamplingSettings, stop: StopRule, coo
     )
     keys = [key for key in ("replicas", "ring", "max_frames") if key in config.sampling.given()]
     asked = ", ".join(f"sampling.{key} = {getattr(settings, key):,}" for key in ("walkers", *keys))
-    need = f"{asked} in 2 × {strata.count:,} strata needs at least {readable(sizes.memory)} of memory"
+    asked += f" in 2 × {strata.count:,} strata" * (settings.method == "paper")
+    need = f"{asked} needs at least {readable(sizes.memory)} of memory"
     if (walkers := walkers_at_once(settings, strata.count)) > MAX_WALKERS:
         raise InputError(f"{need}, for {walkers:,} walkers at once; the limit is {MAX_WALKERS:,}. Use fewer.")
     if sizes.memory > (available := _machine_memory()):

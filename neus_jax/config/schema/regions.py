@@ -2,11 +2,12 @@
 
 import math
 import re
+from collections.abc import Callable
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, WrapValidator, model_validator
 
-from neus_jax.config.document import fold, lookup
+from neus_jax.config.document import fold, is_auto, lookup
 from neus_jax.config.schema import values as v
 from neus_jax.config.schema.table import Fault, Table, show
 from neus_jax.regions.strata import DEFAULT_OVERLAP
@@ -150,6 +151,10 @@ class WindowsTable(Table):
     range: v.Interval | None = None
     centers: Annotated[list[v.CVValue], Field(min_length=1)] = []
 
+    @property
+    def is_auto(self) -> bool:
+        return not self.model_fields_set
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if self.centers:
@@ -161,6 +166,17 @@ class WindowsTable(Table):
                 "range", f"{show(self.range)} is not finite; the outermost strata reach infinity anyway"
             )
         return self
+
+
+def _or_auto(given: Any, parse_table: Callable[[Any], WindowsTable]) -> WindowsTable:
+    if not isinstance(given, str):
+        return parse_table(given)
+    if not is_auto(given):
+        raise ValueError('is not known; write "auto", or a table like { count = 12 }')
+    return WindowsTable.model_construct()
+
+
+WindowsOrAuto = Annotated[WindowsTable, WrapValidator(_or_auto)]
 
 
 class VoronoiTable(Table):
@@ -191,7 +207,7 @@ def _sort_strata(given: Any) -> Any:
 
 
 class StrataTable(Table):
-    grid: Annotated[dict[v.CVName, WindowsTable], Field(min_length=1)] = Field({}, alias="")
+    grid: Annotated[dict[v.CVName, WindowsOrAuto], Field(min_length=1)] = Field({}, alias="")
     voronoi: VoronoiTable | None = None
 
     @property

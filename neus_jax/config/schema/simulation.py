@@ -106,7 +106,7 @@ class DynamicsTable(Table):
 
 
 class SamplingTable(Table):
-    method: Annotated[str, v.choice("paper", "equilibrium")] | None = None
+    method: Annotated[str, v.choice("guided", "paper", "equilibrium")] | None = None
     walkers: v.Count | None = None
     replicas: v.Count | None = None
     max_frames: v.Count | None = None

@@ -1,0 +1,27 @@
+"""The fringe of a guided run: bins that the walkers who would carry their weight have not reached.
+
+Walkers of very different weights pass the same bins. Where only the light ones have been, as on their way down from
+the barrier, their sum says nothing about the bin, so it has no more data than one that was never visited.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+_UNRESOLVED = 0.05
+"""A bin is unresolved if all its frames together weigh less than this share of one frame next door."""
+_REACH = 3
+"""In bins: how far that comparison is passed on through unresolved bins."""
+FROM_BEHIND = ("probability", "free_energy", "q_backward", "reactive", "current")
+"""The fields that depend on how a bin was reached. `q+` looks only ahead."""
+
+
+def unresolved(weight: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """A mask on a grid, from the sum of the frames' weights in each bin and the sum of their squares."""
+    neighbours = ndimage.generate_binary_structure(weight.ndim, 1)
+    least = _UNRESOLVED * np.divide(squares, weight, out=np.zeros_like(weight), where=weight > 0)
+    found = np.zeros(weight.shape, bool)
+    for _ in range(_REACH):
+        least = ndimage.maximum_filter(least, footprint=neighbours, mode="nearest")
+        least *= weight < least
+        found |= least > 0
+    return found

@@ -1,0 +1,144 @@
+"""Cells that adapt to a sample of points: a k-d tree for each last basin, in arrays of a fixed size.
+
+They need no range and no resolution, take any number of CVs, and are finest where the points are densest.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from neus_jax.regions.axis import Axis
+
+DEPTH = 16
+_SAMPLE = 2**15
+"""The most points that it takes to place a few hundred cuts, or to find the spacing of a lattice."""
+_MARGIN = 0.1
+"""Boxes reach past the points by this share of their range, so that new ground has cells of its own."""
+_EVEN_CUTS, _EVEN_CUTS_ON_A_LINE, _FEW = 12, 8, 8
+"""Down to this depth, which in two CVs is 64 × 64, any box with more than a few points is halved."""
+
+
+class Tree(NamedTuple):
+    """Arrays over nodes. Nodes 0 and 1 are the roots for last-A and last-B, and a leaf's number names its cell."""
+
+    column: Any
+    cut: Any
+    """A point goes on to node `child + 1` if its value in `column` is above this, and else to `child`."""
+    child: Any
+    """A leaf is its own child, and its cut is infinite."""
+
+    def cells(self, last_b: Any, values: Any) -> Any:
+        """The leaves that hold [points, CVs] `values`, which are a NumPy or a JAX array."""
+        node = last_b.astype(np.int32)
+        for _ in range(DEPTH):
+            node, above = self._down(node, values), node
+            if isinstance(node, np.ndarray) and np.array_equal(node, above):
+                break
+        return node
+
+    def leaves(self) -> list[list[int]]:
+        """Those under each root."""
+
+        def under(node: int) -> list[int]:
+            child = int(self.child[node])
+            return [node] if child == node else under(child) + under(child + 1)
+
+        return [under(0), under(1)]
+
+    def _down(self, node: Any, values: Any) -> Any:
+        first = values.__array_namespace__().arange(0, values.size, values.shape[1], dtype=np.int32)
+        column, cut, child = (array.take(node, mode="clip") for array in self)
+        return child + (values.reshape(-1).take(first + column, mode="clip") > cut)
+
+    def _split(self, leaves: np.ndarray, column: Any, cut: np.ndarray, used: int) -> int:
+        """Give `leaves` the next unused nodes as children, and return how many are used then."""
+        self.column[leaves], self.cut[leaves] = column, cut
+        self.child[leaves] = used + 2 * np.arange(len(leaves))
+        return used + 2 * len(leaves)
+
+    @classmethod
+    def uncut(cls, nodes: int) -> Self:
+        return cls(
+            np.zeros(nodes, np.int32), np.full(nodes, np.inf, np.float32), np.arange(nodes, dtype=np.int32)
+        )
+
+
+def evenly_filled(last_b: np.ndarray, values: np.ndarray, cells: int) -> Tree:
+    """About so many cells with like numbers of points. Each cut is at the mean of the CV that spreads most."""
+    every = -(-len(values) // _SAMPLE)
+    node, values = last_b[::every].astype(np.int32), np.ascontiguousarray(values[::every])
+    tree, used = Tree.uncut(4 * cells), 2
+    overall = np.maximum(values.var(axis=0, dtype=float), np.finfo(float).tiny)
+    for _ in range(DEPTH):
+        count = np.bincount(node, minlength=used)
+        mean = _means(node, values, count)
+        spread = _means(node, (values - mean[node]) ** 2, count) / overall
+        full = (count > 1.4 * len(values) / cells) & (spread.max(axis=1) > 1e-10) & np.isinf(tree.cut[:used])
+        leaves = np.flatnonzero(full)[: (4 * cells - used) // 2]
+        if not len(leaves):
+            break
+        column = spread[leaves].argmax(axis=1)
+        used = tree._split(leaves, column, mean[leaves, column], used)
+        node = tree._down(node, values)
+    return tree
+
+
+def _means(cell: np.ndarray, values: np.ndarray, count: np.ndarray) -> np.ndarray:
+    return np.stack([np.bincount(cell, each, len(count)) / np.maximum(count, 1) for each in values.T], axis=1)
+
+
+class Boxes(NamedTuple):
+    """A tree whose cuts halve boxes. The arrays are over the nodes in use."""
+
+    tree: Tree
+    last_b: np.ndarray
+    center: np.ndarray
+    volume: np.ndarray
+    """As a share of the root box, whose sides are `span`."""
+    span: np.ndarray
+    cell: np.ndarray
+    """Of each point that the boxes were fitted to."""
+
+
+def halved_boxes(
+    axes: Sequence[Axis], last_b: np.ndarray, values: np.ndarray, most: float, nodes: int
+) -> Boxes:
+    """An even grid wherever there are points, and finer cells wherever one would hold more than `most`.
+
+    Unlike `evenly_filled`, this resolves the thin fringe of a sample. No cut is finer than the sites of a lattice.
+    """
+    values = np.ascontiguousarray(values)
+    low, span, spacing = np.array([_extent(*each) for each in zip(axes, values.T, strict=True)]).T
+    tree, node, width = Tree.uncut(nodes), last_b.astype(np.int32), np.ones(len(axes))
+    side, center, volume = [np.array([False, True])], [np.full((2, len(axes)), 0.5)], [np.ones(2)]
+    first, used = 0, 2
+    for depth in range(DEPTH):
+        divisible = width * span > spacing
+        even = depth < (_EVEN_CUTS if len(axes) > 1 else _EVEN_CUTS_ON_A_LINE)
+        count = np.bincount(node, minlength=used)[first:]
+        full = np.flatnonzero(count > (_FEW if even else max(most, _FEW)))[: (nodes - used) // 2]
+        if not len(full) or not divisible.any():
+            break
+        column = int((width * divisible).argmax())
+        cut = low[column] + span[column] * center[-1][full, column]
+        first, used = used, tree._split(first + full, column, cut, used)
+        node = tree._down(node, values)
+        width[column] /= 2
+        side.append(side[-1][full].repeat(2))
+        center.append(center[-1][full].repeat(2, axis=0))
+        center[-1][:, column] += np.tile([-0.5, 0.5], len(full)) * width[column]
+        volume.append(np.full(2 * len(full), width.prod()))
+    centers = low + span * np.concatenate(center)
+    return Boxes(
+        tree, np.concatenate(side), centers, np.concatenate(volume), np.where(span > 0, span, 1), node
+    )
+
+
+def _extent(axis: Axis, values: np.ndarray) -> tuple[float, float, float]:
+    """The low end and length of a CV's root box, and the least distance between its values."""
+    spacing = float(np.diff(np.unique(values[:: -(-len(values) // _SAMPLE)])).min(initial=np.inf))
+    if axis.period is not None:
+        return -axis.period / 2, axis.period, spacing
+    low, high = float(values.min()), float(values.max())
+    return low - _MARGIN * (high - low), (1 + 2 * _MARGIN) * (high - low), spacing

@@ -1,0 +1,1 @@
+"""Guided NEUS: walkers carry their weights, and are split and merged by an importance that the run learns."""

@@ -1,0 +1,157 @@
+"""Splitting and merging on the device, and the rule that ends a segment when its walker is due for either.
+
+A walker's *load* is its weight times the importance of its cell, scaled so that it should be near 1. Both steps
+conserve weight exactly, and leave the expected weight of every walker as it was.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float64, Int
+
+from neus_jax.engine.base import Rule
+from neus_jax.regions.axis import IN_A, IN_B
+from neus_jax.sampling.guided.guide import NODES, Guide
+
+LIGHT, HEAVY = 0.4, 1.8
+"""A walker is merged below the first load, and split above the second."""
+MOST_COPIES = 16
+_MERGE_ROUNDS = 4
+_BULK_SHARE = 0.12
+"""The bulk of a last basin's weight keeps at least this share of its walkers. Otherwise a burst of arrivals where
+the importance is too high would merge it all into one walker."""
+_LAST_B, _MAY_SINK, _LEVEL = 1, 2, 4
+"""An index is the sum of these two flags and, times `_LEVEL`, the importance at which the walker is heavy."""
+_STEPS, _ZERO = 32, 2**20
+"""That importance is stored as `_STEPS × its logarithm + _ZERO`."""
+UNBOUNDED = _MAY_SINK + _LEVEL * 2 * _ZERO
+"""The index of a last-A walker whose segment ends only in B."""
+
+
+class Population(NamedTuple):
+    """A row for each place in the batch. Walkers come first, by replica, and the other rows have no weight."""
+
+    weight: Any
+    replica: Any
+    last_b: Any
+
+
+def load_rule(columns: Sequence[int]) -> Rule:
+    """A segment ends in the other basin, or when its walker turns heavy or light. The table is `rule_table`'s."""
+
+    def next_index(index: Any, cvs: Any, label: Any, table: Any) -> Any:
+        tree, log_importance = table
+        was_b = is_last_b(index)
+        load = (
+            log_importance[tree.cells(was_b, cvs[:, np.array(columns)])] - (index // _LEVEL - _ZERO) / _STEPS
+        )
+        due = (load > 0) | ((load < np.log(LIGHT / HEAVY)) & (index & _MAY_SINK == 0))
+        is_b = (label == IN_B) | (was_b & (label != IN_A))
+        return (index - was_b + is_b + _LEVEL * due).astype(np.int32)
+
+    return Rule(next_index, lambda index: f"a walker that was last in {'AB'[index & _LAST_B]}")
+
+
+def rule_table(guide: Guide) -> Any:
+    return guide.tree, guide.log_importance
+
+
+def is_last_b(index: Any) -> Any:
+    return index & _LAST_B == _LAST_B
+
+
+class Resampled(NamedTuple):
+    population: Population
+    source: Any
+    """The row that each walker is a copy of."""
+    index: Any
+    """For `load_rule`."""
+    expected_length: Any
+
+
+def resample(
+    population: Population, cvs: Array, guide: Guide, key: Array, walkers: float, *, replicas: int
+) -> Resampled:
+    """Aim at `walkers` in each replica, within its equal share of the rows. Call it under `jax.enable_x64()`."""
+    rows = len(population.weight)
+    cell = guide.tree.cells(population.last_b, cvs)
+    place = jnp.where(population.weight > 0, population.replica * NODES + guide.rank[cell], replicas * NODES)
+    order = jnp.argsort(place, stable=True)
+    (weight, replica, last_b), cell = jax.tree.map(lambda array: array[order], (population, cell))
+
+    importance = jnp.exp(guide.log_importance[cell].astype(float))
+    group = 2 * replica + last_b
+    wanted = walkers * jnp.tile(guide.share, replicas)
+    scale = _scale(weight * importance, group, wanted)[group]
+    held = jax.ops.segment_sum(weight, group, len(wanted))
+    floor = (_BULK_SHARE * wanted / jnp.where(held > 0, held, 1))[group]
+    importance = jnp.maximum(importance * scale, floor)
+    draws = jax.random.uniform(key, (_MERGE_ROUNDS, rows))
+    weight = jax.lax.fori_loop(
+        0,
+        _MERGE_ROUNDS,
+        lambda turn, weight: _merge(weight, importance, (group, guide.kind[cell]), turn % 2, draws[turn]),
+        weight,
+    )
+    copies = _copies(weight * importance, replica, replicas, rows // replicas)
+    weight /= jnp.maximum(copies, 1)
+
+    heavy_at = jnp.round(_STEPS * jnp.log(HEAVY / (weight * scale))).clip(-_ZERO, _ZERO).astype(jnp.int32)
+    # A light walker that found no partner would otherwise stop after every frame, as would one on the floor.
+    may_sink = (weight * importance < LIGHT) | (weight * floor >= LIGHT)
+    index = last_b + _MAY_SINK * may_sink + _LEVEL * (heavy_at + _ZERO)
+    copy_of = jnp.repeat(jnp.arange(rows), copies, total_repeat_length=rows)
+    weight = jnp.where(jnp.arange(rows) < copies.sum(), weight[copy_of], 0)
+    return Resampled(
+        Population(weight, replica[copy_of], last_b[copy_of]),
+        order[copy_of].astype(jnp.int32),
+        index[copy_of].astype(jnp.int32),
+        guide.length[cell[copy_of]],
+    )
+
+
+def _scale(load: Float64[Array, " rows"], group: Int[Array, " rows"], wanted: Array) -> Array:
+    """For each group, the factor that brings its loads to the `wanted` sum.
+
+    No walker counts for more copies than it can get, so that one very heavy arrival does not merge all the rest.
+    """
+
+    def total(values: Array) -> Array:
+        sums = jax.ops.segment_sum(values, group, len(wanted))
+        return jnp.where(sums > 0, sums, wanted)
+
+    scale = wanted / total(load)
+    for _ in range(3):
+        scale *= wanted / total(
+            jnp.minimum(load * scale[group], jnp.maximum(wanted[group] / 16, MOST_COPIES))
+        )
+    return scale
+
+
+def _merge(weight: Array, importance: Array, alike: tuple[Array, ...], parity: Array, draw: Array) -> Array:
+    """Pair each walker with a neighbour. If one is light, either takes both weights, with its share as its chance."""
+    row, alive = jnp.arange(len(weight)), weight > 0
+    before = jnp.roll(jax.lax.cummax(jnp.where(alive, row, -1)), 1).at[0].set(-1)
+    both, load = weight + weight[before], weight * importance
+    merges: Bool[Array, " rows"] = alive & (before >= 0) & (jnp.cumsum(alive) % 2 == parity)
+    merges &= jnp.minimum(load, load[before]) < LIGHT
+    merges &= both * jnp.maximum(importance, importance[before]) < HEAVY
+    for label in alike:
+        merges &= label == label[before]
+    survives = draw * both < weight
+    weight = jnp.where(merges, both * survives, weight)
+    return weight.at[jnp.where(merges, before, len(row))].set(both * ~survives, mode="drop")
+
+
+def _copies(load: Array, replica: Array, replicas: int, room: int) -> Array:
+    """How many walkers each becomes. Where a replica lacks the room, all its splits shrink in proportion."""
+    alive = (load > 0).astype(int)
+    extra = jnp.where(load > HEAVY, jnp.minimum(jnp.round(load), MOST_COPIES) - 1, 0).astype(int)
+    asked, free = (jax.ops.segment_sum(each, replica, replicas) for each in (extra, alive))
+    granted = jnp.minimum(asked, room - free)[replica]
+    running = jnp.cumsum(extra) - (jnp.cumsum(asked) - asked)[replica]
+    asked = jnp.maximum(asked, 1)[replica]
+    return alive + running * granted // asked - (running - extra) * granted // asked

@@ -1,0 +1,92 @@
+"""Guided runs against exact and independent values. Each check also bounds the error that it allows for."""
+
+import numpy as np
+import pytest
+
+import neus_jax as neus
+from neus_jax.analysis.weights.rates import rate_estimates
+from neus_jax.analysis.weights.weighting import weigh
+from neus_jax.storage.log import SegmentLog
+from oracles.lattice import Lattice
+from oracles.paper_formulas import LATTICE
+from oracles.trap import TrappedLattice
+
+SMALL = Lattice(**LATTICE)
+RATES = ("flux_ab", "rate_ab", "rate_ba")
+WIDEN = 2.0
+"""Turns a 95% interval from eight groups into one of 99.8%."""
+
+
+def sampled(config, folder, stop, **sampling):
+    """The rates of a new run."""
+    tables = {"seed": 1, "sampling": {"method": "guided", **sampling}, "stop": stop}
+    neus.run(config, folder, overrides=tables, analyze=False)
+    return rate_estimates(weigh(SegmentLog(folder)))
+
+
+def agrees(estimate, exact, *, within):
+    half_width = np.log(estimate.high / estimate.low) / 2
+    assert half_width < within
+    return abs(np.log(estimate.value / exact)) < WIDEN * half_width
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("guided")
+
+
+@pytest.fixture(scope="module")
+def closed(folder):
+    sampled(SMALL.config((1, 1)), folder, {"steps": 1e6})
+    return neus.analyze(folder, report=False)
+
+
+@pytest.fixture(scope="module")
+def traced(closed, folder):
+    return neus.analyze(folder, estimator="traceback", report=False)
+
+
+@pytest.mark.parametrize("results", ["closed", "traced"])
+def test_estimates_of_the_driven_lattice(request, results):
+    results = request.getfixturevalue(results)
+    for name, estimate in results.estimates.items():
+        assert agrees(estimate, getattr(SMALL.exact, name, SMALL.exact.flux), within=0.25), name
+    assert results.warnings == results.notes == ()
+
+
+@pytest.mark.parametrize("results", ["closed", "traced"])
+@pytest.mark.parametrize(
+    "name",
+    ["probability", "q_forward", "q_backward", "reactive_ab", "reactive_ba", "current_ab", "current_ba"],
+)
+def test_fields_of_the_driven_lattice(request, results, name):
+    """Errors are strongly correlated between bins, so their ratio scatters like a single Student's t at worst."""
+    fields, exact = (
+        request.getfixturevalue(results).fields["x", "y"],
+        getattr(SMALL.exact, name, SMALL.exact.density),
+    )
+    sampled, arrays = SMALL.exact.density > 1e-4, (exact, fields[name] - exact, fields[f"{name}_error"])
+    size, deviation, error = (np.sqrt(np.mean(each[sampled] ** 2)) for each in arrays)
+    assert error < (0.06 if name.startswith("q_") else 0.25) * size
+    assert deviation < 3 * error
+
+
+def test_replicas_of_few_walkers_stop_at_a_relative_error(tmp_path):
+    rates = sampled(SMALL.config((1, 1)), tmp_path, {"relative_error": 0.12}, walkers=2, replicas=8)
+    for name in RATES:
+        assert agrees(rates[name], getattr(SMALL.exact, name, SMALL.exact.flux), within=2.37 * 0.12), name
+
+
+def test_a_trap_that_outlives_the_run_gets_its_weight(tmp_path):
+    trapped = TrappedLattice(**LATTICE, depth=5.0)
+    rates, exact = sampled(trapped.config((1, 1)), tmp_path, {"iterations": 250}), trapped.exact
+    assert exact.path_time_ab > 2 * 250 * 10, "no walker runs more than 10 frames an iteration"
+    for name in RATES:
+        assert agrees(rates[name], getattr(exact, name, exact.flux), within=0.6), name
+
+
+def test_a_tenth_of_the_dipeptide_example_finds_the_reference_rates(tmp_path):
+    """The values are from a separate program (docs/accuracy.md). Whole runs scatter by 0.14, so this one by 0.44."""
+    rates = sampled(neus.init("alanine-dipeptide", tmp_path / "config"), tmp_path / "run", {"steps": 7e6})
+    for name, reference in (("flux_ab", 1.80e-6), ("rate_ba", 2.20e-4)):
+        assert abs(np.log(rates[name].value / reference)) < 3 * 0.44

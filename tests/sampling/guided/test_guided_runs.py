@@ -1,0 +1,72 @@
+import logging
+import shutil
+from functools import cache, partial
+
+import jax
+import numpy as np
+import pytest
+
+import neus_jax as neus
+from neus_jax.config.builders.problem import assemble
+from neus_jax.config.load import load_config
+from neus_jax.engine.devices import Devices
+from neus_jax.engine.jax_engine import JaxEngine
+from neus_jax.regions.axis import OUTSIDE
+from neus_jax.sampling.guided.iteration import GuidedMethod
+from neus_jax.storage.log import SegmentLog
+from oracles.lattice import Lattice
+from tests.runs import SMALL, log_bytes
+
+LATTICE = Lattice(**SMALL)
+CONFIG = LATTICE.config((4, 3)) | {"sampling": {"method": "guided", "walkers": 2}, "stop": {"iterations": 20}}
+
+
+@cache
+def method(devices):
+    built = assemble(load_config(CONFIG))
+    engine = partial(JaxEngine, built.problem, devices=Devices(jax.devices()[:devices]))
+    return GuidedMethod(built.problem, built.settings, 1, engine)
+
+
+def test_a_checkpoint_goes_on_to_the_same_bits_on_other_devices_and_a_new_guide_compiles_nothing(caplog):
+    whole, parts = method(1).seeded(1), method(3).seeded(1)
+    for iteration in range(30):
+        parts = method(3).restored(parts.to_arrays())
+        with jax.log_compiles(iteration > 1), caplog.at_level(logging.WARNING):
+            records = method(1).advance(whole, 1), method(3).advance(parts, 1)
+        assert [part.tobytes() for part in records[0]] == [part.tobytes() for part in records[1]]
+    assert np.ptp(whole.guide.log_importance) > 1 and whole.totals.z_change < 1
+    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+
+
+def test_a_run_that_is_killed_and_has_other_strata_is_the_run_that_was_left_alone(tmp_path):
+    neus.run(CONFIG | {"strata": {"x": "auto", "y": "auto"}}, tmp_path / "whole", analyze=False)
+    voronoi = CONFIG | {"strata": {"voronoi": {"points": [{"x": 2, "y": 4}, {"x": 6, "y": 9}]}}}
+    neus.run(voronoi, tmp_path / "parts", overrides={"stop.iterations": 9}, analyze=False)
+    shutil.rmtree(tmp_path / "parts" / "checkpoints" / "9")  # as after a kill before that save
+    neus.run(voronoi, tmp_path / "parts", analyze=False)
+    assert log_bytes(tmp_path / "parts")[1] == log_bytes(tmp_path / "whole")[1]
+    whole, parts = (SegmentLog(tmp_path / name).read(0, 20).segments for name in ("whole", "parts"))
+    assert (whole["weight"] == parts["weight"]).all() and (whole["stratum"] != parts["stratum"]).any()
+
+
+def test_a_start_outside_the_basins_runs_until_it_is_in_one(tmp_path):
+    starts = {"basins.A.start": [6, 9], "basins.B.start": None, "stop.iterations": 1}
+    neus.run(CONFIG, tmp_path, overrides=starts, analyze=False)
+    first = SegmentLog(tmp_path).read(0, 1).segments
+    assert (first["start_label"] != OUTSIDE).all() and first["weight"].sum() == pytest.approx(1)
+
+
+def test_splitting_and_merging_lower_for_cuda_with_no_callback():
+    state = method(1).seeded(1)
+    with jax.enable_x64():
+        exported = jax.export.export(jax.jit(method(1)._resampled), platforms=["cuda"])(
+            *jax.tree.map(np.asarray, (state.population, state.walkers, state.guide)),
+            np.zeros(2, np.uint32),
+            0,
+        )
+    assert "stablehlo.sort" in exported.mlir_module() and "xla_ffi_python" not in exported.mlir_module()
+
+
+def test_check_says_how_many_walkers_run():
+    assert "guided NEUS, which finds its own cells on x, y\n  about 80 walkers" in str(neus.check(CONFIG))
