@@ -159,9 +159,11 @@ class SpreadingSample:
     def add_block(self, traced: Traced) -> None:
         frames, (frame_stride, segment_stride) = traced.frames, self._strides
         rows = np.arange(-frames.block.first_frame % frame_stride, len(frames.label), frame_stride)
-        segments = frames.segments[frames.segment[rows]]
-        stratum = self._weighting.tally.cells.of(segments)
-        weight = segments["weight"] * self._weighting.scale[0, stratum]
+        stratum, weight = (frames.segments[key][frames.segment[rows]] for key in ("stratum", "weight"))
+        if self._weighting.tally.info.ensemble.carried:  # such weights compare across a whole last basin
+            stratum = np.zeros_like(stratum)
+        else:
+            weight = weight * self._weighting.scale[0, stratum]
         visits = Visits(frames.cvs[rows], weight, frames.label[rows], frames.last[rows], stratum)
         chosen = np.arange(-frames.block.first_segment % segment_stride, len(frames.length), segment_stride)
         first, ends = frames.first[chosen], frames.cvs[frames.end[chosen]]

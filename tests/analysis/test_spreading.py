@@ -118,6 +118,12 @@ def test_an_unbound_pair_keeps_the_interval_of_parting_and_loses_that_of_binding
     assert free.rate_ba.low is not None
 
 
+def test_a_guided_run_of_the_unbound_pair_is_warned_of_too(tmp_path):
+    changes = {"sampling.method": "guided", "stop.iterations": 50}
+    free = neus_jax.run(pair(wall=1e9), tmp_path, overrides=changes, report=False)
+    assert free.rate_ab.reason == "d has no steady state" and free.rate_ba.low is not None
+
+
 def test_a_confined_run_that_is_still_waking_its_strata_is_not_warned_of(tmp_path):
     strata = {"d": {"range": [0, 20], "count": 40}}
     neus_jax.run(pair(wall=20) | {"strata": strata, "stop": {"iterations": 52}}, tmp_path, analyze=False)
