@@ -50,6 +50,7 @@ def _arguments(bench: Bench, name: str, steps: float, **tables: Any) -> dict[str
         config["system"] = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
     # The first iteration counts as start-up, so even a shortened run needs a second.
     config |= tables | {"stop": {"steps": bench.steps(steps), "iterations": 2, "require": "all"}}
+    config["sampling"] = {"method": "paper"} | config["sampling"]
     return {"config": config, "out": bench.folder / name}
 
 

@@ -65,7 +65,7 @@ def neus(folder: Path, seed: int, steps: int) -> dict[str, float]:
             for name, (x, y) in (("A", A), ("B", B))
         },
         "strata": {"q": {"range": [-22, 14], "count": 20}},
-        "sampling": {"walkers": 64, "replicas": 1, "keep_positions": 0},
+        "sampling": {"method": "paper", "walkers": 64, "replicas": 1, "keep_positions": 0},
         "stop": {"steps": steps},
     }
 

@@ -122,6 +122,7 @@ def compare(name: str, folder: Path, length: float, panels: list[Axes]) -> None:
     totals = dict(np.load(saved))
     analysis = {"grids": [[cv]], "bins": BINS, "ranges": {cv: span}}
     overrides = {"stop.steps": round(length * tables["stop"]["steps"]), "analysis": analysis}
+    overrides["sampling.method"] = "paper"
     results = neus.run(config, folder / name / "run", overrides=overrides, report=False)
     print(
         f"\n{name}: {results.steps:,} steps; brute force saw {totals['ab'].sum():.0f} transitions from A to B"

@@ -1,4 +1,4 @@
-"""How often the 95% intervals hold the true values, and how wide they are beside the scatter between seeds.
+"""How often the 95% intervals of the paper's method hold the true values, and how wide they are beside the scatter.
 
     python -m experiments.coverage driven-lattice OUT [--seeds 100]
     python -m experiments.coverage muller-brown OUT [--seeds 40]
@@ -45,6 +45,7 @@ def main() -> None:
     args = parser.parse_args()
 
     overrides = SHORT_RUNS[args.system] | {"sampling.replicas": args.replicas, "sampling.keep_positions": 0}
+    overrides |= {"sampling.method": "paper"}
     overrides |= {"stop.steps": args.steps} if args.steps else {}
     overrides |= {"analysis.grids": [[FIRST_CV[args.system]]], "analysis.paths": 0}
     config = neus.init(args.system, args.out / "config")

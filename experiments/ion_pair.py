@@ -34,7 +34,7 @@ def ion_pair() -> dict[str, Any]:
         "basins": {"A": {"range": {"d": ["10 Å", inf]}}, "B": {"range": {"d": [0, "2.8 Å"]}}},
         "walls": {"d": {"upper": "15 Å"}},
         "strata": {"d": {"range": ["2.5 Å", "10.5 Å"], "count": 8}},
-        "sampling": {"walkers": 16},
+        "sampling": {"method": "paper", "walkers": 16},
     }
 
 

@@ -73,7 +73,12 @@ def brute_force(config: Path, folder: Path, events: int) -> dict[str, float]:
             "seed": 1000 + batch,
             "system.structure": "C7ax.pdb",
             "strata": {"phi": {"count": 1}},
-            "sampling": {"walkers": walkers, "replicas": 1, "max_frames": FRAMES_PER_TRAJECTORY},
+            "sampling": {
+                "method": "paper",
+                "walkers": walkers,
+                "replicas": 1,
+                "max_frames": FRAMES_PER_TRAJECTORY,
+            },
             "sampling.keep_positions": 0,
             "stop": {"iterations": 1},
             "analysis": {},

@@ -23,7 +23,10 @@ def lattice_log(
 ) -> SegmentLog:
     """The log of a run of plain NEUS on `Lattice(**LATTICE)`, made in `folder`."""
     sampling = {"walkers": 3, "replicas": 8, "max_frames": cap, "ring": ring, "allotment": "even"}
-    config = Lattice(**LATTICE).config((6, 5)) | {"sampling": sampling, "stop": {"iterations": iterations}}
+    config = Lattice(**LATTICE).config((6, 5)) | {
+        "sampling": {"method": "paper", **sampling},
+        "stop": {"iterations": iterations},
+    }
     neus_jax.run(config | {"seed": seed}, folder, analyze=False)
     return SegmentLog(folder)
 

@@ -31,6 +31,7 @@ from neus_jax.errors import InputError
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.strata import Strata
 from neus_jax.sampling.settings import SamplingSettings
+from neus_jax.storage.directory import has_started
 from neus_jax.storage.inputs import CONFIG_FILE, Finder, digest, included_from_outside, read_manifest
 from neus_jax.systems.molecule import BOLTZMANN
 
@@ -40,6 +41,7 @@ Source = str | PathLike[str] | Mapping[str, Any]
 FILE = "file "
 """Starts the value that stands for a file's content in `Config.fixed`."""
 _MAY_CHANGE = ("stop", "analysis", "sampling.checkpoint_seconds", "system.include_dir")
+_PAPER_KEYS = {"ring", "allotment", "burn_in", "seeding", "steps_frames"}
 _FRAME, _GUIDED_FRAME = 0.1, 0.02
 """In ps, for a molecule. A guided walker can split only at a frame, and it crosses a torsion's barrier in a few."""
 
@@ -96,7 +98,12 @@ class Config(Sourced):
 
     @property
     def method(self) -> str:
-        return self.sampling.method or "paper"
+        """A key that only the paper's method has asks for that method."""
+        return self.sampling.method or ("paper" if self.sampling.model_fields_set & _PAPER_KEYS else "guided")
+
+    @property
+    def names_method(self) -> bool:
+        return lookup(lookup(self.origin.document, "sampling"), "method") is not None
 
     @property
     def has_momentum(self) -> bool:
@@ -238,7 +245,7 @@ def load_config(
     origin = read_origin(source, overrides, run)
     is_molecule = SystemTable.names_a_molecule(lookup(origin.document, "system"))
     config = parse(Config, origin.document, origin.context(is_molecule))
-    config = _with_frame(config)
+    config = _with_frame(_with_method(config, run))
     config._origin = origin
     axes = config.axes
     for warning in check_units(config.basins, config.strata, axes, config.walls):
@@ -248,6 +255,17 @@ def load_config(
     stratified = config.built_strata.names
     config.analysis.options().check(tuple(axes.values()), stratified, config.dynamics.frame_time)
     return config
+
+
+def stored_method(run: Path | None) -> str | None:
+    """That of a run which has begun. "paper" is not among its fixed values, since it was once the only method."""
+    fixed = read_manifest(run).fixed if run and has_started(run) else None
+    return fixed.get("sampling.method", "paper") if fixed else None
+
+
+def _with_method(config: Config, run: Path | None) -> Config:
+    method = config.sampling.method or stored_method(run) or config.method
+    return config.model_copy(update={"sampling": config.sampling.model_copy(update={"method": method})})
 
 
 def _with_frame(config: Config) -> Config:

@@ -12,6 +12,7 @@ class SamplingSettings:
     """The `[sampling]` table. `None` leaves the choice to the sampler."""
 
     method: Literal["guided", "paper", "equilibrium"] = "paper"
+    """What a stored run means by naming none. `load_config` gives a new run "guided"."""
     walkers: int = 8
     replicas: int | None = None
     max_frames: int = 10

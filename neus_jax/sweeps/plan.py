@@ -16,7 +16,7 @@ from neus_jax.api.arguments import require_count
 from neus_jax.config.builders.fingerprint import require_resumable
 from neus_jax.config.code import Code
 from neus_jax.config.document import INLINE_FILE, plain_copy
-from neus_jax.config.load import Config, Source, load_config, log
+from neus_jax.config.load import Config, Source, load_config, log, stored_method
 from neus_jax.errors import InputError, suggestion
 from neus_jax.report import canvas
 from neus_jax.report.sweep import sweep_figure
@@ -113,6 +113,9 @@ def _plan(
     """Refuse, before anything is written, a sweep with no usable setting or one that contradicts its runs."""
     source = plain_copy(config) if isinstance(config, Mapping) else str(Path(config).absolute())
     loaded = [_try_loading(config, {**overrides, **varied}) for varied in settings]
+    if _means_paper(loaded, folder):
+        overrides = {**overrides, "sampling.method": "paper"}
+        loaded = [_try_loading(config, {**overrides, **varied}) for varied in settings]
     usable = [each for each in loaded if isinstance(each, Config)]
     if not usable:
         raise next(each for each in loaded if isinstance(each, InputError))
@@ -133,6 +136,14 @@ def _plan(
             require_resumable(known, {seed: folder / task.name for seed, task in tasks.items()})
         plan.append(PlannedSetting(shown, tasks, each if isinstance(each, InputError) else None))
     return plan
+
+
+def _means_paper(loaded: list[Config | InputError], folder: Path) -> bool:
+    """Whether settings that name no method must all use the paper's, as one of them does or all runs so far did."""
+    implied = {each.method for each in loaded if isinstance(each, Config) and not each.names_method}
+    if "guided" not in implied:
+        return False
+    return "paper" in implied or {stored_method(run) for run in folder.glob("[!.]*/")} - {None} == {"paper"}
 
 
 def _try_loading(config: Source, overrides: Mapping[str, Any]) -> Config | InputError:

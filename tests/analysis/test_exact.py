@@ -57,9 +57,10 @@ def test_path_times_of_the_driven_lattice(request, estimator, name):
 
 @pytest.fixture(scope="module")
 def defaults(tmp_path_factory):
-    """A run whose config has no `[sampling]` and no `[analysis]` table."""
+    """A run of the paper's method whose config sets nothing else in `[sampling]` or `[analysis]`."""
     folder = tmp_path_factory.mktemp("defaults")
-    neus_jax.run(SMALL.config((6, 5)) | {"seed": 1, "stop": {"steps": 2e6}}, folder, analyze=False)
+    tables = {"seed": 1, "sampling": {"method": "paper"}, "stop": {"steps": 2e6}}
+    neus_jax.run(SMALL.config((6, 5)) | tables, folder, analyze=False)
     return neus_jax.analyze(folder, report=False)
 
 

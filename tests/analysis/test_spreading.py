@@ -100,6 +100,7 @@ def pair(wall):
             "B": {"range": {"d": [-np.inf, 0.1]}, "start": [0.0]},
         },
         "strata": {"d": {"range": [0, 1.1], "count": 4}},
+        "sampling": {"method": "paper"},
         "stop": {"iterations": 150},
     }
 

@@ -25,7 +25,7 @@ cvs = { x = { position = 0 } }
 basins.A = { range = { x = [-inf, -0.8] }, start = [-1.0] }
 basins.B = { range = { x = [0.8, inf] }, start = [1.0] }
 strata = { x = { range = [-1.2, 1.2], count = 8 } }
-sampling = { walkers = 4, replicas = 1 }
+sampling = { method = "paper", walkers = 4, replicas = 1 }
 stop = { iterations = 300 }
 analysis = { bins = 12 }
 """

@@ -42,7 +42,7 @@ def config(folder):
             "B": {"range": {"x": [0.8, np.inf]}, "start": [1.0, 0.0]},
         },
         "strata": {"x": {"range": [-1, 1], "count": 8}},
-        "sampling": {"walkers": 32, "replicas": 1},
+        "sampling": {"method": "paper", "walkers": 32, "replicas": 1},
         "stop": {"iterations": 200},
     }
 

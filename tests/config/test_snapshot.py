@@ -134,3 +134,25 @@ def test_the_built_molecule_is_kept(peptide, tmp_path, monkeypatch):
         lambda **_: pytest.fail("read again"),
     )
     np.testing.assert_array_equal(build.build_problem(snapshot.load_stored(run), run).starts, before)
+
+
+@pytest.mark.parametrize(
+    ("sampling", "method"),
+    [
+        ({}, "guided"),
+        ({"walkers": 3, "max_frames": 5, "replicas": 2}, "guided"),
+        ({"ring": 4}, "paper"),
+        ({"seeding": "direct"}, "paper"),
+        ({"ring": 4, "method": "guided"}, "guided"),
+    ],
+)
+def test_a_new_run_is_guided_unless_a_key_belongs_to_the_papers_method(well, sampling, method):
+    assert build.assemble(load_config(well, {"sampling": sampling})).settings.method == method
+
+
+def test_a_run_keeps_its_method_if_the_config_names_none(well, tmp_path):
+    run = started(well, tmp_path / "run", {"sampling.method": "paper"})
+    snapshot.store(load_config(well, None, run), run, None, {})
+    assert snapshot.load_stored(run).method == "paper"
+    with pytest.raises(InputError, match=r'sampling\.method was not set and is now "guided"'):
+        snapshot.store(load_config(well, {"sampling.method": "guided"}, run), run, None, {})

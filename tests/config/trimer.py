@@ -39,6 +39,6 @@ def config_of(system, structure):
             "B": {"range": {"bend": np.array([135, 180])}, "start": 10 * OPEN * unit.angstrom},
         },
         "strata": {"bend": {"range": [90, 150], "count": np.int64(3)}},
-        "sampling": {"replicas": 1},
+        "sampling": {"method": "paper", "replicas": 1},
         "stop": {"iterations": 12},
     }

@@ -14,12 +14,13 @@ import pytest
 
 import neus_jax
 from neus_jax.analysis.results import ESTIMATES
+from neus_jax.config.load import load_config
 from neus_jax.errors import InputError, RunError, StoppedEarly
 from neus_jax.sweeps import launch, plan
 from neus_jax.sweeps.table import compare
 from neus_jax.sweeps.task import Task, perform
 
-SHORT = {"stop": {"iterations": 60}, "dynamics.kT": 0.5, "analysis": None}
+SHORT = {"stop": {"iterations": 60}, "dynamics.kT": 0.5, "sampling.method": "paper", "analysis": None}
 WIDTHS = {"strata.*.width": [0.45, 0.6]}
 
 
@@ -74,6 +75,20 @@ def test_failures_stop_no_other_run_and_only_they_are_tried_again(well, tmp_path
         *(f"strata.all.width=0.5_seed={n}" for n in (1, 2, 3)),
         "strata.all.width=0.75_seed=3",
     ]
+
+
+def test_settings_that_name_no_method_share_the_papers_if_one_needs_it_or_the_sweep_began_with_it(
+    well, tmp_path
+):
+    def methods(settings):
+        planned = plan._plan(well, tmp_path / "sweep", settings, 2, {})
+        return {load_config(well, task.overrides).method for each in planned for task in each.tasks.values()}
+
+    assert methods([{}]) == {"guided"}
+    assert methods([{}, {"sampling.ring": 4}]) == {"paper"}
+    begun = {"sampling.method": "paper", "stop": {"iterations": 1}}
+    neus_jax.run(well, tmp_path / "sweep" / "seed=1", overrides=begun, analyze=False)
+    assert methods([{}]) == {"paper"}
 
 
 def test_a_raised_limit_reaches_finished_runs(well, tmp_path, calls):
