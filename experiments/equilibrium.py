@@ -79,7 +79,7 @@ def dipeptide(args: argparse.Namespace) -> None:
 
 
 def ridge(args: argparse.Namespace) -> None:
-    """Shoots from the states of seed 1, and judges the committor of each other seed by them."""
+    """Shoots from the states of seed 1, and judges the committor of each seed by them."""
     folders = sorted(args.out.glob("seed-*"), key=lambda folder: int(folder.name[5:]))
     own = neus.analyze(folders[0], report=False).fields["phi", "psi"]
     chosen = (np.abs(own["q_forward"] - 0.5) < 0.3) & (own["free_energy"] < RIDGE_HEIGHT)

@@ -20,6 +20,8 @@ GROUPS = 16
 KEPT = np.column_stack([np.ones(GROUPS), 1 - np.eye(GROUPS)])
 """[groups, replicates]: the estimate itself has all groups, and each later replicate lacks one."""
 NEVER = np.iinfo(np.int32).max
+_SETTLING = 1.5
+"""Crossings for each walker. An excess on one side decays by e⁻² with each, so this leaves 5% of it."""
 
 
 def replicated(
@@ -108,16 +110,20 @@ class Samples:
     burn_in: int
 
 
-def burn_in_iterations(iterations: int, frozen: int, burn_in: float | None) -> int:
-    """By default the learning of the bias, and a quarter as long again for the walkers to settle under it.
+def burn_in_iterations(crossings: np.ndarray, frozen: int, burn_in: float | None) -> int:
+    """By default the learning of the bias, and then the time that the walkers need to settle under it.
 
-    Frames under a growing bias have no exact weight, so they count only while there are no others.
+    Frames under a growing bias have no exact weight, so they count only while there are no others. That bias also
+    leaves too many walkers on one side. `crossings` is a walker's mean number in each iteration.
     """
+    iterations = len(crossings)
     if burn_in is not None:
-        return max(
-            int(burn_in * iterations if burn_in < 1 else burn_in), frozen if frozen < iterations else 0
-        )
-    return frozen + min(frozen, iterations - frozen) // 4 if frozen < iterations else iterations // 2
+        first = int(burn_in * iterations if burn_in < 1 else burn_in)
+        return max(first, frozen if frozen < iterations else 0)
+    if frozen == iterations:
+        return iterations // 2
+    settled = int(np.searchsorted(np.cumsum(crossings[frozen:]), _SETTLING)) + 1
+    return frozen + min(max(settled, frozen // 4), (iterations - frozen) // 3)
 
 
 def read_samples(log: SegmentLog, burn_in: float | None = None) -> Samples:
@@ -134,12 +140,14 @@ def read_samples(log: SegmentLog, burn_in: float | None = None) -> Samples:
         return table[name].reshape(log.iterations, -1, *table[name].shape[1:])
 
     frozen = log.iterations - int(np.sum(by_walker("kind")[:, 0] == BIASED))
-    if (first := burn_in_iterations(log.iterations, frozen, burn_in)) >= log.iterations:
+    walks = Walks._make(map(by_walker, Walks._fields))
+    if (
+        first := burn_in_iterations(walks.crossings.sum(axis=2).mean(axis=1), frozen, burn_in)
+    ) >= log.iterations:
         raise InputError(
             f"analysis.burn_in: {first} leaves none of the {log.iterations} iterations; lower it, or extend the run."
         )
     legs, pieces = _legs(log, table)
-    walks = Walks._make(map(by_walker, Walks._fields))
     return Samples(log, extent, walks, legs, _shots(legs), pieces, frozen, by_walker("zoned")[:, 0], first)
 
 
