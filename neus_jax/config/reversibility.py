@@ -5,7 +5,9 @@ from pathlib import Path
 from neus_jax.config.document import read_document
 from neus_jax.storage.info import read_info
 from neus_jax.storage.inputs import CONFIG_FILE
-from neus_jax.systems.models import MODELS
+
+ENERGY_MODELS = ("muller-brown", "three-hole", "lennard-jones-7")
+"""Named here because importing the models imports jax-md, which is slow and adds to JAX's settings."""
 
 
 def known_reversible(run: Path) -> bool:
@@ -20,6 +22,5 @@ def known_reversible(run: Path) -> bool:
         return False
     if info.time_unit == "ps":
         return True
-    model = MODELS.get(system.get("model"))
-    has_energy = "energy" in system or (model is not None and model.energy is not None)
+    has_energy = "energy" in system or system.get("model") in ENERGY_MODELS
     return has_energy and "box" not in system and not any("period" in cv for cv in cvs)

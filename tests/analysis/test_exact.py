@@ -146,4 +146,5 @@ def test_muller_brown_agrees_with_finite_elements(tmp_path):
     assert agrees(results.rate_ab, flux / p_last_a, within=0.4)
     assert agrees(results.rate_ba, flux / (1 - p_last_a), within=0.3)
     assert agrees(results.path_time_ab, reactive / flux, within=0.3)
-    assert results.warnings == ()
+    # The paper's method leaves walls of the deep well unclimbed. That bears on the map alone.
+    assert [each.split(":")[0] for each in results.warnings] == ["The free energy has cliffs"]

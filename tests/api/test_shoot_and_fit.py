@@ -114,7 +114,7 @@ def test_shooting_tells_a_good_committor_from_a_poor_one(run, fitted):
 
 def test_states_are_picked_by_weight(run, fitted):
     log = SegmentLog(run)
-    rows, _ = pick_states(log, weigh(log), fitted.committor, (0, 1), 5000, seed=0)
+    rows, _ = pick_states(log, None, fitted.committor, (0, 1), 5000, seed=0)
     x = np.linspace(-0.8, 0.8, 801)
     expected = np.average(np.abs(x), weights=np.exp(-((x**2 - 1) ** 2) / KT))
     sampled = np.abs(log.read(100, 200).frames["cvs"][:, 0])

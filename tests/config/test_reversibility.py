@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 import tomli_w
 
-from neus_jax.config.reversibility import known_reversible
+from neus_jax.config.reversibility import ENERGY_MODELS, known_reversible
 from neus_jax.storage.info import read_info, write_info
+from neus_jax.systems.models import MODELS
 
 MOLECULE = Path(__file__).parents[1] / "fixtures" / "format-1"
 ENERGY, PLAIN = {"energy": "f.py:energy"}, {"position": 0}
@@ -17,6 +18,10 @@ def test_a_molecule_is_reversible_unless_its_run_was_imported(tmp_path):
     shutil.copy(MOLECULE / "config.toml", tmp_path)
     write_info(tmp_path, replace(read_info(MOLECULE), weights="given"))
     assert not known_reversible(tmp_path)
+
+
+def test_the_models_with_an_energy_are_all_named():
+    assert set(ENERGY_MODELS) == {name for name, model in MODELS.items() if model.energy}
 
 
 @pytest.mark.parametrize(

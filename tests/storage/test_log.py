@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import Axis
 from neus_jax.storage.files import read_json, write_json
-from neus_jax.storage.info import RunInfo, read_info, write_info
+from neus_jax.storage.info import FORMAT, RunInfo, read_info, write_info
 from neus_jax.storage.log import DamagedLog, LogWriter, SegmentLog, frame_dtype, segment_dtype
 from neus_jax.storage.positions import StoredPositions, write_positions
 
@@ -66,7 +66,7 @@ def test_a_cut_off_log_names_the_iteration_and_its_intact_part_reads(tmp_path):
 def test_a_later_format_is_refused(tmp_path):
     write_info(tmp_path, INFO)
     assert read_info(tmp_path) == INFO
-    write_json(tmp_path / "run.json", read_json(tmp_path / "run.json") | {"format": 2})
+    write_json(tmp_path / "run.json", read_json(tmp_path / "run.json") | {"format": FORMAT + 1})
     with pytest.raises(InputError, match="upgrade"):
         read_info(tmp_path)
 

@@ -13,6 +13,10 @@ from neus_jax.analysis.tpt.paths import Paths
 from neus_jax.analysis.weights.intervals import ratio
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
 from neus_jax.regions.grid import OFF_GRID, Grid
+from neus_jax.storage.log import FLANK
+
+_MOST_BEYOND = 0.05
+"""The share of a bin's weight that may lie beyond the slab, if shots from the slab are to speak for the bin."""
 
 
 class EquilibriumFields:
@@ -22,6 +26,7 @@ class EquilibriumFields:
         self._frames = Histogram(grid.size, 4, GROUPS + 1)
         """The weight in A, in B, and outside both as the committor model divides it between them."""
         self._total = np.zeros(GROUPS + 1)
+        self._beyond_slab = np.zeros(grid.size)
         self._reactive = Histogram(2 * grid.size, 1, GROUPS + 1)
         self._currents = CurrentSums(grid, self._columns, GROUPS + 1)
 
@@ -43,6 +48,8 @@ class EquilibriumFields:
             ]
         )
         self._frames.add(KEPT, walker[used] % GROUPS, cell[used], shares * weight[used, None])
+        beyond = used[(np.abs(frames.block.frames["zone"][used]) > FLANK) & (label[:, 0] == OUTSIDE)]
+        self._beyond_slab += np.bincount(cell[beyond], weight[beyond], self._grid.size)
 
     def add_paths(self, paths: Paths) -> None:
         cell = self._grid.cells(paths.cvs[:, self._columns])
@@ -64,7 +71,7 @@ class EquilibriumFields:
         closed = np.where(
             closed.any(axis=0), ratio(closed, closed.sum(axis=0)) * outside, modelled if has_model else np.nan
         )
-        whole = self._whole()
+        whole = self._whole() * (self._beyond_slab <= _MOST_BEYOND * outside[:, 0] * self._total[0])[:, None]
         whole = np.where(outside > 0, ratio(whole, whole.sum(axis=0)) * outside, 0)
         closed, whole = (
             ratio(inside + np.where(outside > 0, each, 0), probability) for each in (closed, whole)

@@ -56,11 +56,9 @@ def test_fields_are_exact(results):
         assert np.all(np.abs(found - true)[inner] < SIGMAS * error[inner]), name
         assert np.all(error[6:10] < 0.1 * np.abs(true[6:10])), name
     slab = np.isfinite(fields["q_forward_traceback_error"])
-    assert slab[7:9].all()
-    assert np.all(
-        np.abs(fields["q_forward_traceback"] - committor)[7:9]
-        < SIGMAS * fields["q_forward_traceback_error"][7:9]
-    )
+    assert slab[8] and not slab[2:6].any()  # the top of the barrier is in bin 8
+    errors = np.abs(fields["q_forward_traceback"] - committor) / fields["q_forward_traceback_error"]
+    assert np.all(errors[slab] < SIGMAS)
 
 
 def test_paths_are_whole_unbroken_and_share_no_frame(results):
