@@ -12,20 +12,21 @@ from scipy import ndimage
 
 from neus_jax.analysis.findings import Finding
 from neus_jax.analysis.results import Fields
+from neus_jax.analysis.tpt.fringe import FROM_BEHIND
+from neus_jax.storage.info import Ensemble
 
 STEEPENING = 6.0
 """In kT: how much more the free energy must rise from a bin to the next than it did in the step before."""
 HIGHEST_FOOT = 12.0
 """In kT. Cliffs that start higher are at the fringe of any run."""
-_WEIGHED = ("probability", "free_energy", "q_backward", "reactive", "current")
-"""The fields that depend on how a bin was reached. `q+` looks only ahead."""
 
 Maps = Mapping[tuple[str, ...], Fields]
 
 
-def mask_cliffs(maps: Maps) -> tuple[Maps, list[Finding]]:
+def mask_cliffs(maps: Maps, ensemble: Ensemble) -> tuple[Maps, list[Finding]]:
     """The fields with NaN beyond their cliffs, and one finding, on the lowest cliff of the first grid that has any."""
     masked, found = dict(maps), []
+    remedy = "a shorter dynamics.frame" if ensemble.carried else "narrower strata there"
     for names, fields in maps.items():
         energy = fields["free_energy"]
         rise, is_top = _cliffs(energy)
@@ -34,7 +35,7 @@ def mask_cliffs(maps: Maps) -> tuple[Maps, list[Finding]]:
         foot = np.unravel_index(np.where(rise > 0, energy, np.inf).argmin(), energy.shape)
         # The high ground that the tops belong to. How far along it the weights are wrong cannot be told.
         beyond = ndimage.binary_propagation(is_top, mask=energy >= energy[is_top].min())
-        arrays = {name: each.copy() for name, each in fields.arrays.items() if name.startswith(_WEIGHED)}
+        arrays = {name: each.copy() for name, each in fields.arrays.items() if name.startswith(FROM_BEHIND)}
         for array in arrays.values():
             array[beyond] = np.nan
         masked[names] = replace(fields, arrays={**fields.arrays, **arrays})
@@ -42,9 +43,9 @@ def mask_cliffs(maps: Maps) -> tuple[Maps, list[Finding]]:
         where = ", ".join(f"{axis.name} = {centers[i]:.3g}" for axis, centers, i in places)
         warning = (
             f"The free energy has cliffs: the lowest rises by {rise[foot]:.0f} kT beside {where}. Unless the system "
-            f"has such steps, the strata are too coarse for those walls, so the {beyond.sum():,} bins beyond them are "
+            f"has such steps, no heavy walker has climbed those walls, so the {beyond.sum():,} bins beyond them are "
             "masked in every field but q+. Bins next to those may be too high as well, whatever the error maps say. "
-            "Use narrower strata there, or run longer."
+            f"Use {remedy}, or run longer."
         )
         found.append(Finding(warning))
     return masked, found[:1]

@@ -47,8 +47,8 @@ def sampling_findings(weighting: Weighting) -> Iterator[Finding]:
     if not connected:
         yield Finding(
             "A and B are not yet connected: walkers have not gone all the way there and back, so there is no "
-            f"flux, and the weight of one side against the other is arbitrary. {run_longer(info)}, give each basin "
-            "a start, or seed with STePS."
+            f"flux, and the weight of one side against the other is arbitrary. {run_longer(info)}, or give each "
+            f"basin a start{', or seed with STePS' * info.ensemble.per_stratum}."
         )
     if reasons := [reason for d in directions if (reason := why_missing(weighting, d))]:
         yield Finding(

@@ -101,7 +101,8 @@ def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: Commi
         for d, way in enumerate(DIRECTIONS)
     }
     maps, cliffs = mask_cliffs(
-        {names: sums.fields(forest.traced_scale, weighting.total_time) for names, sums in fields.items()}
+        {names: sums.fields(forest.traced_scale, weighting.total_time) for names, sums in fields.items()},
+        info.ensemble,
     )
     results = Results(
         **rate_estimates(weighting),

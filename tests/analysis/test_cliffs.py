@@ -4,6 +4,7 @@ import pytest
 from neus_jax.analysis.cliffs import mask_cliffs
 from neus_jax.analysis.results import Fields
 from neus_jax.regions.axis import Axis
+from neus_jax.storage.info import Ensemble
 
 EDGES = np.arange(-8.5, 9)
 X, Y = np.meshgrid(*[np.arange(-8.0, 9)] * 2, indexing="ij")
@@ -12,7 +13,9 @@ BOWL = 0.5 * X**2 + 0.2 * Y**2
 
 def masked(energy):
     arrays = {"free_energy": energy, "q_forward": 0 * X, "current_ab_error": np.stack([X, Y], axis=-1)}
-    maps, found = mask_cliffs({("x", "y"): Fields((Axis("x"), Axis("y")), (EDGES, EDGES), arrays)})
+    maps, found = mask_cliffs(
+        {("x", "y"): Fields((Axis("x"), Axis("y")), (EDGES, EDGES), arrays)}, Ensemble("")
+    )
     return maps["x", "y"], found
 
 

@@ -10,7 +10,6 @@ from scipy.integrate import cumulative_trapezoid
 import neus_jax
 from neus_jax.analysis.shooting import pick_states
 from neus_jax.analysis.tpt.outcomes import Stretch
-from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.errors import InputError
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.positions import StoredPositions

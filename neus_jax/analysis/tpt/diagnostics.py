@@ -46,7 +46,7 @@ def unequal_path_times(times: np.ndarray, info: RunInfo) -> Iterator[Finding]:
         warning = (
             f"The path times differ between the directions: {times[0, 0]:.3g} from A to B and {times[1, 0]:.3g} back, "
             "where reversible dynamics makes them equal. The walkers do not represent their strata, or the committor "
-            f"model is poor. {run_longer(info, ', with more walkers in fewer strata')}, or {_BETTER_MODEL}."
+            f"model is poor. {run_longer(info, ', with more walkers')}, or {_BETTER_MODEL}."
         )
         yield Finding(warning, "the two directions disagree", ("path_time_ab", "path_time_ba"))
 
@@ -69,7 +69,8 @@ def _few_ancestors(ancestry: Mapping[str, Ancestry], info: RunInfo) -> Iterator[
 def _shallow_ancestry(
     durations: DurationSums, ancestry: Mapping[str, Ancestry], info: RunInfo
 ) -> Iterator[str]:
-    sooner = "; lineages also deepen sooner with fewer walkers, and with sampling.ring small or unset"
+    sooner = "; lineages also deepen sooner with fewer walkers"
+    sooner += ", and with sampling.ring small or unset" * info.ensemble.per_stratum
     for direction, name in enumerate(DIRECTIONS):
         if cause := durations.shallowness(direction, ancestry.get(name)):
             yield (
