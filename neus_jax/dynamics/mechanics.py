@@ -29,6 +29,8 @@ class Mechanics:
     cpu_lanes: int = 128
     conservative: bool = True
     """Whether the force is known to be the gradient of an energy."""
+    added: tuple[Callable[[Positions], Positions], ...] = ()
+    """What `with_force` has put into `force`."""
 
     def masses(self, batch: Positions) -> np.ndarray:
         """The masses, shaped to broadcast against a batch."""
@@ -49,7 +51,7 @@ class Mechanics:
             centered, pull_back = jax.vjp(self.centered, position)
             return self.force(position) + pull_back(materialize(extra(materialize(centered))))[0]
 
-        return replace(self, force=force)
+        return replace(self, force=force, added=(*self.added, extra))
 
 
 def from_force(

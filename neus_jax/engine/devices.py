@@ -2,8 +2,6 @@
 
 import contextlib
 import os
-import platform
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from neus_jax.dynamics.base import Dynamics
 from neus_jax.dynamics.compiler import interleave_loops
 from neus_jax.engine.hosts import from_all_hosts
+from neus_jax.storage.cache import cache_folder
 
 _AXIS = "walkers"
 
@@ -32,7 +31,7 @@ def prepare_devices() -> None:
             jax.config.update("jax_num_cpu_devices", allowed_cores())
     if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError, RuntimeError):  # no home folder, or a read-only one
-            folder = _cache_folder()
+            folder = cache_folder()
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
@@ -59,15 +58,6 @@ def allowed_cores() -> int:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         return max(1, min(cores, int(quota) // int(period)))
     return cores
-
-
-def _cache_folder() -> Path:
-    """One folder for each kind of processor: a cluster's nodes share a home but not an instruction set."""
-    kind = platform.machine()
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        kind += next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return home / "neus-jax" / f"{zlib.crc32(kind.encode()):08x}"
 
 
 class Devices:

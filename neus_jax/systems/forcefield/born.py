@@ -1,5 +1,6 @@
 """Generalised Born implicit solvent (HCT, OBC1 and OBC2) with the ACE surface term."""
 
+from copy import copy
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -41,6 +42,12 @@ class Born:
         self._atoms = Solvent(*(xp.asarray(column[:, None], dtype=dtype) for column in values.T))
         self._shared = Solvent(*values[0].tolist())
         self._xp = xp
+
+    def of_atoms(self, charge: Any, offset_radius: Any, scaled_radius: Any) -> "Born":
+        """The same model for other atoms."""
+        other = copy(self)
+        other._atoms = Solvent(charge, offset_radius, scaled_radius, *self._shared[3:])
+        return other
 
     def descreening(self, distance: Any, atom: Any, other: Any) -> Any:
         """The integral of 1 / 4πr⁴ over the part of the other atom's sphere that lies outside the atom."""

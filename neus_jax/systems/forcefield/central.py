@@ -86,14 +86,33 @@ def inverse_distances(position: Vectors, first: Array | np.ndarray, second: Arra
     return materialize(jax.lax.rsqrt(x * x + y * y + z * z))
 
 
+def nonbonded_matrix(terms: dict[str, Terms], atoms: int) -> np.ndarray:
+    """The constants of `nonbonded`, as [atoms, atoms, 3]."""
+    pairs, matrix = terms.get("pairs", _NO_TERMS), np.zeros((atoms, atoms, 3))
+    for first, second in (pairs.atoms.T[:2], pairs.atoms.T[1::-1]):
+        np.add.at(matrix, (first, second), pairs.values * (1, 6, 12))
+    return matrix.astype(np.float32)
+
+
+def nonbonded(inverse: Any, charges: Any, attraction: Any, repulsion: Any) -> Any:
+    """`f_over_r` of the Coulomb and Lennard-Jones terms, from the inverse distance."""
+    sixth = inverse**6
+    return inverse**2 * (charges * inverse + sixth * (repulsion * sixth - attraction))
+
+
+def bending(cosine: Any, rest: Any, stiffness: Any) -> Any:
+    """The slope of an angle's energy against its cosine."""
+    # In a straight angle, such as a nitrile's, the sine and θ − θ₀ vanish together.
+    squared_sine = jnp.maximum(1 - cosine**2, 1e-7)
+    inverse_sine = jax.lax.rsqrt(squared_sine)
+    return stiffness * (rest - arctan2(squared_sine * inverse_sine, cosine)) * inverse_sine
+
+
 class CentralForces:
     def __init__(self, terms: dict[str, Terms], atoms: int) -> None:
-        self._bonded = _Bonded(terms.get("bonds", _NO_TERMS), terms.get("angles", _NO_TERMS), atoms)
-        pairs = terms.get("pairs", _NO_TERMS)
-        nonbonded = np.zeros((atoms, atoms, 3))
-        for first, second in (pairs.atoms.T[:2], pairs.atoms.T[1::-1]):
-            np.add.at(nonbonded, (first, second), pairs.values * (1, 6, 12))
-        self._pairs = AllPairs(atoms, [self._bonded.row, *np.moveaxis(nonbonded.astype(np.float32), -1, 0)])
+        sides = Sides(terms, atoms)
+        self._bonded = _Bonded(sides, terms.get("angles", _NO_TERMS))
+        self._pairs = AllPairs(atoms, [sides.row, *np.moveaxis(nonbonded_matrix(terms, atoms), -1, 0)])
         self._solvent = terms.get("born")
 
     def __call__(self, position: Vectors) -> Vectors:
@@ -104,8 +123,7 @@ class CentralForces:
             bonded_row = block.constants[0]
             charges, attraction, repulsion = (constant[:, None] for constant in block.constants[1:])
             inverse = inverse_distances(position, block.first, block.second)
-            sixth = inverse**6
-            f_over_r = inverse**2 * (charges * inverse + sixth * (repulsion * sixth - attraction))
+            f_over_r = nonbonded(inverse, charges, attraction, repulsion)
             if solvent is not None:
                 f_over_r += solvent(block, inverse)
             return block.forces(materialize(f_over_r + pick(bonded, bonded_row)), position)
@@ -113,20 +131,31 @@ class CentralForces:
         return self._pairs.sum(forces, jnp.zeros_like(position))
 
 
-class _Bonded:
-    """A table of `f_over_r` for the pairs in a bond or an angle. Its row 0 is zero, and stands for all others."""
+class Sides:
+    """The pairs of atoms in a bond or an angle, in sorted rows. Row 0 has no force, and stands for all others."""
 
-    def __init__(self, bonds: Terms, angles: Terms, atoms: int) -> None:
+    def __init__(self, terms: dict[str, Terms], atoms: int) -> None:
+        bonds, angles = terms.get("bonds", _NO_TERMS), terms.get("angles", _NO_TERMS)
         ends = np.concatenate([bonds.atoms[:, :2], *(angles.atoms[:, side] for side in _SIDES)])
-        listed = np.concatenate([[[0, 1]], np.unique(np.sort(ends), axis=0)]).astype(np.int32)
-        self._first, self._second = listed.T
+        self.pairs = np.concatenate([[[0, 1]], np.unique(np.sort(ends), axis=0)]).astype(np.int32)
+        (first, second), count = self.pairs.T, len(self.pairs)
         self.row = np.zeros((atoms, atoms), np.int32)
-        """Where the table holds each pair."""
-        self.row[self._first, self._second] = self.row[self._second, self._first] = np.arange(len(listed))
+        """Of each pair."""
+        self.row[first, second] = self.row[second, first] = np.arange(count)
         rows, (length, stiffness) = self.row[tuple(bonds.atoms.T[:2])], bonds.values.T[:2]
-        self._tension = column(np.bincount(rows, stiffness * length, len(listed)))
-        self._stiffness = column(np.bincount(rows, stiffness, len(listed)))
-        self._angles = _Angles(angles, self.row, len(listed)) if len(angles.atoms) else None
+        self.springs = np.array([np.bincount(rows, each, count) for each in (stiffness * length, stiffness)], float)
+        """The tension and the stiffness of each row: its bonds give `f_over_r` = tension / r − stiffness."""
+        self.of_angles = [self.row[tuple(angles.atoms.T[side])] for side in _SIDES]
+        """The rows of the two legs of each angle, and of its opposite side."""
+
+
+class _Bonded:
+    """A table of `f_over_r` for the `Sides`."""
+
+    def __init__(self, sides: Sides, angles: Terms) -> None:
+        self._first, self._second = sides.pairs.T
+        self._tension, self._stiffness = column(sides.springs)
+        self._angles = _Angles(angles, sides.of_angles, len(sides.pairs)) if len(angles.atoms) else None
 
     def f_over_r(self, position: Vectors) -> Scalars:
         inverse = inverse_distances(position, self._first, self._second)
@@ -137,8 +166,8 @@ class _Bonded:
 class _Angles:
     """With sides a and b about the apex and c opposite, cos θ = (a² + b² − c²) / 2ab."""
 
-    def __init__(self, terms: Terms, row: np.ndarray, rows: int) -> None:
-        self._sides = [row[tuple(terms.atoms.T[side])] for side in _SIDES]
+    def __init__(self, terms: Terms, sides: list[np.ndarray], rows: int) -> None:
+        self._sides = sides
         self._rest, self._stiffness = column(terms.values.T)
         count = len(terms.atoms)
         angle, signs = np.tile(np.arange(count), 3), np.repeat([-1, -1, 1], count)
@@ -148,12 +177,7 @@ class _Angles:
     def f_over_r(self, inverse: Scalars) -> Scalars:
         a, b, c = (pick(inverse, side) for side in self._sides)  # the sides' inverses
         cosine = materialize((a * a * (c * c - b * b) + b * b * c * c) / (2 * a * b * c * c))
-        # In a straight angle, such as a nitrile's, the sine and θ − θ₀ vanish together.
-        squared_sine = jnp.maximum(1 - cosine**2, 1e-7)
-        inverse_sine = jax.lax.rsqrt(squared_sine)
-        slope = materialize(
-            self._stiffness * (self._rest - arctan2(squared_sine * inverse_sine, cosine)) * inverse_sine
-        )
+        slope = materialize(bending(cosine, self._rest, self._stiffness))
         return (
             self._onto_sides.times(materialize(slope * a * b))
             + self._onto_legs.times(materialize(slope * cosine)) * inverse**2
@@ -176,7 +200,7 @@ def _solvent_forces(
         of_second = materialize(born.descreening(distance, block.second, block.first) * block.counted)
         return block.totals(of_first, of_second, atoms)
 
-    radii, radii_slope = map(materialize, _with_slope(born.radii, pairs.sum(descreening, zero)))
+    radii, radii_slope = map(materialize, with_slope(born.radii, pairs.sum(descreening, zero)))
 
     def pair_energy(block: PairBlock, inverse: Scalars, scale: Scalars | float = 1.0) -> Scalars:
         product = pick(radii, block.first) * pick(radii, block.second) * scale
@@ -185,19 +209,19 @@ def _solvent_forces(
     def by_log_radii(block: PairBlock) -> Scalars:
         inverse = inverse_distances(position, block.first, block.second)
         slope = materialize(
-            _with_slope(lambda scale: pair_energy(block, inverse, scale), jnp.ones_like(inverse))[1]
+            with_slope(lambda scale: pair_energy(block, inverse, scale), jnp.ones_like(inverse))[1]
         )
         return block.totals(slope, slope, atoms)
 
-    by_radii = _with_slope(born.own_energy, radii)[1] + pairs.sum(by_log_radii, zero) / radii
+    by_radii = with_slope(born.own_energy, radii)[1] + pairs.sum(by_log_radii, zero) / radii
     by_descreening = materialize(by_radii * radii_slope)
 
     def f_over_r(block: PairBlock, inverse: Scalars) -> Scalars:
         def through(atom: Array, other: Array) -> Scalars:
-            slope = _with_slope(lambda distance: born.descreening(distance, atom, other), 1 / inverse)[1]
+            slope = with_slope(lambda distance: born.descreening(distance, atom, other), 1 / inverse)[1]
             return materialize(pick(by_descreening, atom) * slope * block.counted)
 
-        direct = materialize(_with_slope(lambda inverse: pair_energy(block, inverse), inverse)[1])
+        direct = materialize(with_slope(lambda inverse: pair_energy(block, inverse), inverse)[1])
         return inverse * (
             direct * inverse**2 - through(block.first, block.second) - through(block.second, block.first)
         )
@@ -205,6 +229,6 @@ def _solvent_forces(
     return f_over_r
 
 
-def _with_slope(function: Callable[[Scalars], Scalars], at: Scalars) -> tuple[Scalars, Scalars]:
+def with_slope(function: Callable[[Any], Any], at: Any) -> tuple[Any, Any]:
     """The value and derivative of a function that acts element by element."""
     return jax.jvp(function, (at,), (jnp.ones_like(at),))

@@ -3,9 +3,11 @@
 The dihedral i-j-k-l is the angle between two planes, (i, j, k) and (l, k, j). A plane's atoms are its `tip`, off
 the axis; the `root`, bonded to the tip; and the `far` end of the axis. Dihedrals share planes, so their torques,
 −dE/dφ, are first summed for each plane, and then turned into forces on its three atoms, along its normal.
-Each kind of term is given φ as (x, y), a positive multiple of (cos φ, sin φ), which saves an arctangent.
+Each kind of term is given φ as (x, y), a positive multiple of (cos φ, sin φ), which saves an arctangent, and its
+own `constants`, whose last two axes are a column with a row for each dihedral.
 """
 
+from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,19 +32,22 @@ from neus_jax.systems.molecule import Terms
 class _Torsions:
     """All Fourier terms of a dihedral as one series, summed without trigonometry."""
 
+    dihedrals = 1
+    """In one term."""
+
     def __init__(self, terms: Terms) -> None:
         self.atoms, dihedral = np.unique(terms.atoms, axis=0, return_inverse=True)
         multiple = terms.values[:, 0].astype(int)
         series = np.zeros((multiple.max() + 1, len(self.atoms), 2))
         np.add.at(series, (multiple, dihedral.ravel()), terms.values[:, 1:] * multiple[:, None])
-        self._series = column(series[1:].swapaxes(1, 2))
+        self.constants = column(series[1:].swapaxes(1, 2))
 
-    def torques(self, x: Scalars, y: Scalars) -> Scalars:
+    def torques(self, x: Scalars, y: Scalars, constants: Any) -> Scalars:
         scale = jax.lax.rsqrt(x * x + y * y)
         cosine, sine = x * scale, y * scale
         cosines, sines = (jnp.ones_like(cosine), cosine), (jnp.zeros_like(sine), sine)
         torque = jnp.zeros_like(cosine)
-        for a, b in self._series:
+        for a, b in constants:
             torque += a * sines[1] - b * cosines[1]
             cosines = cosines[1], 2 * cosine * cosines[1] - cosines[0]
             sines = sines[1], 2 * cosine * sines[1] - sines[0]
@@ -50,18 +55,23 @@ class _Torsions:
 
 
 class _Impropers:
+    dihedrals = 1
+
     def __init__(self, terms: Terms) -> None:
         self.atoms = terms.atoms
         rest, stiffness = terms.values.T
-        self._cosine, self._sine, self._stiffness = column(np.array([np.cos(rest), np.sin(rest), stiffness]))
+        self.constants = column(np.array([np.cos(rest), np.sin(rest), stiffness]))
 
-    def torques(self, x: Scalars, y: Scalars) -> Scalars:
-        turned = y * self._cosine - x * self._sine, x * self._cosine + y * self._sine
-        return -self._stiffness * arctan2(*turned)
+    def torques(self, x: Scalars, y: Scalars, constants: Any) -> Scalars:
+        cosine, sine, stiffness = constants
+        turned = y * cosine - x * sine, x * cosine + y * sine
+        return -stiffness * arctan2(*turned)
 
 
 class _Cmaps:
     """A CMAP term has two rows, one for each dihedral. The second reads the transposed map, so both use ∂/∂s."""
+
+    dihedrals = 2
 
     def __init__(self, terms: Terms) -> None:
         self.atoms = terms.atoms.reshape(-1, 4)
@@ -71,14 +81,15 @@ class _Cmaps:
         self._size = maps.shape[1]
         slopes = both_ways[..., 1:, :] * np.arange(1, 4)[:, None] * -self._size / (2 * np.pi)
         self._table = slopes.astype(np.float32).ravel()
-        self._map = (2 * which.reshape(-1, 1) + np.arange(2)).reshape(-1, 1).astype(np.int32)
-        self._other = np.arange(len(self.atoms), dtype=np.int32) ^ 1
+        self.constants = (2 * which.reshape(-1, 1) + np.arange(2)).reshape(-1, 1).astype(np.int32)
+        """The number of each row's map."""
 
-    def torques(self, x: Scalars, y: Scalars) -> Scalars:
+    def torques(self, x: Scalars, y: Scalars, constants: Any) -> Scalars:
+        other = np.arange(len(x), dtype=np.int32) ^ 1
         angle = arctan2(y, x) * (self._size / (2 * np.pi))
         own = materialize(jnp.where(angle < 0, angle + self._size, angle))
-        (row, s), (col, t) = self._cell(own), self._cell(pick(own, self._other))
-        first = materialize(((self._map * self._size + row) * self._size + col) * 12)
+        (row, s), (col, t) = self._cell(own), self._cell(pick(own, other))
+        first = materialize(((constants * self._size + row) * self._size + col) * 12)
         coefficients = materialize(pick(self._table, first + np.arange(12, dtype=np.int32)[:, None, None]))
         a, b, c = (((p[3] * t + p[2]) * t + p[1]) * t + p[0] for p in coefficients.reshape(3, 4, *own.shape))
         return (c * s + b) * s + a
@@ -105,22 +116,29 @@ def acting_dihedrals(terms: dict[str, Terms]) -> dict[str, Terms]:
     return {kind: table for kind, table in acting.items() if len(table.atoms)}
 
 
-class DihedralForces:
-    def __init__(self, terms: dict[str, Terms], atoms: int) -> None:
-        self._kinds = [_KINDS[kind](table) for kind, table in terms.items()]
-        self._ends = np.cumsum([len(kind.atoms) for kind in self._kinds])
-        dihedrals = np.concatenate([kind.atoms for kind in self._kinds])
+class Planes:
+    """The planes of all dihedrals. `front` and `back` are those of each dihedral, for one kind after another."""
+
+    def __init__(self, terms: dict[str, Terms]) -> None:
+        self.kinds = [_KINDS[kind](table) for kind, table in terms.items()]
+        self.ends = np.cumsum([len(kind.atoms) for kind in self.kinds])
+        dihedrals = np.concatenate([kind.atoms for kind in self.kinds])
         both = np.concatenate([dihedrals[:, :3], dihedrals[:, :0:-1]])
         planes, plane = np.unique(both, axis=0, return_inverse=True)
-        self._tip, self._root, self._far = planes.T.astype(np.int32)
-        self._front, self._back = plane.reshape(2, -1).astype(np.int32)
-        self._onto_planes = Sparse.of(plane.ravel(), len(planes)).reading(
-            np.tile(np.arange(len(dihedrals)), 2)
+        self.tip, self.root, self.far = planes.T.astype(np.int32)
+        self.front, self.back = plane.reshape(2, -1).astype(np.int32)
+
+
+class DihedralForces(Planes):
+    def __init__(self, terms: dict[str, Terms], atoms: int) -> None:
+        super().__init__(terms)
+        self._onto_planes = Sparse.of(np.append(self.front, self.back), len(self.tip)).reading(
+            np.tile(np.arange(len(self.front)), 2)
         )
-        self._onto_atoms = Sparse.of(planes.T.ravel(), atoms)
+        self._onto_atoms = Sparse.of(np.concatenate([self.tip, self.root, self.far]), atoms)
 
     def __call__(self, position: Vectors) -> Vectors:
-        ends, roots = np.append(self._tip, self._far), np.tile(self._root, 2)
+        ends, roots = np.append(self.tip, self.far), np.tile(self.root, 2)
         arm, axis = jnp.split(materialize(pick(position, ends) - pick(position, roots)), 2)
         normal = materialize(cross(arm, axis))
         inverse_axis = materialize(jax.lax.rsqrt(dot(axis, axis)))
@@ -130,20 +148,20 @@ class DihedralForces:
         shares = materialize(jnp.concatenate([on_tip, materialize(-on_tip - on_far), on_far]))
 
         parts = [
-            pick(normal, rows % len(self._tip)) * spread(shares, rows) * used[:, None, None]
+            pick(normal, rows % len(self.tip)) * spread(shares, rows) * used[:, None, None]
             for rows, used in zip(*self._onto_atoms, strict=True)
         ]
         return sum(parts[1:], parts[0])
 
     def _torques(self, arm: Vectors, normal: Vectors, inverse_axis: Scalars) -> Scalars:
         def minus_dot_back_normal(first: Vectors) -> Scalars:
-            x, y, z = (pick(first[:, c], self._front) * pick(normal[:, c], self._back) for c in range(3))
+            x, y, z = (pick(first[:, c], self.front) * pick(normal[:, c], self.back) for c in range(3))
             return -(x + y + z)
 
         x = materialize(minus_dot_back_normal(normal))
-        y = materialize(minus_dot_back_normal(arm) / pick(inverse_axis, self._front))
+        y = materialize(minus_dot_back_normal(arm) / pick(inverse_axis, self.front))
         torques = []
-        for kind, end in zip(self._kinds, self._ends, strict=True):
+        for kind, end in zip(self.kinds, self.ends, strict=True):
             rows = slice(end - len(kind.atoms), end)
-            torques.append(materialize(kind.torques(x[rows], y[rows])))
+            torques.append(materialize(kind.torques(x[rows], y[rows], kind.constants)))
         return materialize(jnp.concatenate(torques))

@@ -1,0 +1,111 @@
+"""A program as machine code for this processor, which XLA calls through its foreign function interface."""
+
+import ctypes
+import hashlib
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import jax
+import llvmlite
+import llvmlite.binding as llvm
+import numpy as np
+from llvmlite import ir
+
+from neus_jax.kernel.code import FUNCTION, POINTER, SIZE, WORD, Program, counting, offset
+from neus_jax.storage.cache import cached
+
+_HANDLER, _ALIGNMENT = "handler", 64
+# Byte offsets in the structures of jaxlib's `xla/ffi/api/c_api.h`, version 0.3. Later versions only append to them.
+_EXTENSION, _ARGUMENTS, _RESULTS = 8, 72, 112  # in XLA_FFI_CallFrame
+_DATA, _DIMENSIONS = 24, 40  # in XLA_FFI_Buffer
+_EXTENSION_TYPE, _METADATA, _IS_METADATA = 8, 24, 1  # in XLA_FFI_Metadata_Extension
+_METADATA_FIELDS = {8: SIZE(24), 16: SIZE(0), 24: WORD(0), 28: WORD(3), 32: WORD(0)}
+"""The size, extension, major and minor number of the handler's version, and then its traits."""
+_KEYS = 3
+"""The argument whose second dimension gives the number of lanes."""
+_engines: list[Any] = []
+"""They own the machine code, which XLA may call for as long as the process lives."""
+
+
+def native_width() -> int:
+    """The float32 lanes in this processor's widest register."""
+    features = llvm.get_host_cpu_features()
+    return 16 if features.get("avx512f") else 8 if features.get("avx") else 4
+
+
+class CpuKernel:
+    """Calling it runs the program on every `width` lanes in turn."""
+
+    def __init__(self, program: Program, results: int) -> None:
+        self.lanes_at_once, self._program = program.width, program
+        _add_handler(program, results)
+        self.source = str(program.module)
+
+    def __call__(self, operands: Sequence[Any], results: Sequence[Any]) -> Sequence[Any]:
+        scratch = jax.ShapeDtypeStruct((self._program.scratch + _ALIGNMENT,), np.uint8)
+        call = jax.ffi.ffi_call(_registered(self.source), (*results, scratch))
+        return call(self._program.constants, *operands)[:-1]
+
+
+def optimized(source: str, machine: Any) -> Any:
+    """Loops stay as they are written: they are already vectors, and unrolled they would overflow the caches."""
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
+    passes = llvm.create_pass_builder(machine, tuning)
+    passes.getModulePassManager().run(module, passes)
+    return module
+
+
+def _host() -> tuple[str, str]:
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def _machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(*_host(), opt=3, jit=True)
+
+
+@cache
+def _registered(source: str) -> str:
+    """The name under which XLA finds this code."""
+    name = "neus_" + hashlib.sha256(f"{llvmlite.__version__} {_host()} {source}".encode()).hexdigest()[:32]
+    machine = _machine()
+    compiled = cached(f"{name}.o", lambda: machine.emit_object(optimized(source, machine)))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(compiled))
+    engine.finalize_object()
+    _engines.append(engine)
+    handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address(_HANDLER))
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    return name
+
+
+def _add_handler(program: Program, results: int) -> None:
+    """XLA first calls a handler to ask for its version, and then with the buffers. The last result is the scratch."""
+    function = ir.Function(program.module, ir.FunctionType(POINTER, [POINTER]), _HANDLER)
+    builder, (call_frame,) = ir.IRBuilder(function.append_basic_block()), function.args
+
+    def field(structure: Any, place: int, kind: Any = POINTER) -> Any:
+        return builder.load(offset(builder, structure, place), typ=kind)
+
+    extension, success = field(call_frame, _EXTENSION), POINTER(None)
+    with builder.if_then(builder.icmp_unsigned("!=", extension, POINTER(None))):
+        is_question = builder.icmp_unsigned("==", field(extension, _EXTENSION_TYPE, WORD), WORD(_IS_METADATA))
+        with builder.if_then(is_question):
+            for place, value in _METADATA_FIELDS.items():
+                builder.store(value, offset(builder, field(extension, _METADATA), place))
+            builder.ret(success)
+    counts = {_ARGUMENTS: 1 + program.buffers - results, _RESULTS: results + 1}
+    buffers = [field(field(call_frame, kind), 8 * i) for kind, count in counts.items() for i in range(count)]
+    *data, scratch = (field(buffer, _DATA) for buffer in buffers)
+    scratch = offset(builder, scratch, builder.and_(builder.neg(builder.ptrtoint(scratch, SIZE)), SIZE(_ALIGNMENT - 1)))
+    lanes = field(field(buffers[_KEYS], _DIMENSIONS), 8, SIZE)
+    with counting(builder, SIZE(0), lanes, program.width) as first:
+        builder.call(program.module.globals[FUNCTION], [*data, scratch, first, lanes])
+    builder.ret(success)

@@ -1,0 +1,71 @@
+"""A program of width 1 as PTX with a walker to each thread, which XLA launches itself."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import llvmlite
+import llvmlite.binding as llvm
+from llvmlite import ir
+
+from neus_jax.kernel.code import FUNCTION, POINTER, SIZE, WORD, Program
+from neus_jax.kernel.cpu import optimized
+from neus_jax.kernel.values import call
+from neus_jax.storage.cache import cached
+
+_ENTRY, _THREADS = "walkers", 64
+_ARCHITECTURE = "sm_70"
+"""The driver compiles PTX for any later one."""
+_TARGET = "__gpu$xla.gpu.ptx"
+"""XLA's own call for PTX. `xla/service/gpu/kernel_call.cc` parses its settings, as an MLIR dictionary."""
+
+
+class CudaKernel:
+    """A thread's working memory is its local memory, in which a warp's threads lie side by side."""
+
+    lanes_at_once = _THREADS
+
+    def __init__(self, program: Program) -> None:
+        self._constants = program.constants
+        _add_entry(program)
+        self.source = str(program.module)
+
+    def ptx(self) -> str:
+        def compiled() -> bytes:
+            llvm.initialize_all_targets()
+            llvm.initialize_all_asmprinters()
+            target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
+            machine = target.create_target_machine(_ARCHITECTURE, opt=3, codemodel="default")
+            return machine.emit_assembly(optimized(self.source, machine)).encode()
+
+        name = hashlib.sha256(f"{llvmlite.__version__} {_ARCHITECTURE} {self.source}".encode()).hexdigest()[:32]
+        return cached(f"neus_{name}.ptx", compiled).decode()
+
+    def __call__(self, operands: Sequence[Any], results: Sequence[Any]) -> Sequence[Any]:
+        text = self.ptx().translate({ord(char): f"\\{ord(char):02X}" for char in '\\"\n\t'})
+        blocks, first = results[0].shape[-1] // _THREADS, 1 + len(operands)
+        settings = (
+            f'{{name = "{_ENTRY}", kernel_type = "ptx", kernel_data = "{text}", grid_x = {blocks}, grid_y = 1, '
+            f"grid_z = 1, block_x = {_THREADS}, block_y = 1, block_z = 1, shared_mem_bytes = 0, "
+            f"output_indices = {list(range(first, first + len(results)))}}}"
+        )
+        launch = jax.ffi.ffi_call(_TARGET, tuple(results), custom_call_api_version=2, legacy_backend_config=settings)
+        return launch(self._constants, *operands)
+
+
+def _add_entry(program: Program) -> None:
+    signature = ir.FunctionType(ir.VoidType(), [POINTER] * (1 + program.buffers))
+    function = ir.Function(program.module, signature, _ENTRY)
+    function.calling_convention = "ptx_kernel"
+    for pointer in function.args:
+        pointer.add_attribute("noalias")
+    builder = ir.IRBuilder(function.append_basic_block())
+    scratch = builder.alloca(ir.ArrayType(WORD, program.scratch // 4))
+    thread, block, blocks = (
+        builder.zext(call(builder, f"llvm.nvvm.read.ptx.sreg.{name}.x", WORD, []), SIZE)
+        for name in ("tid", "ctaid", "nctaid")
+    )
+    lane, lanes = builder.add(builder.mul(block, SIZE(_THREADS)), thread), builder.mul(blocks, SIZE(_THREADS))
+    builder.call(program.module.globals[FUNCTION], [*function.args, scratch, lane, lanes])
+    builder.ret_void()

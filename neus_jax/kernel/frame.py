@@ -1,0 +1,193 @@
+"""The program of a whole frame: the steps of `dynamics.integrators`, around the force loops."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from neus_jax.dynamics.constraints import Constraints
+from neus_jax.kernel.code import SIZE, Array, Code, Index, Program
+from neus_jax.kernel.dihedrals import add_dihedrals
+from neus_jax.kernel.noise import Noise
+from neus_jax.kernel.pairs import add_bonded, add_nonbonded, add_solvated
+from neus_jax.kernel.tracing import Table, evaluate, inline
+from neus_jax.kernel.values import FLOAT, INT, UINT, Unsupported, Value, objects
+from neus_jax.systems.molecule import Molecule
+
+_LARGEST_CLUSTER = 24
+"""Atoms that constraints join. Each cluster's sweeps are written out."""
+
+
+class Scheme(NamedTuple):
+    inertial: bool
+    """Langevin dynamics, and not Brownian."""
+    timestep: float
+    friction: float
+
+
+def shared_tables(extras: Sequence[ClosedJaxpr]) -> list[Any]:
+    """The arrays that extra forces read, and whose values are not known yet."""
+    return [each for extra in extras for each in extra.consts if isinstance(each, Tracer)]
+
+
+def write_frame(
+    molecule: Molecule, scheme: Scheme, extras: Sequence[ClosedJaxpr], width: int, *, frugal: bool = False
+) -> Program:
+    """Its buffers are the steps, kT, the keys, the `shared_tables`, the state, and the state a frame later.
+
+    A state is the position and any momentum. Each of the `extras` is a force on one centred walker. `frugal`
+    saves memory at the cost of arithmetic.
+    """
+    fields, atoms = 1 + scheme.inertial, len(molecule.masses)
+    code = Code(width, 3 + len(shared_tables(extras)) + 2 * fields)
+    steps, kT, keys, *tables = code.buffers[: -2 * fields]
+    buffers = [code.lanes_of(buffer, 3) for buffer in code.buffers[-2 * fields :]]
+    writer = _Writer(code, molecule, scheme, _bound(extras, tables), frugal)
+    state = writer.position, writer.momentum
+    with code.loop(atoms) as atom:
+        for own, given in zip(state, buffers[:fields], strict=False):
+            own[atom] = given[atom]
+        writer.force[atom] = 0
+    count = Index(code, code.builder.sext(code.scalar(steps, SIZE(0), INT), SIZE))
+    thermal = code.splat(code.scalar(kT, SIZE(0), FLOAT)).sqrt()
+    noise = Noise(code, code.lanes_of(keys, 2, UINT)[0], atoms)
+    (writer.langevin if scheme.inertial else writer.brownian)(count, thermal, noise)
+    center = writer.center()
+    with code.loop(atoms) as atom:
+        for own, result, origin in zip(state, buffers[fields:], (center, 0), strict=False):
+            result[atom] = own[atom] - origin
+    return code.finished()
+
+
+def _bound(extras: Sequence[ClosedJaxpr], buffers: list[Any]) -> list[ClosedJaxpr]:
+    """With each of the `shared_tables` read from its buffer."""
+    unused = iter(buffers)
+
+    def bound(constant: Any) -> Any:
+        if not isinstance(constant, Tracer):
+            return constant
+        if constant.ndim != 1 or constant.dtype != np.float32:
+            raise Unsupported("an added force reads an array that is not a row of float32")
+        return Table(next(unused), constant.size, FLOAT)
+
+    return [ClosedJaxpr(extra.jaxpr, [bound(each) for each in extra.consts]) for extra in extras]
+
+
+class _Writer:
+    def __init__(
+        self, code: Code, molecule: Molecule, scheme: Scheme, extras: list[ClosedJaxpr], frugal: bool
+    ) -> None:
+        self._code, self._molecule, self._scheme = code, molecule, scheme
+        self._extras, self._frugal = extras, frugal
+        self._masses, self._atoms = molecule.masses.astype(float), len(molecule.masses)
+        self.position, self.momentum, self.force, self._before = (code.array(self._atoms, 3) for _ in range(4))
+        self._clusters = _clusters(molecule)
+
+    def langevin(self, steps: Index, thermal: Value, noise: Noise) -> None:
+        code, builder, (_, timestep, friction) = self._code, self._code.builder, self._scheme
+        position, momentum, decay = self.position, self.momentum, np.exp(-friction * timestep)
+        # One more pass than there are steps, which only kicks.
+        with code.loop(steps._replace(counter=builder.add(steps.counter, SIZE(1)))) as step:
+            moving = builder.icmp_signed("<", step.counter, steps.counter)
+            whole = builder.and_(moving, builder.icmp_signed(">", step.counter, SIZE(0)))
+            duration = code.zero.made(builder.select(whole, *(code.zero.like(timestep / n).ir for n in (1, 2))))
+            self._add_forces()
+            with code.loop(self._atoms) as atom:
+                momentum[atom] += self.force[atom] * duration
+                self.force[atom] = 0
+            for constraints, members, _ in self._each_cluster():
+                tangent = inline(code, constraints.tangent, *(_rows(each, members) for each in (position, momentum)))
+                for atom, row in zip(members, tangent[..., 0], strict=True):
+                    momentum[atom] = row
+            with builder.if_then(moving):
+                normals = noise.draw()
+                with code.loop(self._atoms) as atom:
+                    spread = thermal * atom.constant(np.sqrt((1 - decay**2) * self._masses))
+                    before, old = position[atom], momentum[atom]
+                    heated = old * decay + normals[atom] * spread
+                    self._before[atom], momentum[atom] = before, heated
+                    position[atom] = before + (old + heated) * atom.constant(timestep / 2 / self._masses)
+                self._restore_lengths()
+
+    def brownian(self, steps: Index, thermal: Value, noise: Noise) -> None:
+        mobility = self._scheme.timestep / (self._masses * self._scheme.friction)
+        with self._code.loop(steps):
+            self._add_forces()
+            normals = noise.draw()
+            with self._code.loop(self._atoms) as atom:
+                self._before[atom] = before = self.position[atom]
+                kick = normals[atom] * (thermal * atom.constant(np.sqrt(2 * mobility)))
+                self.position[atom] = before + (self.force[atom] * atom.constant(mobility) + kick)
+                self.force[atom] = 0
+            self._restore_lengths()
+
+    def center(self) -> np.ndarray:
+        total = self._code.variable([0, 0, 0])
+        with self._code.loop(self._atoms) as atom:
+            total[0] += self.position[atom] * atom.constant(self._masses / self._masses.sum())
+        return total[0]
+
+    def _add_forces(self) -> None:
+        arguments = self._code, self._molecule.terms, self._atoms, self.position, self.force
+        add_bonded(*arguments)
+        (partial(add_solvated, frugal=self._frugal) if "born" in self._molecule.terms else add_nonbonded)(*arguments)
+        add_dihedrals(self._code, self._molecule.terms, self.position, self.force)
+        if self._extras:
+            self._add_extras()
+
+    def _add_extras(self) -> None:
+        """As in `Mechanics.with_force`, they act on the centred molecule, so they do not move it as a whole."""
+        centered = _rows(self.position, range(self._atoms)) - self.center()[:, None]
+        added = sum(objects(evaluate(self._code, extra, [centered])[0][..., 0]) for extra in self._extras)
+        for atom, row in enumerate(objects(added)):
+            if any(isinstance(each, Value) or each for each in row):
+                self.force[atom] += row
+        net = np.sum(added, axis=0)
+        with self._code.loop(self._atoms) as each:
+            self.force[each] -= net * each.constant(self._masses / self._masses.sum())
+
+    def _restore_lengths(self) -> None:
+        inertial, timestep, _ = self._scheme
+        for constraints, members, masses in self._each_cluster():
+            before, after = _rows(self._before, members), _rows(self.position, members)
+            moved = inline(self._code, partial(constraints.displacement, thorough=not inertial), before, after)
+            for atom, mass, start, move in zip(members, masses, after[..., 0], moved[..., 0], strict=True):
+                self.position[atom] = start + move
+                if inertial:
+                    self.momentum[atom] += move * (mass / timestep)
+
+    def _each_cluster(self) -> Iterator[tuple[Constraints, list[Index], np.ndarray]]:
+        """Each kind of cluster, with its atoms and their masses, inside a loop over the clusters of that kind."""
+        for constraints, atoms in self._clusters:
+            with self._code.loop(len(atoms)) as row:
+                yield constraints, [row.lookup(column) for column in atoms.T], self._masses[atoms[0]]
+
+
+def _rows(array: Array, atoms: Any) -> np.ndarray:
+    """As a batch of one walker."""
+    return objects([array[atom] for atom in atoms])[..., None]
+
+
+def _clusters(molecule: Molecule) -> list[tuple[Constraints, np.ndarray]]:
+    """For each kind of cluster that constraints join, such as a methyl group: one's constraints, and all their atoms."""
+    pairs, masses = molecule.constrained.reshape(-1, 2), molecule.masses
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(masses),) * 2)
+    cluster, kinds = connected_components(graph, directed=False)[1], {}
+    for number in np.unique(cluster[pairs[:, 0]]):
+        atoms, own = np.flatnonzero(cluster == number), cluster[pairs[:, 0]] == number
+        if len(atoms) > _LARGEST_CLUSTER:
+            raise Unsupported(f"constraints join {len(atoms)} atoms, and it takes up to {_LARGEST_CLUSTER}")
+        atoms = atoms[np.argsort(-masses[atoms], kind="stable")]
+        local = np.sort((pairs[own][..., None] == atoms).argmax(axis=-1), axis=1)
+        order = np.lexsort(local.T)
+        described = local[order], molecule.constrained_lengths[own][order], masses[atoms]
+        key = b"".join(part.tobytes() for part in described)
+        if key not in kinds:
+            kinds[key] = Constraints(*described, molecule.positions[atoms]), []
+        kinds[key][1].append(atoms)
+    return [(constraints, np.array(atoms)) for constraints, atoms in kinds.values()]

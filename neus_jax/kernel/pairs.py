@@ -1,0 +1,152 @@
+"""The kernel's loops over pairs of atoms: bonds, angles, nonbonded pairs and generalised Born."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neus_jax.kernel.code import Array, Code, Index
+from neus_jax.kernel.tracing import inline
+from neus_jax.kernel.values import Value
+from neus_jax.systems.forcefield.born import Born
+from neus_jax.systems.forcefield.central import Sides, bending, nonbonded, nonbonded_matrix, with_slope
+from neus_jax.systems.molecule import Terms
+
+
+class _Pair(NamedTuple):
+    row: Index
+    first: Index
+    second: Index
+    apart: np.ndarray
+    """The first atom's position minus the second's."""
+    sums: list[tuple[Array, Array]]
+
+    @property
+    def squared(self) -> Value:
+        return self.apart @ self.apart
+
+    def add(self, array: Array, for_first: Any, for_second: Any) -> None:
+        (running,) = (running for each, running in self.sums if each is array)
+        running[0] += for_first
+        array[self.second] += for_second
+
+    def push(self, force: Array, f_over_r: Any) -> None:
+        along = self.apart * f_over_r
+        self.add(force, along, -along)
+
+
+@contextmanager
+def _each_pair(code: Code, pairs: np.ndarray, position: Array, *totals: Array) -> Iterator[_Pair]:
+    """`pairs` are sorted by their first atom, whose share of the `totals` stays in registers until it changes."""
+    firsts, starts = np.unique(pairs[:, 0], return_index=True)
+    with code.loop(len(firsts)) as group:
+        first = group.lookup(firsts)
+        here, sums = position[first], [(array, code.variable([0] * array.columns)) for array in totals]
+        with code.loop(group.lookup(np.append(starts[1:], len(pairs))), group.lookup(starts)) as row:
+            second = row.lookup(pairs[:, 1])
+            yield _Pair(row, first, second, here - position[second], sums)
+        for array, running in sums:
+            array[first] += running[0]
+
+
+def add_bonded(code: Code, terms: dict[str, Terms], atoms: int, position: Array, force: Array) -> None:
+    """As in `CentralForces`, an angle is a function of its triangle's three sides."""
+    sides = Sides(terms, atoms)
+    pairs, (tension, stiffness) = sides.pairs[1:], sides.springs[:, 1:]
+    lengths, f_over_r = code.array(len(pairs), 2), code.array(len(pairs))
+    with code.loop(len(pairs)) as row:
+        apart = position[row.lookup(pairs[:, 0])] - position[row.lookup(pairs[:, 1])]
+        squared = apart @ apart
+        inverse = squared.rsqrt()
+        lengths[row] = squared, inverse
+        f_over_r[row] = row.constant(tension) * inverse - row.constant(stiffness)
+    if "angles" in terms:
+        with code.loop(len(terms["angles"].atoms)) as row:
+            rows = [row.lookup(side - 1) for side in sides.of_angles]
+            (first, a), (second, b), (opposite, _) = (lengths[side] for side in rows)
+            cosine = (first + second - opposite) * (a * b) / 2
+            slope = inline(code, bending, cosine, *row.constant(terms["angles"].values.T))
+            on_opposite, on_legs = slope * (a * b), slope * cosine
+            f_over_r[rows[0]] += on_legs * (a * a) - on_opposite
+            f_over_r[rows[1]] += on_legs * (b * b) - on_opposite
+            f_over_r[rows[2]] += on_opposite
+    with _each_pair(code, pairs, position, force) as pair:
+        pair.push(force, f_over_r[pair.row][0])
+
+
+def add_nonbonded(code: Code, terms: dict[str, Terms], atoms: int, position: Array, force: Array) -> None:
+    """In a vacuum."""
+    matrix = nonbonded_matrix(terms, atoms)
+    pairs = np.argwhere(np.triu(matrix.any(axis=-1), 1))
+    with _each_pair(code, pairs, position, force) as pair:
+        pair.push(force, nonbonded(pair.squared.rsqrt(), *pair.row.constant(matrix[tuple(pairs.T)].T)))
+
+
+def add_solvated(
+    code: Code, terms: dict[str, Terms], atoms: int, position: Array, force: Array, *, frugal: bool
+) -> None:
+    """Nonbonded pairs and generalised Born, in three passes: the radii, the energy, and the chain rule.
+
+    The third needs the first's derivatives. They take two numbers for each pair, unless `frugal` has them
+    computed again.
+    """
+    born, own = Born(terms["born"].values, jnp), terms["born"].values[:, :3].T
+    pairs = np.argwhere(np.triu(np.ones((atoms, atoms)), 1))
+    descreening, radii, radius_slope, by_radius = (code.array(atoms) for _ in range(4))
+    kept = code.array(0 if frugal else len(pairs), 2)
+
+    def of_both(pair: _Pair) -> np.ndarray:
+        return np.stack([pair.first.constant(own), pair.second.constant(own)], axis=-1)
+
+    def descreen(pair: _Pair) -> tuple[np.ndarray, np.ndarray]:
+        """How much each atom is descreened by the other, and the derivatives over the distance."""
+        inverse = pair.squared.rsqrt()
+        distance = pair.squared * inverse
+        distance.inverse = inverse
+        values, slopes = inline(code, partial(_descreening, born), of_both(pair), distance)
+        return values, slopes * inverse
+
+    with code.loop(atoms) as atom:
+        descreening[atom] = 0
+    with _each_pair(code, pairs, position, descreening) as pair:
+        values, slopes = descreen(pair)
+        pair.add(descreening, *values)
+        if not frugal:
+            kept[pair.row] = slopes
+    with code.loop(atoms) as atom:
+        found = inline(code, partial(_radius, born), atom.constant(own)[:, None], descreening[atom])
+        radii[atom], radius_slope[atom], by_radius[atom] = found
+
+    matrix = nonbonded_matrix(terms, atoms)[tuple(pairs.T)].T
+    with _each_pair(code, pairs, position, force, by_radius) as pair:
+        squared, product = pair.squared, radii[pair.first][0] * radii[pair.second][0]
+        by_squared, by_product = inline(code, partial(_pair_slopes, born), of_both(pair), squared, product)
+        pair.push(force, nonbonded(squared.rsqrt(), *pair.row.constant(matrix)) - 2 * by_squared)
+        pair.add(by_radius, *[by_product * product] * 2)
+
+    by_descreening = by_radius
+    with code.loop(atoms) as atom:
+        by_descreening[atom] *= radius_slope[atom]
+    with _each_pair(code, pairs, position, force) as pair:
+        first, second = descreen(pair)[1] if frugal else kept[pair.row]
+        pair.push(force, -(by_descreening[pair.first][0] * first + by_descreening[pair.second][0] * second))
+
+
+def _descreening(born: Born, own: Any, distance: Any) -> Any:
+    both = born.of_atoms(*own)
+    return with_slope(lambda at: jnp.stack([both.descreening(at, 0, 1), both.descreening(at, 1, 0)]), distance)
+
+
+def _radius(born: Born, own: Any, descreening: Any) -> Any:
+    """The Born radius, the slope of its logarithm, and that of the atom's own energy against that logarithm."""
+    one = born.of_atoms(*own)
+    radius, slope = with_slope(one.radii, descreening)
+    return radius, slope / radius, with_slope(one.own_energy, radius)[1] * radius
+
+
+def _pair_slopes(born: Born, own: Any, squared: Any, product: Any) -> Any:
+    return jax.grad(born.of_atoms(*own).pair_energy, (0, 1))(squared, product, 0, 1)

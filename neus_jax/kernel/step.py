@@ -1,0 +1,71 @@
+"""The kernel as a molecule's `Dynamics`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from neus_jax.dynamics.base import Dynamics, Keys, State
+from neus_jax.dynamics.integrators import brownian, langevin
+from neus_jax.dynamics.mechanics import Mechanics
+from neus_jax.kernel.cpu import CpuKernel, native_width
+from neus_jax.kernel.cuda import CudaKernel
+from neus_jax.kernel.frame import Scheme, shared_tables, write_frame
+from neus_jax.kernel.values import Unsupported
+from neus_jax.systems.molecule import Molecule
+
+
+@dataclass(frozen=True, eq=False)
+class Stepper:
+    """A molecule under an integrator, which either the kernel or jax-md can advance."""
+
+    molecule: Molecule
+    mechanics: Mechanics
+    scheme: Scheme
+    platform: str = "cpu"
+    width: int | None = None
+    """On a CPU; by default its widest. Width 1 gives the program that a GPU runs."""
+
+    def with_force(self, extra: Callable[[Any], Any]) -> "Stepper":
+        return replace(self, mechanics=self.mechanics.with_force(extra))
+
+    def by_jax_md(self, kT: Any, steps: int) -> Dynamics:
+        inertial, timestep, friction = self.scheme
+        settings = {"kT": kT, "timestep": timestep, "friction": friction, "steps_per_frame": steps}
+        return (langevin if inertial else brownian)(self.mechanics, **settings)
+
+    def by_kernel(self, kT: Any, steps: int) -> Dynamics:
+        """The same process, with other random numbers."""
+
+        def advance(keys: Keys, state: State) -> State:
+            (kernel, tables), lanes = self.compiled, keys.shape[1]
+            names = ["position", "momentum"][: 1 + self.scheme.inertial]
+            spare = -lanes % kernel.lanes_at_once
+            keys, *fields = (
+                jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, spare)], "edge") if spare else array
+                for array in (keys, *(jnp.asarray(state[name], np.float32) for name in names))
+            )
+            operands = [np.array([steps], np.int32), jnp.full(1, kT, np.float32), keys, *tables, *fields]
+            results = kernel(operands, [jax.ShapeDtypeStruct(each.shape, np.float32) for each in fields])
+            return {name: array[..., :lanes] for name, array in zip(names, results, strict=True)}
+
+        def with_force(extra: Callable[[Any], Any]) -> Dynamics:
+            return self.with_force(extra).by_kernel(kT, steps)
+
+        return replace(self.by_jax_md(kT, steps), advance=advance, with_force=with_force)
+
+    @cached_property
+    def compiled(self) -> tuple[CpuKernel | CudaKernel, list[Any]]:
+        """With the traced arrays that the added forces read. Raises `Unsupported`."""
+        walker = jax.ShapeDtypeStruct((*self.molecule.positions.shape, 1), np.float32)
+        extras = [jax.make_jaxpr(extra)(walker) for extra in self.mechanics.added]
+        if self.platform not in ("cpu", "cuda"):
+            raise Unsupported(f"it runs on CPUs and NVIDIA GPUs, and not on {self.platform}")
+        width = 1 if self.platform == "cuda" else self.width or native_width()
+        program = write_frame(self.molecule, self.scheme, extras, width, frugal=width == 1)
+        kernel = CudaKernel(program) if self.platform == "cuda" else CpuKernel(program, 1 + self.scheme.inertial)
+        return kernel, shared_tables(extras)
