@@ -6,7 +6,7 @@ import numpy as np
 
 from neus_jax.analysis.frames import stream
 from neus_jax.analysis.pipeline import analysis_of
-from neus_jax.config.builders.problem import build_problem
+from neus_jax.config.builders.step import build_problem
 from neus_jax.config.snapshot import load_stored
 from neus_jax.regions.axis import IN_B
 from neus_jax.regions.grid import Grid

@@ -12,6 +12,7 @@ from neus_jax.analysis.results import Results
 from neus_jax.api.analyze import analyze as analyze_run
 from neus_jax.config import snapshot
 from neus_jax.config.builders.problem import Assembly, assemble, run_info
+from neus_jax.config.builders.step import with_step
 from neus_jax.config.load import Config, Source, load_config
 from neus_jax.config.reversibility import known_reversible
 from neus_jax.engine.devices import prepare_devices
@@ -20,7 +21,7 @@ from neus_jax.errors import RunError
 from neus_jax.sampling.interrupts import Interrupts
 from neus_jax.sampling.loop import Hooks, sample
 from neus_jax.storage.directory import has_started, is_claimed, require_ours, writing
-from neus_jax.storage.info import write_info
+from neus_jax.storage.info import write_info, write_step
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.progress import Progress
 
@@ -59,13 +60,16 @@ def run(  # type: ignore[misc]  # `options` stands for the keywords below
         loaded = load_config(config, overrides, folder)
         interrupts.wall_seconds = loaded.stop.wall_seconds
         built, options = _prepare(loaded, folder, stack), loaded.analysis.options()
+        problem, step = with_step(loaded, built, folder)
+        if is_primary():
+            write_step(folder, step)
         hooks = Hooks(
             progress or Hooks().progress,
             interrupts.requested,
             lambda log: analysis_of(log).relative_error(log, options.burn_in),
         )
         with interrupts.deferred():
-            reached = sample(built.problem, built.settings, built.stop, loaded.seed, folder, hooks)
+            reached = sample(problem, built.settings, built.stop, loaded.seed, folder, hooks)
         if reached.state == "stopped" or interrupts.cause is not None:
             raise interrupts.error()
         on_any_host([False])  # the primary has written all of the log

@@ -11,7 +11,7 @@ from neus_jax.analysis.pipeline import grid_committor
 from neus_jax.analysis.shooting import Committor, Shooting, pick_states
 from neus_jax.api.arguments import output_folder, require_count
 from neus_jax.committor.neural import COMMITTOR_FILE, load_committor
-from neus_jax.config.builders.problem import build_problem
+from neus_jax.config.builders.step import build_problem
 from neus_jax.config.load import Source
 from neus_jax.config.schema.analysis import stored_options
 from neus_jax.config.snapshot import load_stored

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from neus_jax.storage.info import read_step
 from neus_jax.storage.progress import Progress
 
 if TYPE_CHECKING:
@@ -105,6 +106,8 @@ def show_status(progress: Progress) -> None:
             f"{progress.timed_steps / progress.seconds:,.0f} steps a second on {progress.devices} "
             f"device{'s' * (progress.devices > 1)}, {progress.steps / progress.lane_steps:.0%} of lanes busy"
         )
+    if progress.step:
+        rows["step"] = progress.step
     if progress.state == "running" and progress.seconds_left is not None:
         rows["time left"] = duration(progress.seconds_left)
     table(rows)
@@ -125,6 +128,8 @@ def show_results(results: "Results", folder: Path) -> None:
         rows["transmission"] = str(results.transmission)
     print(f"{results.steps:,} steps in {results.iterations:,} iterations; 95% intervals in brackets")
     rows["health"] = health(results) + " The report has remedies." * bool(results.warnings)
+    if step := read_step(folder):
+        rows["step"] = str(step)
     table(rows | {"report": str(folder / "report.html")})
     sys.stdout.flush()
     whole = () if sys.stderr.isatty() else results.warnings

@@ -184,6 +184,8 @@ class Config(Sourced):
             for key in sorted(given - {"timestep", "frame"}):
                 raise Fault(f"dynamics.{key}", "does not apply to a Markov step; remove it")
             return self
+        if "kernel" in given and not self.is_molecule:
+            raise Fault("dynamics.kernel", "applies only to a molecule; remove it")
         if wrong in given:
             kind = "a molecule" if self.is_molecule else "a model in reduced units"
             raise Fault(f"dynamics.{wrong}", f"does not apply to {kind}; give dynamics.{heat}")

@@ -33,6 +33,8 @@ class Dynamics:
     frame_time: float
     cpu_lanes: int = 64
     """The narrowest batch that runs near full speed on one CPU core."""
+    cpu_least_lanes: int | None = None
+    """For a step that is as fast on so few lanes, and cheap to compile again: a batch narrows to these as it ends."""
     cpu_compiler_options: dict[str, Any] = field(default_factory=dict)
     """XLA options for the outermost `jit` around `advance`, on a CPU."""
     kT: float | None = None

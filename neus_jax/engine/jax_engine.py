@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neus_jax.dynamics.base import CONSTRAINTS_BROKEN, HEALTHY, NOT_FINITE
+from neus_jax.dynamics.base import CONSTRAINTS_BROKEN, HEALTHY, NOT_FINITE, Dynamics
 from neus_jax.engine.base import Orders, Problem, Rule, Segments, Walkers, gather, joined, numbered, select
 from neus_jax.engine.cores import CorePool
 from neus_jax.engine.devices import Devices
@@ -54,14 +54,16 @@ def _whole_vectors(lanes: int) -> int:
     return lanes if lanes < _VECTOR else -(-lanes // _VECTOR) * _VECTOR
 
 
-def _widths(walkers: int, on_cpu: bool, cpu_lanes: int) -> tuple[int, ...]:
+def _widths(walkers: int, on_cpu: bool, dynamics: Dynamics) -> tuple[int, ...]:
     """The numbers of lanes with which one device runs its `walkers`. Each is compiled."""
     if not on_cpu:
         return walkers, *(walkers // part for part in _GPU_PARTS if walkers // part >= _GPU_NARROWEST)
+    cpu_lanes, least = dynamics.cpu_lanes, dynamics.cpu_least_lanes
     if walkers <= cpu_lanes:
         return (_whole_vectors(walkers),)
     narrow = walkers // (_WALKERS_TO_A_LANE * _VECTOR) * _VECTOR
-    return (min(cpu_lanes, max(narrow, 2 * _VECTOR)),)
+    lanes = min(cpu_lanes, max(narrow, 2 * _VECTOR))
+    return lanes, *(each for each in (16, 8) if least and least <= each < lanes)
 
 
 def _worth_sharing(problem: Problem, walkers: int, lanes: int, cores: int) -> bool:
@@ -80,7 +82,7 @@ class JaxEngine:
         self._devices = devices = devices or Devices()
         self.device_count, self.home, share = devices.count, devices.home, -(-walkers // devices.count)
         self.capacity = share * devices.count
-        self.widths = _widths(share, devices.on_cpu, problem.dynamics.cpu_lanes)
+        self.widths = _widths(share, devices.on_cpu, problem.dynamics)
         self._tick, self._start = partial(advance_lanes, problem, rule), jax.jit(partial(_thermal, problem))
         self.kernel = devices.on_each(
             partial(propagate, self._tick, self.widths, max_frames), problem.dynamics

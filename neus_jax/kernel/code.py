@@ -26,7 +26,7 @@ class Program(NamedTuple):
 
 def offset(builder: ir.IRBuilder, pointer: Any, size: Any) -> Any:
     """The address so many bytes on."""
-    return builder.gep(pointer, [SIZE(size) if isinstance(size, int) else size], source_etype=BYTE)
+    return builder.gep(pointer, [size if isinstance(size, ir.Value) else SIZE(int(size))], source_etype=BYTE)
 
 
 @contextmanager
@@ -145,7 +145,9 @@ class Index(NamedTuple):
         builder = self.code.builder
         if self.numbers is None:
             return builder.mul(self.counter, SIZE(factor))
-        return builder.sext(self.code.scalar(self.code.column(self.numbers * factor), self.counter, INT), SIZE)
+        return builder.sext(
+            self.code.scalar(self.code.column(self.numbers * factor), self.counter, INT), SIZE
+        )
 
     def _aligned(self, values: np.ndarray) -> np.ndarray:
         return values if self.numbers is None else values[self.numbers]
@@ -163,10 +165,14 @@ class Array(NamedTuple):
 
     def __getitem__(self, row: Any) -> Any:
         like, builder = self.code.zero.like(0, self.kind), self.code.builder
-        return objects([like.made(builder.load(at, typ=like.ir.type, align=4)) for at in self._addresses(row)])
+        return objects(
+            [like.made(builder.load(at, typ=like.ir.type, align=4)) for at in self._addresses(row)]
+        )
 
     def __setitem__(self, row: Any, values: Any) -> None:
-        for at, value in zip(self._addresses(row), np.broadcast_to(objects(values), self.columns), strict=True):
+        for at, value in zip(
+            self._addresses(row), np.broadcast_to(objects(values), self.columns), strict=True
+        ):
             self.code.builder.store(self.code.zero.like(value, self.kind).ir, at, align=4)
 
     def _addresses(self, row: "int | Index") -> list[Any]:
@@ -175,6 +181,8 @@ class Array(NamedTuple):
         if isinstance(row, int):
             first = builder.mul(SIZE(row * self.columns), pitch)
         else:
-            first = row.times(self.columns * self.pitch) if fixed else builder.mul(row.times(self.columns), pitch)
+            first = (
+                row.times(self.columns * self.pitch) if fixed else builder.mul(row.times(self.columns), pitch)
+            )
         start = offset(builder, self.pointer, first)
         return [offset(builder, start, builder.mul(SIZE(column), pitch)) for column in range(self.columns)]

@@ -104,7 +104,9 @@ def _add_handler(program: Program, results: int) -> None:
     counts = {_ARGUMENTS: 1 + program.buffers - results, _RESULTS: results + 1}
     buffers = [field(field(call_frame, kind), 8 * i) for kind, count in counts.items() for i in range(count)]
     *data, scratch = (field(buffer, _DATA) for buffer in buffers)
-    scratch = offset(builder, scratch, builder.and_(builder.neg(builder.ptrtoint(scratch, SIZE)), SIZE(_ALIGNMENT - 1)))
+    scratch = offset(
+        builder, scratch, builder.and_(builder.neg(builder.ptrtoint(scratch, SIZE)), SIZE(_ALIGNMENT - 1))
+    )
     lanes = field(field(buffers[_KEYS], _DIMENSIONS), 8, SIZE)
     with counting(builder, SIZE(0), lanes, program.width) as first:
         builder.call(program.module.globals[FUNCTION], [*data, scratch, first, lanes])

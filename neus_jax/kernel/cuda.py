@@ -39,7 +39,9 @@ class CudaKernel:
             machine = target.create_target_machine(_ARCHITECTURE, opt=3, codemodel="default")
             return machine.emit_assembly(optimized(self.source, machine)).encode()
 
-        name = hashlib.sha256(f"{llvmlite.__version__} {_ARCHITECTURE} {self.source}".encode()).hexdigest()[:32]
+        name = hashlib.sha256(f"{llvmlite.__version__} {_ARCHITECTURE} {self.source}".encode()).hexdigest()[
+            :32
+        ]
         return cached(f"neus_{name}.ptx", compiled).decode()
 
     def __call__(self, operands: Sequence[Any], results: Sequence[Any]) -> Sequence[Any]:
@@ -50,7 +52,9 @@ class CudaKernel:
             f"grid_z = 1, block_x = {_THREADS}, block_y = 1, block_z = 1, shared_mem_bytes = 0, "
             f"output_indices = {list(range(first, first + len(results)))}}}"
         )
-        launch = jax.ffi.ffi_call(_TARGET, tuple(results), custom_call_api_version=2, legacy_backend_config=settings)
+        launch = jax.ffi.ffi_call(
+            _TARGET, tuple(results), custom_call_api_version=2, legacy_backend_config=settings
+        )
         return launch(self._constants, *operands)
 
 

@@ -43,7 +43,9 @@ def add_dihedrals(code: Code, terms: dict[str, Terms], position: Array, force: A
                 x, y = ([[-(of[front] @ normals[back])] for front, back in sides] for of in (normals, arms))
                 own = np.stack([np.asarray(row.constant(constants), object) for row in each], axis=-1)
                 kinds = FLOAT + FLOAT + constants.dtype.kind
-                for pair, value in zip(sides, inline(code, kind.torques, x, y, own[..., None], kinds=kinds), strict=True):
+                for pair, value in zip(
+                    sides, inline(code, kind.torques, x, y, own[..., None], kinds=kinds), strict=True
+                ):
                     for side in pair:
                         torque[side] += value
 

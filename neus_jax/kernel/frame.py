@@ -85,7 +85,9 @@ class _Writer:
         self._code, self._molecule, self._scheme = code, molecule, scheme
         self._extras, self._frugal = extras, frugal
         self._masses, self._atoms = molecule.masses.astype(float), len(molecule.masses)
-        self.position, self.momentum, self.force, self._before = (code.array(self._atoms, 3) for _ in range(4))
+        self.position, self.momentum, self.force, self._before = (
+            code.array(self._atoms, 3) for _ in range(4)
+        )
         self._clusters = _clusters(molecule)
 
     def langevin(self, steps: Index, thermal: Value, noise: Noise) -> None:
@@ -95,13 +97,17 @@ class _Writer:
         with code.loop(steps._replace(counter=builder.add(steps.counter, SIZE(1)))) as step:
             moving = builder.icmp_signed("<", step.counter, steps.counter)
             whole = builder.and_(moving, builder.icmp_signed(">", step.counter, SIZE(0)))
-            duration = code.zero.made(builder.select(whole, *(code.zero.like(timestep / n).ir for n in (1, 2))))
+            duration = code.zero.made(
+                builder.select(whole, *(code.zero.like(timestep / n).ir for n in (1, 2)))
+            )
             self._add_forces()
             with code.loop(self._atoms) as atom:
                 momentum[atom] += self.force[atom] * duration
                 self.force[atom] = 0
             for constraints, members, _ in self._each_cluster():
-                tangent = inline(code, constraints.tangent, *(_rows(each, members) for each in (position, momentum)))
+                tangent = inline(
+                    code, constraints.tangent, *(_rows(each, members) for each in (position, momentum))
+                )
                 for atom, row in zip(members, tangent[..., 0], strict=True):
                     momentum[atom] = row
             with builder.if_then(moving):
@@ -135,7 +141,9 @@ class _Writer:
     def _add_forces(self) -> None:
         arguments = self._code, self._molecule.terms, self._atoms, self.position, self.force
         add_bonded(*arguments)
-        (partial(add_solvated, frugal=self._frugal) if "born" in self._molecule.terms else add_nonbonded)(*arguments)
+        (partial(add_solvated, frugal=self._frugal) if "born" in self._molecule.terms else add_nonbonded)(
+            *arguments
+        )
         add_dihedrals(self._code, self._molecule.terms, self.position, self.force)
         if self._extras:
             self._add_extras()
@@ -155,7 +163,9 @@ class _Writer:
         inertial, timestep, _ = self._scheme
         for constraints, members, masses in self._each_cluster():
             before, after = _rows(self._before, members), _rows(self.position, members)
-            moved = inline(self._code, partial(constraints.displacement, thorough=not inertial), before, after)
+            moved = inline(
+                self._code, partial(constraints.displacement, thorough=not inertial), before, after
+            )
             for atom, mass, start, move in zip(members, masses, after[..., 0], moved[..., 0], strict=True):
                 self.position[atom] = start + move
                 if inertial:
@@ -174,7 +184,7 @@ def _rows(array: Array, atoms: Any) -> np.ndarray:
 
 
 def _clusters(molecule: Molecule) -> list[tuple[Constraints, np.ndarray]]:
-    """For each kind of cluster that constraints join, such as a methyl group: one's constraints, and all their atoms."""
+    """For each kind of constrained cluster, such as a methyl group: the constraints of one, and the atoms of all."""
     pairs, masses = molecule.constrained.reshape(-1, 2), molecule.masses
     graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(masses),) * 2)
     cluster, kinds = connected_components(graph, directed=False)[1], {}

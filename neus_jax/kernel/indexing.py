@@ -13,7 +13,9 @@ def windows(shape: Sequence[int], indices: np.ndarray, numbers: Any, sizes: Sequ
     batch, rank = indices.shape[:-1], len(shape)
     starts = np.zeros((*batch, rank), int)
     starts[..., list(numbers.start_index_map)] = indices
-    for axis, batch_axis in zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True):
+    for axis, batch_axis in zip(
+        numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True
+    ):
         starts[..., axis] = np.indices(batch)[batch_axis]
     if (starts < 0).any() or (starts + sizes > shape).any():
         raise Unsupported("it has an index out of bounds")

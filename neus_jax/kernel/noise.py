@@ -25,7 +25,10 @@ class Noise:
         # In two loops, since a processor overlaps short turns better than long ones.
         with self._code.loop(self._pairs) as row:
             uniform = ((self._bits() >> 1).astype(INT).astype(FLOAT) + 0.5) * 2.0**-31
-            self._normals[row] = -2 * log(uniform), self._bits().astype(INT).astype(FLOAT) * (np.pi * 2.0**-31)
+            self._normals[row] = (
+                -2 * log(uniform),
+                self._bits().astype(INT).astype(FLOAT) * (np.pi * 2.0**-31),
+            )
         with self._code.loop(self._pairs) as row:
             squared, angle = self._normals[row]
             radius = squared.sqrt()

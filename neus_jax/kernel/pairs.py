@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neus_jax.engine.base import numbered
 from neus_jax.kernel.code import Array, Code, Index
 from neus_jax.kernel.tracing import inline
 from neus_jax.kernel.values import Value
@@ -23,6 +24,8 @@ class _Pair(NamedTuple):
     second: Index
     apart: np.ndarray
     """The first atom's position minus the second's."""
+    inverse: Any
+    """Of the distance."""
     sums: list[tuple[Array, Array]]
 
     @property
@@ -40,15 +43,25 @@ class _Pair(NamedTuple):
 
 
 @contextmanager
-def _each_pair(code: Code, pairs: np.ndarray, position: Array, *totals: Array) -> Iterator[_Pair]:
-    """`pairs` are sorted by their first atom, whose share of the `totals` stays in registers until it changes."""
-    firsts, starts = np.unique(pairs[:, 0], return_index=True)
+def _each_pair(
+    code: Code, pairs: np.ndarray, position: Array, *totals: Array, distances: bool = True
+) -> Iterator[_Pair]:
+    """`pairs` are sorted by their first atom, whose share of the `totals` stays in registers until it changes.
+
+    Its `distances` get a loop of their own, since a processor overlaps short turns better than long ones.
+    """
+    firsts, starts, counts = np.unique(pairs[:, 0], return_index=True, return_counts=True)
+    inverses = code.array(counts.max(initial=0))
     with code.loop(len(firsts)) as group:
-        first = group.lookup(firsts)
+        first, limits = group.lookup(firsts), (group.lookup(starts + counts), group.lookup(starts))
         here, sums = position[first], [(array, code.variable([0] * array.columns)) for array in totals]
-        with code.loop(group.lookup(np.append(starts[1:], len(pairs))), group.lookup(starts)) as row:
-            second = row.lookup(pairs[:, 1])
-            yield _Pair(row, first, second, here - position[second], sums)
+        if distances:
+            with code.loop(*limits) as row:
+                apart = here - position[row.lookup(pairs[:, 1])]
+                inverses[row.lookup(numbered(counts))] = (apart @ apart).rsqrt()
+        with code.loop(*limits) as row:
+            second, (inverse,) = row.lookup(pairs[:, 1]), inverses[row.lookup(numbered(counts))]
+            yield _Pair(row, first, second, here - position[second], inverse, sums)
         for array, running in sums:
             array[first] += running[0]
 
@@ -65,17 +78,27 @@ def add_bonded(code: Code, terms: dict[str, Terms], atoms: int, position: Array,
         lengths[row] = squared, inverse
         f_over_r[row] = row.constant(tension) * inverse - row.constant(stiffness)
     if "angles" in terms:
-        with code.loop(len(terms["angles"].atoms)) as row:
-            rows = [row.lookup(side - 1) for side in sides.of_angles]
-            (first, a), (second, b), (opposite, _) = (lengths[side] for side in rows)
-            cosine = (first + second - opposite) * (a * b) / 2
-            slope = inline(code, bending, cosine, *row.constant(terms["angles"].values.T))
-            on_opposite, on_legs = slope * (a * b), slope * cosine
-            f_over_r[rows[0]] += on_legs * (a * a) - on_opposite
-            f_over_r[rows[1]] += on_legs * (b * b) - on_opposite
-            f_over_r[rows[2]] += on_opposite
-    with _each_pair(code, pairs, position, force) as pair:
+        _add_angles(code, terms["angles"], [side - 1 for side in sides.of_angles], lengths, f_over_r)
+    with _each_pair(code, pairs, position, force, distances=False) as pair:
         pair.push(force, f_over_r[pair.row][0])
+
+
+def _add_angles(code: Code, angles: Terms, sides: list[np.ndarray], lengths: Array, f_over_r: Array) -> None:
+    """`lengths` has each side's square and inverse."""
+    count = len(angles.atoms)
+    cosines, slopes = code.array(count), code.array(count)
+    with code.loop(count) as row:
+        (first, a), (second, b), (opposite, _) = (lengths[row.lookup(side)] for side in sides)
+        cosines[row] = (first + second - opposite) * (a * b / 2)
+    with code.loop(count) as row:
+        slopes[row] = inline(code, bending, cosines[row][0], *row.constant(angles.values.T))
+    with code.loop(count) as row:
+        *legs, opposite = (row.lookup(side) for side in sides)
+        (slope,), inverses = slopes[row], [lengths[leg][1] for leg in legs]
+        on_opposite, on_legs = slope * (inverses[0] * inverses[1]), slope * cosines[row][0]
+        for leg, inverse in zip(legs, inverses, strict=True):
+            f_over_r[leg] += on_legs * inverse**2 - on_opposite
+        f_over_r[opposite] += on_opposite
 
 
 def add_nonbonded(code: Code, terms: dict[str, Terms], atoms: int, position: Array, force: Array) -> None:
@@ -83,7 +106,7 @@ def add_nonbonded(code: Code, terms: dict[str, Terms], atoms: int, position: Arr
     matrix = nonbonded_matrix(terms, atoms)
     pairs = np.argwhere(np.triu(matrix.any(axis=-1), 1))
     with _each_pair(code, pairs, position, force) as pair:
-        pair.push(force, nonbonded(pair.squared.rsqrt(), *pair.row.constant(matrix[tuple(pairs.T)].T)))
+        pair.push(force, nonbonded(pair.inverse, *pair.row.constant(matrix[tuple(pairs.T)].T)))
 
 
 def add_solvated(
@@ -104,7 +127,7 @@ def add_solvated(
 
     def descreen(pair: _Pair) -> tuple[np.ndarray, np.ndarray]:
         """How much each atom is descreened by the other, and the derivatives over the distance."""
-        inverse = pair.squared.rsqrt()
+        inverse = pair.inverse
         distance = pair.squared * inverse
         distance.inverse = inverse
         values, slopes = inline(code, partial(_descreening, born), of_both(pair), distance)
@@ -125,20 +148,20 @@ def add_solvated(
     with _each_pair(code, pairs, position, force, by_radius) as pair:
         squared, product = pair.squared, radii[pair.first][0] * radii[pair.second][0]
         by_squared, by_product = inline(code, partial(_pair_slopes, born), of_both(pair), squared, product)
-        pair.push(force, nonbonded(squared.rsqrt(), *pair.row.constant(matrix)) - 2 * by_squared)
+        pair.push(force, nonbonded(pair.inverse, *pair.row.constant(matrix)) - 2 * by_squared)
         pair.add(by_radius, *[by_product * product] * 2)
 
     by_descreening = by_radius
     with code.loop(atoms) as atom:
         by_descreening[atom] *= radius_slope[atom]
-    with _each_pair(code, pairs, position, force) as pair:
+    with _each_pair(code, pairs, position, force, distances=frugal) as pair:
         first, second = descreen(pair)[1] if frugal else kept[pair.row]
         pair.push(force, -(by_descreening[pair.first][0] * first + by_descreening[pair.second][0] * second))
 
 
 def _descreening(born: Born, own: Any, distance: Any) -> Any:
-    both = born.of_atoms(*own)
-    return with_slope(lambda at: jnp.stack([both.descreening(at, 0, 1), both.descreening(at, 1, 0)]), distance)
+    of = partial(born.of_atoms(*own).descreening, held=jax.lax.stop_gradient)
+    return with_slope(lambda at: jnp.stack([of(at, 0, 1), of(at, 1, 0)]), distance)
 
 
 def _radius(born: Born, own: Any, descreening: Any) -> Any:

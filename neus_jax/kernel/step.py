@@ -18,6 +18,9 @@ from neus_jax.kernel.frame import Scheme, shared_tables, write_frame
 from neus_jax.kernel.values import Unsupported
 from neus_jax.systems.molecule import Molecule
 
+_CPU_LANES = 32
+"""Enough to spread the cost of all that surrounds a frame."""
+
 
 @dataclass(frozen=True, eq=False)
 class Stepper:
@@ -29,6 +32,11 @@ class Stepper:
     platform: str = "cpu"
     width: int | None = None
     """On a CPU; by default its widest. Width 1 gives the program that a GPU runs."""
+
+    @property
+    def fields(self) -> list[str]:
+        """Of a state."""
+        return ["position", "momentum"][: 1 + self.scheme.inertial]
 
     def with_force(self, extra: Callable[[Any], Any]) -> "Stepper":
         return replace(self, mechanics=self.mechanics.with_force(extra))
@@ -43,20 +51,22 @@ class Stepper:
 
         def advance(keys: Keys, state: State) -> State:
             (kernel, tables), lanes = self.compiled, keys.shape[1]
-            names = ["position", "momentum"][: 1 + self.scheme.inertial]
             spare = -lanes % kernel.lanes_at_once
             keys, *fields = (
                 jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, spare)], "edge") if spare else array
-                for array in (keys, *(jnp.asarray(state[name], np.float32) for name in names))
+                for array in (keys, *(jnp.asarray(state[name], np.float32) for name in self.fields))
             )
             operands = [np.array([steps], np.int32), jnp.full(1, kT, np.float32), keys, *tables, *fields]
             results = kernel(operands, [jax.ShapeDtypeStruct(each.shape, np.float32) for each in fields])
-            return {name: array[..., :lanes] for name, array in zip(names, results, strict=True)}
+            return {name: array[..., :lanes] for name, array in zip(self.fields, results, strict=True)}
 
         def with_force(extra: Callable[[Any], Any]) -> Dynamics:
             return self.with_force(extra).by_kernel(kT, steps)
 
-        return replace(self.by_jax_md(kT, steps), advance=advance, with_force=with_force)
+        general, least = self.by_jax_md(kT, steps), self.width or native_width()
+        return replace(
+            general, advance=advance, with_force=with_force, cpu_lanes=_CPU_LANES, cpu_least_lanes=least
+        )
 
     @cached_property
     def compiled(self) -> tuple[CpuKernel | CudaKernel, list[Any]]:
@@ -67,5 +77,5 @@ class Stepper:
             raise Unsupported(f"it runs on CPUs and NVIDIA GPUs, and not on {self.platform}")
         width = 1 if self.platform == "cuda" else self.width or native_width()
         program = write_frame(self.molecule, self.scheme, extras, width, frugal=width == 1)
-        kernel = CudaKernel(program) if self.platform == "cuda" else CpuKernel(program, 1 + self.scheme.inertial)
+        kernel = CudaKernel(program) if self.platform == "cuda" else CpuKernel(program, len(self.fields))
         return kernel, shared_tables(extras)

@@ -170,11 +170,16 @@ class _Evaluation:
     def _gather(self, operand: Any, indices: np.ndarray, params: dict[str, Any]) -> np.ndarray:
         if not isinstance(operand, Table):
             if not any(isinstance(each, Value) for each in indices.flat):
-                return operand[windows(operand.shape, indices, params["dimension_numbers"], params["slice_sizes"])]
+                return operand[
+                    windows(operand.shape, indices, params["dimension_numbers"], params["slice_sizes"])
+                ]
             if operand.ndim != 1 or operand.dtype.kind not in (FLOAT, INT):
                 raise Unsupported("it picks rows by an index that it computes")
             operand = Table(self._code.column(operand), len(operand), operand.dtype.kind)
-        if params["dimension_numbers"].offset_dims or params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP:
+        if (
+            params["dimension_numbers"].offset_dims
+            or params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
+        ):
             raise Unsupported("it slices a table by an index that it computes")
         pointer, size, kind = operand
 
@@ -187,14 +192,18 @@ class _Evaluation:
         first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
         carry = operands[first:last]
         for turn in range(params["length"])[:: -1 if params["reverse"] else 1]:
-            carry = self.run(params["jaxpr"], [*operands[:first], *carry, *(xs[turn] for xs in operands[last:])])
+            carry = self.run(
+                params["jaxpr"], [*operands[:first], *carry, *(xs[turn] for xs in operands[last:])]
+            )
         return carry
 
     def _dot(self, left: np.ndarray, right: np.ndarray, dimensions: Any) -> np.ndarray:
         (summed, batch), sides = dimensions, []
         for side, array in enumerate((left, right)):
             free = [axis for axis in range(array.ndim) if axis not in (*summed[side], *batch[side])]
-            sides.append((array.transpose(*batch[side], *free, *summed[side]), [array.shape[i] for i in free]))
+            sides.append(
+                (array.transpose(*batch[side], *free, *summed[side]), [array.shape[i] for i in free])
+            )
         shared, terms = [left.shape[i] for i in batch[0]], int(np.prod([left.shape[i] for i in summed[0]]))
         first, second = (array.reshape(*shared, -1, terms) for array, _ in sides)
         self._count(first, second.shape[-2])
@@ -206,12 +215,17 @@ class _Evaluation:
             raise Unsupported(f"it takes more than {_MOST_OPERATIONS:,} operations")
 
 
-def _scatter_add(operand: np.ndarray, indices: np.ndarray, updates: np.ndarray, params: dict[str, Any]) -> Any:
+def _scatter_add(
+    operand: np.ndarray, indices: np.ndarray, updates: np.ndarray, params: dict[str, Any]
+) -> Any:
     """The transpose of a gather."""
     if any(isinstance(each, Value) for each in indices.flat):
         raise Unsupported("it adds to rows by an index that it computes")
     numbers = jax.lax.GatherDimensionNumbers(*params["dimension_numbers"])
-    extents, single = iter(numbers.offset_dims), (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    extents, single = (
+        iter(numbers.offset_dims),
+        (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims),
+    )
     sizes = [1 if axis in single else updates.shape[next(extents)] for axis in range(operand.ndim)]
     total = operand.astype(object)
     np.add.at(total, windows(operand.shape, indices, numbers, sizes), updates)

@@ -24,7 +24,9 @@ def _binary(real: str | None, whole: str, unsigned: str | None = None) -> Callab
         operands = self.ir, self.like(other).ir
         if self.kind == FLOAT:
             return self.made(getattr(self.builder, str(real))(*operands, flags=_FLAGS))
-        return self.made(getattr(self.builder, unsigned if unsigned and self.kind == UINT else whole)(*operands))
+        return self.made(
+            getattr(self.builder, unsigned if unsigned and self.kind == UINT else whole)(*operands)
+        )
 
     return operation
 
@@ -150,7 +152,12 @@ class Value:
             return self.unequal(0)
         if self.kind == BOOL:
             return self.where(self.like(1, kind), 0)
-        names = {(FLOAT, INT): "fptosi", (FLOAT, UINT): "fptoui", (INT, FLOAT): "sitofp", (UINT, FLOAT): "uitofp"}
+        names = {
+            (FLOAT, INT): "fptosi",
+            (FLOAT, UINT): "fptoui",
+            (INT, FLOAT): "sitofp",
+            (UINT, FLOAT): "uitofp",
+        }
         return self.made(getattr(self.builder, names[self.kind, kind])(self.ir, self._type(kind)), kind)
 
     def view(self, kind: str) -> "Value":
@@ -161,10 +168,14 @@ class Value:
         return ir.VectorType(ELEMENTS[kind], self.ir.type.count)
 
 
-def call(builder: ir.IRBuilder, name: str, result: Any, arguments: list[Any], flags: tuple[str, ...] = ()) -> Any:
+def call(
+    builder: ir.IRBuilder, name: str, result: Any, arguments: list[Any], flags: tuple[str, ...] = ()
+) -> Any:
     """Call one of LLVM's own functions, which is declared on first use."""
     module, signature = builder.module, ir.FunctionType(result, [each.type for each in arguments])
-    return builder.call(module.globals.get(name) or ir.Function(module, signature, name), arguments, fastmath=flags)
+    return builder.call(
+        module.globals.get(name) or ir.Function(module, signature, name), arguments, fastmath=flags
+    )
 
 
 def objects(values: Any) -> np.ndarray:

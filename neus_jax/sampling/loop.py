@@ -21,7 +21,7 @@ from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.sizes import MOST_SEGMENTS
 from neus_jax.storage import checkpoint
 from neus_jax.storage.directory import saved_iterations
-from neus_jax.storage.info import read_info
+from neus_jax.storage.info import read_info, read_step
 from neus_jax.storage.log import DamagedLog, LogWriter, SegmentLog
 from neus_jax.storage.positions import write_positions
 from neus_jax.storage.progress import Progress, write_progress
@@ -68,6 +68,7 @@ class Loop:
     ) -> None:
         self._method, self._settings, self._stop, self._hooks = method, settings, stop, hooks
         self._seed, self._run, self._info = seed, run, read_info(run)
+        self._step = read_step(run)
         arrays, self._notices = last_good_state(run)
         for notice in self._notices:
             logging.getLogger("neus_jax").warning(notice)
@@ -161,6 +162,7 @@ class Loop:
             seconds=totals.seconds,
             timed_steps=totals.timed_frames * steps,
             warnings=tuple(self._notices),
+            step=str(self._step) if self._step else None,
         )
         if fraction > 0:
             left = totals.frames * (1 / fraction - 1) * totals.seconds / max(totals.timed_frames, 1)

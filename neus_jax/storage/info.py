@@ -1,4 +1,4 @@
-"""`run.json`: what marks a folder as a run, and all that is needed to read its log."""
+"""`run.json`, which marks a folder as a run and has all that is needed to read its log, and `step.json`."""
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -10,6 +10,7 @@ from neus_jax.storage.files import read_json, write_json
 
 FORMAT = 2
 INFO_FILE = "run.json"
+_STEP_FILE = "step.json"
 
 
 class Ensemble(NamedTuple):
@@ -75,6 +76,33 @@ class RunInfo:
     def imported(self) -> bool:
         """Whether another program sampled the segments, so that the run cannot be resumed or shot from."""
         return self.ensemble.imported
+
+
+class Step(NamedTuple):
+    """Which code advances a molecule's walkers, and why. Both follow the same dynamics, with other random numbers."""
+
+    kernel: bool
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{'the kernel' if self.kernel else 'jax-md'}, {self.reason}"
+
+
+def write_step(run: Path, step: Step | None) -> None:
+    if step is None:
+        (run / _STEP_FILE).unlink(missing_ok=True)
+    else:
+        write_json(run / _STEP_FILE, step._asdict())
+
+
+def read_step(run: Path) -> Step | None:
+    """None for a model, and for a run of a release that had only the jax-md step."""
+    if not (path := run / _STEP_FILE).is_file():
+        return None
+    try:
+        return Step(**read_json(path))
+    except TypeError as error:
+        raise RunError(f"{path} is damaged ({error}); restore it from a copy, or delete it.") from error
 
 
 def write_info(run: Path, info: RunInfo) -> None:

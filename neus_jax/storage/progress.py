@@ -36,6 +36,8 @@ class Progress:
     """The share of the run that is done, if the stop rule lets that be known."""
     seconds_left: float | None = None
     warnings: tuple[str, ...] = ()
+    step: str | None = None
+    """For a molecule, whether the kernel or jax-md advances it, and why."""
 
 
 def write_progress(run: Path, progress: Progress) -> None:

@@ -4,6 +4,7 @@ import string
 import zipfile
 import zlib
 from dataclasses import dataclass, fields, replace
+from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -61,19 +62,26 @@ class Molecule:
     """By kind. A kind that the molecule lacks is absent."""
 
     def save(self, path: Path) -> None:
+        Path(path).write_bytes(self.to_bytes())
+
+    def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {name: getattr(self, name) for name in _ARRAYS}
         for kind, terms in self.terms.items():
             arrays |= {f"{kind}.atoms": terms.atoms, f"{kind}.values": terms.values}
-        with Path(path).open("wb") as file:
-            np.savez_compressed(file, **arrays)
+        np.savez_compressed(file := BytesIO(), **arrays)
+        return file.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "Molecule":
+        with np.load(BytesIO(content), allow_pickle=False) as stored:
+            kinds = [name.removesuffix(".atoms") for name in stored if name.endswith(".atoms")]
+            terms = {kind: Terms(stored[f"{kind}.atoms"], stored[f"{kind}.values"]) for kind in kinds}
+            return cls(**{name: stored[name] for name in _ARRAYS}, terms=terms)
 
     @classmethod
     def load(cls, path: Path) -> "Molecule":
         try:
-            with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                kinds = [name.removesuffix(".atoms") for name in stored if name.endswith(".atoms")]
-                terms = {kind: Terms(stored[f"{kind}.atoms"], stored[f"{kind}.values"]) for kind in kinds}
-                return cls(**{name: stored[name] for name in _ARRAYS}, terms=terms)
+            return cls.from_bytes(Path(path).read_bytes())
         except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile, zlib.error) as error:
             raise RunError(f"{path} is missing or damaged ({error}); restore it from a copy.") from error
 

@@ -11,7 +11,7 @@ import neus_jax
 from neus_jax.analysis.pipeline import analyze_log
 from neus_jax.analysis.weights.rates import rate_estimates
 from neus_jax.analysis.weights.weighting import weigh
-from neus_jax.config.builders.problem import build_problem
+from neus_jax.config.builders.step import build_problem
 from neus_jax.config.load import load_config
 from neus_jax.sampling.settings import StopRule
 from neus_jax.storage.log import SegmentLog

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from neus_jax.config import snapshot
+from neus_jax.config.builders import molecule as builder
 from neus_jax.config.builders import problem as build
-from neus_jax.config.builders import system
 from neus_jax.config.load import load_config
 from neus_jax.errors import InputError
 from neus_jax.storage.info import RunInfo, write_info
@@ -17,7 +17,7 @@ def started(source, run, overrides=None):
     """A folder as a first start leaves it once an iteration is logged."""
     (run / "log").mkdir(parents=True, exist_ok=True)
     config = load_config(source, overrides, run)
-    molecule = system.molecule_of(config, run) if config.is_molecule else None
+    molecule = builder.molecule_of(config, run) if config.is_molecule else None
     snapshot.store(config, run, molecule, {})
     write_info(run, RunInfo((), (), 1.0, 1, "reduced", 1, position_shape=(1,)))
     (run / "log" / "index.bin").write_bytes(b"\0" * 20)
@@ -128,7 +128,7 @@ def test_the_built_molecule_is_kept(peptide, tmp_path, monkeypatch):
     run = started(peptide, tmp_path / "run")
     before = build.build_problem(load_config(peptide)).starts
     shutil.rmtree(peptide.parent)
-    monkeypatch.setattr(system, "_last_read", {})
+    monkeypatch.setattr(builder, "_last_read", {})
     monkeypatch.setattr(
         "neus_jax.systems.files.reader.read_molecule",
         lambda **_: pytest.fail("read again"),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import neus_jax
-from neus_jax.config.builders.problem import build_problem
+from neus_jax.config.builders.step import build_problem
 from neus_jax.config.load import load_config
 from neus_jax.engine.base import Walkers, gather
 from neus_jax.engine.devices import Devices

@@ -52,10 +52,6 @@ class Assembly:
     fingerprints: Fingerprints
 
 
-def build_problem(config: Config, run: Path | None = None) -> Problem:
-    return assemble(config, run).problem
-
-
 def assemble(config: Config, run: Path | None = None) -> Assembly:
     """For a `run` that has begun, this takes its molecule, and refuses functions that have changed."""
     given = config.sampling.given()

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from neus_jax.config.builders.cvs import Built, build_cvs
-from neus_jax.config.builders.system import System, model_system, molecular_system, molecule_of, positions
+from neus_jax.config.builders.molecule import molecule_of
+from neus_jax.config.builders.system import System, model_system, molecular_system, positions
 from neus_jax.config.load import Config
 from neus_jax.config.regions import make_basins
 from neus_jax.config.schema.regions import BasinTable

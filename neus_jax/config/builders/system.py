@@ -17,13 +17,9 @@ from neus_jax.dynamics.integrators import brownian, langevin
 from neus_jax.dynamics.markov import markov
 from neus_jax.dynamics.mechanics import Mechanics, from_energy, from_force
 from neus_jax.errors import InputError
-from neus_jax.storage.inputs import kept_molecule, read_manifest
 from neus_jax.systems.files.text import read_text
 from neus_jax.systems.models import MODELS, lattice_step
 from neus_jax.systems.molecule import Molecule
-
-_last_read: dict[str, Molecule] = {}
-"""The last molecule read, by its `[system]`: a large force field takes ten seconds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,26 +63,6 @@ def model_system(config: Config, starts: dict[str, np.ndarray]) -> System:
         return System(_chain(config, first.astype(dtype)), starts, dtype)
     mechanics, energy = _mechanics(config, {key: start.astype(np.float32) for key, start in starts.items()})
     return System(integrator(config, mechanics), starts, mechanics=mechanics, energy=energy)
-
-
-def molecule_of(config: Config, run: Path | None) -> Molecule:
-    """Read through OpenMM once, and from then on taken from the run."""
-    now, before = (
-        {key: value for key, value in fixed.items() if key.startswith("system.")}
-        for fixed in (config.fixed, read_manifest(run).fixed)
-    )
-    if run and now == before and (kept := kept_molecule(run)):
-        return kept
-    key = f"{now} {config.system.include_dir} {config.included}"
-    if key not in _last_read:
-        from neus_jax.systems.files.reader import read_molecule  # loads OpenMM
-
-        _last_read.clear()
-        keys = config.system.given()
-        if keys.get("implicit_solvent") == "none":
-            del keys["implicit_solvent"]
-        _last_read[key] = read_molecule(**keys)
-    return _last_read[key]
 
 
 def molecular_system(config: Config, molecule: Molecule, starts: dict[str, np.ndarray]) -> System:

@@ -16,14 +16,19 @@ MODEL_NAMES = ("muller-brown", "three-hole", "maier-stein", "lennard-jones-7", L
 _MOLECULE_KEYS = ("structure", "forcefield", "topology")
 
 
+def openmm_data() -> Path:
+    """The folder of OpenMM's own force fields, without loading OpenMM."""
+    openmm = find_spec("openmm")
+    assert openmm is not None and openmm.origin is not None
+    return Path(openmm.origin).parent / "app" / "data"
+
+
 def _force_field(value: Any, info: ValidationInfo) -> Path | str:
     if not isinstance(value, str):
         raise ValueError("is not a file name; write one in quotes")
     if own := v.context(info).finder.find(value):
         return own
-    openmm = find_spec("openmm")
-    assert openmm is not None and openmm.origin is not None
-    data = Path(openmm.origin).parent / "app" / "data"
+    data = openmm_data()
     shipped = Finder(data).find(value)  # spelt as OpenMM does; it also looks in the folders of plug-ins
     return shipped.relative_to(data).as_posix() if shipped else value.strip()
 
@@ -81,6 +86,7 @@ class DynamicsTable(Table):
     timestep: v.Time = 1.0
     friction: v.Rate | None = None
     frame: v.Time | None = None
+    kernel: bool | None = None
 
     @property
     def steps_per_frame(self) -> int:

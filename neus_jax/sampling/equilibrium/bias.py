@@ -6,12 +6,15 @@ walkers go back and forth: under any fixed bias, `exp(bias)` is a frame's exact 
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from neus_jax.dynamics.cv_forces import cv_force
 from neus_jax.engine.base import Problem
 from neus_jax.engine.lanes import lanes_last
 from neus_jax.regions.axis import IN_A, IN_B
+from neus_jax.regions.cvs import CVs
 from neus_jax.regions.grid import Grid
 from neus_jax.regions.mesh import Mesh
 
@@ -44,6 +47,11 @@ def bias_mesh(problem: Problem) -> Mesh:
             low, high = min(known) - margin, max(known) + margin
         edges.append(np.linspace(low, high, CELLS[len(strata.names)] + 1))
     return Mesh(Grid(tuple(axes[name] for name in strata.names), tuple(edges)))
+
+
+def bias_force(problem: Problem, mesh: Mesh, position: Any, table: Any) -> Any:
+    stratified = CVs([problem.cvs.members[problem.cvs.axes.index(axis)] for axis in mesh.grid.axes])
+    return cv_force(stratified, lambda values: problem.dynamics.kT * mesh.spline(table, values), position)
 
 
 @dataclass

@@ -6,11 +6,11 @@ between the basins once each on average. From then on it is fixed, but for a ref
 grown by a quarter, when the slab is drawn again too.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from neus_jax.dynamics.cv_forces import cv_force
 from neus_jax.engine.base import (
     EngineMaker,
     Orders,
@@ -25,9 +25,8 @@ from neus_jax.engine.base import (
     select,
 )
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
-from neus_jax.regions.cvs import CVs
 from neus_jax.sampling.equilibrium import launching
-from neus_jax.sampling.equilibrium.bias import Bias, bias_mesh
+from neus_jax.sampling.equilibrium.bias import Bias, bias_force, bias_mesh
 from neus_jax.sampling.equilibrium.slab import FINER, Slab, zones_of
 from neus_jax.sampling.equilibrium.state import GAUGES, EquilibriumState
 from neus_jax.sampling.method import Records, Totals, relative_change
@@ -70,16 +69,14 @@ class EquilibriumMethod:
         self._dtypes = [
             dtype(len(problem.cvs.axes), equilibrium=True) for dtype in (segment_dtype, frame_dtype)
         ]
-        biased = Rule(lambda index, *_: index, lambda _: "a biased walker", self._bias_force)
+        biased = Rule(
+            lambda index, *_: index, lambda _: "a biased walker", partial(bias_force, problem, self._mesh)
+        )
         self.biased = make_engine(biased, self._walkers, self._frames)
         self.unbiased = make_engine(
             Rule(self._next_index, lambda _: "a shot"), UNBIASED_WALKERS * self._walkers, self._leg_frames
         )
         self.device_count = self.biased.device_count
-
-    def _bias_force(self, position: Any, table: Any) -> Any:
-        stratified, kT = CVs([self._problem.cvs.members[i] for i in self._columns]), self._problem.dynamics.kT
-        return cv_force(stratified, lambda values: kT * self._mesh.spline(table, values), position)
 
     def _next_index(self, index: Any, cvs: Any, label: Any, table: Any) -> Any:
         decided = abs(zones_of(table, self._fine.cells(cvs[:, self._columns]), label)) == DECIDED

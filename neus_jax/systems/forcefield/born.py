@@ -1,5 +1,6 @@
 """Generalised Born implicit solvent (HCT, OBC1 and OBC2) with the ACE surface term."""
 
+from collections.abc import Callable
 from copy import copy
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -49,13 +50,19 @@ class Born:
         other._atoms = Solvent(charge, offset_radius, scaled_radius, *self._shared[3:])
         return other
 
-    def descreening(self, distance: Any, atom: Any, other: Any) -> Any:
-        """The integral of 1 / 4πr⁴ over the part of the other atom's sphere that lies outside the atom."""
+    def descreening(
+        self, distance: Any, atom: Any, other: Any, held: Callable[[Any], Any] = lambda x: x
+    ) -> Any:
+        """The integral of 1 / 4πr⁴ over the part of the other atom's sphere that lies outside the atom.
+
+        The integrand vanishes at a limit that moves with the distance. So `held`, which is applied to the limits'
+        inverses, may be `stop_gradient`: that leaves the slope as it is, and halves its cost.
+        """
         xp, own, scaled = self._xp, self._atoms.offset_radius[atom], self._atoms.scaled_radius[other]
         inverse, upper, lower = (
             1 / distance,
-            1 / (distance + scaled),
-            1 / xp.maximum(own, abs(distance - scaled)),
+            held(1 / (distance + scaled)),
+            held(1 / xp.maximum(own, abs(distance - scaled))),
         )
         shell = lower - upper + (distance - scaled**2 * inverse) * (upper**2 - lower**2) / 4
         return xp.where(distance + scaled < own, 0, shell / 2 + xp.log(upper / lower) * inverse / 4)

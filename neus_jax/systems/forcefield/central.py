@@ -143,7 +143,9 @@ class Sides:
         """Of each pair."""
         self.row[first, second] = self.row[second, first] = np.arange(count)
         rows, (length, stiffness) = self.row[tuple(bonds.atoms.T[:2])], bonds.values.T[:2]
-        self.springs = np.array([np.bincount(rows, each, count) for each in (stiffness * length, stiffness)], float)
+        self.springs = np.array(
+            [np.bincount(rows, each, count) for each in (stiffness * length, stiffness)], float
+        )
         """The tension and the stiffness of each row: its bonds give `f_over_r` = tension / r − stiffness."""
         self.of_angles = [self.row[tuple(angles.atoms.T[side])] for side in _SIDES]
         """The rows of the two legs of each angle, and of its opposite side."""

@@ -8,6 +8,7 @@ own `constants`, whose last two axes are a column with a row for each dihedral.
 """
 
 from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,0 +1,63 @@
+"""From `[system]` to a molecule, which is read as seldom as can be: a large force field takes ten seconds."""
+
+import hashlib
+from importlib.metadata import version
+from pathlib import Path
+
+from neus_jax import systems
+from neus_jax.config.load import Config
+from neus_jax.config.schema.simulation import openmm_data
+from neus_jax.storage.cache import cached
+from neus_jax.storage.inputs import kept_molecule, read_manifest
+from neus_jax.systems.molecule import Molecule
+
+_last_read: dict[str, Molecule] = {}
+"""By its `[system]`."""
+
+
+def molecule_of(config: Config, run: Path | None) -> Molecule:
+    """Read through OpenMM once, and from then on taken from the run."""
+    now, before = (
+        {key: value for key, value in fixed.items() if key.startswith("system.")}
+        for fixed in (config.fixed, read_manifest(run).fixed)
+    )
+    if run and now == before and (kept := kept_molecule(run)):
+        return kept
+    key = f"{now} {config.system.include_dir} {config.included}"
+    if key not in _last_read:
+        names = config.system.forcefield
+        shipped = bool(names) and all(
+            isinstance(name, str) and (openmm_data() / name).is_file() for name in names
+        )
+        _last_read.clear()
+        _last_read[key] = _from_cache(config, key) if shipped else _read(config)
+    return _last_read[key]
+
+
+def _read(config: Config) -> Molecule:
+    from neus_jax.systems.files.reader import read_molecule  # loads OpenMM
+
+    keys = config.system.given()
+    if keys.get("implicit_solvent") == "none":
+        del keys["implicit_solvent"]
+    return read_molecule(**keys)
+
+
+def _from_cache(config: Config, key: str) -> Molecule:
+    """Only for OpenMM's own force fields, whose content follows from its version."""
+    from neus_jax.systems.files.order import require_bonded
+
+    structure, fresh = config.system.structure, []
+    assert structure is not None
+    digest = hashlib.sha256(f"{version('openmm')} {key} {structure.suffix}".encode())
+    for file in (structure, *sorted(Path(systems.__file__).parent.rglob("*.py"))):
+        digest.update(file.read_bytes())
+
+    def read() -> bytes:
+        fresh.append(_read(config))
+        return fresh[0].to_bytes()
+
+    molecule = Molecule.from_bytes(cached(f"neus_{digest.hexdigest()[:32]}.molecule", read))
+    if not fresh:
+        require_bonded(structure, molecule.positions, molecule)  # for the warning that reading would give
+    return molecule

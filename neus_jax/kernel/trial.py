@@ -1,0 +1,100 @@
+"""Checking the kernel against the jax-md step on this device, and timing both."""
+
+import hashlib
+import json
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+
+from neus_jax.dynamics.base import Keys, State
+from neus_jax.kernel.step import Stepper
+from neus_jax.kernel.values import Unsupported
+from neus_jax.storage.cache import cached
+
+_STEPS, _GPU_LANES, _TIMINGS = 10, 8192, 3
+_TOLERANCE = 2e-3
+"""Of the distance moved. Rounding leaves about 1e-5, and the constraints' sweeps up to 1e-4."""
+_SIGMAS = 6
+
+
+class Verdict(NamedTuple):
+    fault: str | None
+    """Why the kernel cannot be used, as a clause."""
+    speedup: float = 0.0
+
+
+class Push(NamedTuple):
+    """A further force to try the kernel with, from a batch of positions and the `table`."""
+
+    force: Callable[[Any, Any], Any]
+    table: np.ndarray
+
+
+def try_kernel(stepper: Stepper, kT: float, start: np.ndarray, push: Push | None = None) -> Verdict:
+    """The verdict on the same code, constants, start and kind of device is cached."""
+
+    def advance(by: Callable[..., Any], kT: Any, keys: Keys, state: State, table: Any) -> State:
+        pushed = stepper.with_force(lambda position: push.force(position, table)) if push else stepper
+        return by(pushed, kT, _STEPS).advance(keys, state)
+
+    general, table = stepper.by_jax_md(kT, _STEPS), push.table if push else None
+    lanes = general.cpu_lanes if stepper.platform == "cpu" else _GPU_LANES
+    keys = np.arange(2 * lanes, dtype=np.uint32).reshape(2, lanes)
+    batch = np.repeat(start[..., None], lanes, axis=-1)
+    kernel = jax.jit(partial(advance, Stepper.by_kernel))
+    oracle = jax.jit(partial(advance, Stepper.by_jax_md), compiler_options=general.cpu_compiler_options)
+
+    def judged() -> bytes:
+        state = jax.jit(general.start)(keys, batch)
+
+        def frame(step: Any, kT: float) -> dict[str, np.ndarray]:
+            return jax.device_get(step(np.float32(kT), keys, state, table))
+
+        ours, theirs = partial(frame, kernel), partial(frame, oracle)
+        fault = disagreement(stepper, jax.device_get(state), (ours(0), ours(kT)), (theirs(0), theirs(kT)))
+        seconds = [[_seconds(partial(step, kT)) for step in (ours, theirs)] for _ in range(_TIMINGS)]
+        fastest = np.min(seconds, axis=0)
+        return json.dumps(Verdict(fault, fastest[1] / fastest[0])).encode()
+
+    try:
+        shapes = {name: jax.ShapeDtypeStruct(batch.shape, np.float32) for name in stepper.fields}
+        program = kernel.lower(np.float32(kT), keys, shapes, table).as_text()
+        device = jax.local_devices()[0].device_kind
+        described = f"{jaxlib.__version__} {device} {kT} {start.tolist()} {program}"
+        name = hashlib.sha256(described.encode()).hexdigest()[:32]
+        return Verdict(*json.loads(cached(f"neus_{name}.verdict", judged)))
+    except Unsupported as reason:
+        return Verdict(str(reason))
+    except RuntimeError as error:  # LLVM's or XLA's
+        return Verdict(f"it did not compile or launch ({str(error).strip().splitlines()[0][:200]})")
+
+
+def disagreement(stepper: Stepper, start: Any, ours: tuple[Any, Any], theirs: tuple[Any, Any]) -> str | None:
+    """Each pair holds the states after the same steps without noise and with it.
+
+    The two steps draw different numbers. So their paths must agree without noise, and the noise in its strength.
+    """
+    molecule = stepper.molecule
+    for name, before in start.items():
+        error, moved = (np.linalg.norm(theirs[0][name] - other) for other in (ours[0][name], before))
+        if not error <= _TOLERANCE * moved:
+            return f"its {name} differs from the jax-md step's by {error / moved:.2g} of the change"
+    weights = np.sqrt(molecule.masses)[:, None, None]
+    found, wanted = (
+        np.sum((weights * (warm["position"] - cold["position"])) ** 2) for cold, warm in (ours, theirs)
+    )
+    draws = max(molecule.positions.size - len(molecule.constrained) - 3, 1) * start["position"].shape[-1]
+    if not abs(np.log(found / wanted)) <= _SIGMAS * 2 / np.sqrt(draws):
+        return f"its noise has {found / wanted:.3g} times the variance of the jax-md step's"
+    return None
+
+
+def _seconds(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
