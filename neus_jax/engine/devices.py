@@ -74,11 +74,15 @@ class Devices:
         self._only_default = devices == jax.devices()[:1] and jax.config.values["jax_default_device"] is None
 
     def on_each(self, function: Callable[..., Any], dynamics: Dynamics) -> Any:
-        """Compile `function`, which steps `dynamics`, to run on each device's part of spread arrays."""
+        """Compile `function`, which steps `dynamics`, to run on each device's part of spread arrays.
+
+        Its fourth argument, if it gets one, is used up.
+        """
         spec = self._sharding.spec
         # Devices share nothing within a batch, so there is no replication for JAX to check.
         sharded = jax.shard_map(function, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False)
-        return jax.jit(sharded, compiler_options=dynamics.cpu_compiler_options if self.on_cpu else {})
+        options = dynamics.cpu_compiler_options if self.on_cpu else {}
+        return jax.jit(sharded, donate_argnums=3, compiler_options=options)
 
     def spread(self, tree: Any) -> Any:
         """Split arrays that every process holds along their first axis."""
@@ -90,6 +94,10 @@ class Devices:
             lambda whole: jax.make_array_from_callback(whole.shape, self._sharding, whole.__getitem__),
             jax.device_get(tree),
         )
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+        """A spread array."""
+        return jax.numpy.zeros(shape, dtype, device=self._sharding)
 
     def to_host(self, tree: Any) -> Any:
         """Whole NumPy copies of spread arrays, in every process."""

@@ -91,6 +91,7 @@ class JaxEngine:
         self.shared = alone and _worth_sharing(problem, share, self.widths[0], devices.count)
         """Whether a `CorePool` runs the walkers, in place of the kernel's fixed shares."""
         self._pool: CorePool | None = None
+        self._room: jax.Array | None = None
         turn = np.arange(self.capacity)
         self._dealt = turn % devices.count * share + turn // devices.count
         """The rows of a batch in the order of dealing, which goes round the devices."""
@@ -143,7 +144,15 @@ class JaxEngine:
 
     def propagate(self, starts: Walkers, queue: Queue, table: Any) -> tuple[Walkers, Buffers]:
         if not self.shared:
-            return self.kernel(*self._devices.spread((starts, queue, table)))
+            room, self._room = self._room, None
+            if room is None:
+                position = starts.state["position"]
+                room = self._devices.zeros(
+                    (self.capacity, self._max_frames, *position.shape[1:]), position.dtype
+                )
+            exits, out = self.kernel(*self._devices.spread((starts, queue, table)), room)
+            self._room = out.position
+            return exits, out
         inputs = jax.device_put((starts, queue, table), self.home)
         if self._pool is None:
             sizes = self.widths[0], self._max_frames, self.device_count

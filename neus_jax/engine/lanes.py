@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Int32, UInt32
 
 from neus_jax.dynamics.base import HEALTHY, Keys, State
+from neus_jax.dynamics.noise import threefry
 from neus_jax.engine.base import Problem, Rule, Walkers
 
 CV_NOT_FINITE = -1
@@ -67,7 +67,7 @@ def lanes_first(tree: Any) -> Any:
 
 def frame_keys(key: UInt32[Array, "lanes 2"], segment: Array, frame: Array) -> Keys:
     """A key for each frame of each segment: the pair (segment, frame) encrypted under the run's key."""
-    return jnp.stack(threefry2x32_p.bind(*key.T, segment.astype(jnp.uint32), frame.astype(jnp.uint32)))
+    return jnp.stack(threefry(key.T, segment.astype(jnp.uint32), frame.astype(jnp.uint32)))
 
 
 def propagate(
@@ -77,14 +77,17 @@ def propagate(
     starts: Walkers,
     queue: Queue,
     table: Any,
+    room: Array | None = None,
 ) -> tuple[Walkers, Buffers]:
     """Run every walker until it changes index or reaches its cap. `tick` is `advance_lanes` for some problem.
 
     The batch has `widths[0]` lanes, and narrows to each later width as soon as the walkers that are left fit it.
+    `room` is an earlier batch's `Buffers.position` to write over, since fresh memory costs a tenth of a short batch.
     """
     count = jnp.sum(queue.indices >= 0, dtype=jnp.int32)
     start_of = partial(take_lanes, starts.state)
     lanes, ends, out = first_lanes(widths[0], start_of), starts.state, empty_buffers(starts, max_frames)
+    out = out if room is None else out._replace(position=room)
     for narrower in (*widths[1:], 0):
         # While any walker waits, every lane is busy.
         lanes, ends, out = jax.lax.while_loop(

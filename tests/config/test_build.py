@@ -12,6 +12,7 @@ import pytest
 
 import neus_jax
 from neus_jax.config.builders import problem as build
+from neus_jax.config.builders.step import build_problem
 from neus_jax.config.load import load_config
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_A, IN_B
@@ -34,7 +35,7 @@ def test_every_model_example_starts_in_both_basins(example, tmp_path):
 
 def test_a_built_in_model_starts_at_the_basins_centres(tmp_path):
     config = load_config(neus_jax.init("maier-stein", tmp_path), {"basins.*.start": None})
-    assert build.build_problem(config).starts.tolist() == [[-1, 0], [1, 0]]
+    assert build_problem(config).starts.tolist() == [[-1, 0], [1, 0]]
 
 
 def test_check_names_the_atoms_the_strata_and_the_starts(peptide):
@@ -110,7 +111,7 @@ def test_a_force_with_masses_moves_by_its_mobility_and_wraps_in_a_box(well):
         "basins.A": {"range": {"x": [8, 9]}, "start": [[8.5], [1]]},
         "basins.B": {"range": {"x": [9.2, 1]}, "start": [[9.5], [2]]},
     }
-    problem = build.build_problem(load_config(well, changes))
+    problem = build_problem(load_config(well, changes))
     np.testing.assert_allclose(advanced(problem)[..., 0], [[9.5, 1.25], [0.5, 2.25]], atol=1e-4)
     assert problem.cvs.axes[0].period == 10
 
@@ -120,7 +121,7 @@ def test_a_markov_step_keeps_integer_positions_read_from_a_file(well):
     np.save(well.parent / "start.npy", [-1])
     changes = {"system": {"step": "chain.py:step"}, "dynamics": {"frame": 3}, "cvs.p": None, "analysis": None}
     changes |= {"basins.A.start": "start.npy", "basins.B.start": [1]}
-    moved = advanced(build.build_problem(load_config(well, changes)))
+    moved = advanced(build_problem(load_config(well, changes)))
     assert (moved.dtype, moved.tolist()) == (np.int32, [[2], [4]])
 
 
@@ -133,7 +134,7 @@ def test_basins_as_unions_and_functions_and_voronoi_strata(well):
         "basins.B": {"function": lambda cv: (cv["x"] > 0.8) & (cv["p"] < 1)},
         "strata": {"voronoi": {"points": [{"x": -1, "p": 0}, {"x": 0, "p": 1}, {"x": 1, "p": 0}]}},
     }
-    problem = build.build_problem(load_config(well, changes))
+    problem = build_problem(load_config(well, changes))
     values = np.array([[-1.5, 0], [0.2, 3], [1, 0], [1, 2]], np.float32)
     assert problem.basins.label(values).tolist() == [IN_A, IN_A, IN_B, 0]
     assert problem.strata.nearest(values).tolist() == [0, 1, 2, 1]

@@ -8,6 +8,7 @@ import pytest
 from neus_jax.config import snapshot
 from neus_jax.config.builders import molecule as builder
 from neus_jax.config.builders import problem as build
+from neus_jax.config.builders.step import build_problem
 from neus_jax.config.load import load_config
 from neus_jax.errors import InputError
 from neus_jax.storage.info import RunInfo, write_info
@@ -120,20 +121,18 @@ def test_opening_a_run_executes_none_of_its_code(well, tmp_path):
     run = started(well, tmp_path / "run")
     stored = snapshot.load_stored(run)
     assert not mark.exists()
-    build.build_problem(stored, run)
+    build_problem(stored, run)
     assert mark.exists()
 
 
 def test_the_built_molecule_is_kept(peptide, tmp_path, monkeypatch):
     run = started(peptide, tmp_path / "run")
-    before = build.build_problem(load_config(peptide)).starts
+    before = build_problem(load_config(peptide)).starts
     shutil.rmtree(peptide.parent)
     monkeypatch.setattr(builder, "_last_read", {})
-    monkeypatch.setattr(
-        "neus_jax.systems.files.reader.read_molecule",
-        lambda **_: pytest.fail("read again"),
-    )
-    np.testing.assert_array_equal(build.build_problem(snapshot.load_stored(run), run).starts, before)
+    for name in ("_read", "_from_cache"):
+        monkeypatch.setattr(builder, name, lambda *_: pytest.fail("read again"))
+    np.testing.assert_array_equal(build_problem(snapshot.load_stored(run), run).starts, before)
 
 
 @pytest.mark.parametrize(
