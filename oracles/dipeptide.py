@@ -1,4 +1,4 @@
-"""The dipeptide under the paper's method on 12 × 12 strata, with 1 fs steps: a baseline for the other methods."""
+"""The dipeptide under the paper's method on 12 × 12 strata, with 1 fs jax-md steps: a baseline for the rest."""
 
 import shutil
 from pathlib import Path

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -153,7 +154,8 @@ class Index(NamedTuple):
         return values if self.numbers is None else values[self.numbers]
 
 
-class Array(NamedTuple):
+@dataclass(frozen=True)
+class Array:
     """Rows of vectors in memory. A row is read and written as a NumPy array of `Value`s."""
 
     code: Code

@@ -18,12 +18,10 @@ from neus_jax.storage.cache import cached
 _HANDLER, _ALIGNMENT = "handler", 64
 # Byte offsets in the structures of jaxlib's `xla/ffi/api/c_api.h`, version 0.3. Later versions only append to them.
 _EXTENSION, _ARGUMENTS, _RESULTS = 8, 72, 112  # in XLA_FFI_CallFrame
-_DATA, _DIMENSIONS = 24, 40  # in XLA_FFI_Buffer
+_DATA, _RANK, _DIMENSIONS = 24, 32, 40  # in XLA_FFI_Buffer
 _EXTENSION_TYPE, _METADATA, _IS_METADATA = 8, 24, 1  # in XLA_FFI_Metadata_Extension
 _METADATA_FIELDS = {8: SIZE(24), 16: SIZE(0), 24: WORD(0), 28: WORD(3), 32: WORD(0)}
 """The size, extension, major and minor number of the handler's version, and then its traits."""
-_KEYS = 3
-"""The argument whose second dimension gives the number of lanes."""
 _engines: list[Any] = []
 """They own the machine code, which XLA may call for as long as the process lives."""
 
@@ -107,7 +105,9 @@ def _add_handler(program: Program, results: int) -> None:
     scratch = offset(
         builder, scratch, builder.and_(builder.neg(builder.ptrtoint(scratch, SIZE)), SIZE(_ALIGNMENT - 1))
     )
-    lanes = field(field(buffers[_KEYS], _DIMENSIONS), 8, SIZE)
+    result = buffers[-2]
+    past_shape = builder.gep(field(result, _DIMENSIONS), [field(result, _RANK, SIZE)], source_etype=SIZE)
+    lanes = field(past_shape, -8, SIZE)
     with counting(builder, SIZE(0), lanes, program.width) as first:
         builder.call(program.module.globals[FUNCTION], [*data, scratch, first, lanes])
     builder.ret(success)

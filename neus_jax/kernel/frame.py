@@ -19,9 +19,6 @@ from neus_jax.kernel.tracing import Table, evaluate, inline
 from neus_jax.kernel.values import FLOAT, INT, UINT, Unsupported, Value, objects
 from neus_jax.systems.molecule import Molecule
 
-_LARGEST_CLUSTER = 24
-"""Atoms that constraints join. Each cluster's sweeps are written out."""
-
 
 class Scheme(NamedTuple):
     inertial: bool
@@ -187,11 +184,10 @@ def _clusters(molecule: Molecule) -> list[tuple[Constraints, np.ndarray]]:
     """For each kind of constrained cluster, such as a methyl group: the constraints of one, and the atoms of all."""
     pairs, masses = molecule.constrained.reshape(-1, 2), molecule.masses
     graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(masses),) * 2)
-    cluster, kinds = connected_components(graph, directed=False)[1], {}
+    cluster = connected_components(graph, directed=False)[1]
+    kinds: dict[bytes, tuple[Constraints, list[np.ndarray]]] = {}
     for number in np.unique(cluster[pairs[:, 0]]):
         atoms, own = np.flatnonzero(cluster == number), cluster[pairs[:, 0]] == number
-        if len(atoms) > _LARGEST_CLUSTER:
-            raise Unsupported(f"constraints join {len(atoms)} atoms, and it takes up to {_LARGEST_CLUSTER}")
         atoms = atoms[np.argsort(-masses[atoms], kind="stable")]
         local = np.sort((pairs[own][..., None] == atoms).argmax(axis=-1), axis=1)
         order = np.lexsort(local.T)

@@ -4,6 +4,8 @@ Threefry seeds the generator from each frame's key, so a frame's noise still dep
 every number, as in the jax-md step, would cost as much as a small molecule's forces.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from neus_jax.dynamics.noise import threefry
@@ -33,7 +35,7 @@ class Noise:
             squared, angle = self._normals[row]
             radius = squared.sqrt()
             self._normals[row] = [radius * part for part in sine_and_cosine(angle)]
-        return self._normals._replace(columns=3)
+        return replace(self._normals, columns=3)
 
     def _bits(self) -> Value:
         a, b, c, d = self._state[0]

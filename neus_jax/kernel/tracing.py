@@ -21,7 +21,8 @@ from neus_jax.kernel.values import BOOL, FLOAT, INT, UINT, Unsupported, Value, o
 
 _MOST_OPERATIONS = 40_000
 """In one function. LLVM's time grows faster than a function's length."""
-_DTYPES = {FLOAT: np.float32, INT: np.int32, UINT: np.uint32, BOOL: np.bool_}
+_MOST_UNROLLED = 4
+_DTYPES: dict[str, Any] = {FLOAT: np.float32, INT: np.int32, UINT: np.uint32, BOOL: np.bool_}
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
 
@@ -50,14 +51,14 @@ def evaluate(code: Code, closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[
 
 
 def _remainder(x: Value, y: Value) -> Value:
-    return x - (x / y).intrinsic("trunc") * y if x.kind == FLOAT else x.remainder(y.maximum(1))
+    return x - (x / y).intrinsic("trunc") * y if x.kind == FLOAT else x.remainder(abs(y).maximum(1))
 
 
 def _arctan2(code: Code, y: Value, x: Value) -> Value:
     return inline(code, arctan2, y, x)
 
 
-_ARITHMETIC = {
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "add_any": operator.add,
     "sub": operator.sub,
@@ -65,6 +66,7 @@ _ARITHMETIC = {
     "neg": operator.neg,
     "abs": operator.abs,
     "square": lambda x: x * x,
+    "one_minus_square": lambda x: 1 - x * x,
 }
 """These take numbers and values alike."""
 _ELEMENTWISE: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
@@ -116,20 +118,20 @@ class _Evaluation:
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
         if name == "gather":
-            return self._gather(*operands, params)
+            return self._gather(params, *operands)
         if any(isinstance(each, Table) for each in operands):
             raise Unsupported(f"it applies `{name}` to a table")
         if name in MOVES:
             return MOVES[name](*operands, **params)
-        if name == "scan" and params["num_carry"] == len(equation.outvars):
+        if name == "scan" and _only_carries(equation):
             return self._scan(operands, params)
         if name == "scatter-add":
-            return _scatter_add(*operands, params)
+            return _scatter_add(params, *operands)
         if name == "reduce_sum":
             self._count(operands[0])
             return reduce(lambda array, axis: np.sum(array, axis), sorted(params["axes"])[::-1], operands[0])
         if name == "dot_general":
-            return self._dot(*operands, params["dimension_numbers"])
+            return self._dot(params["dimension_numbers"], *operands)
         kinds = [np.dtype(each.aval.dtype).kind for each in (*equation.invars, *equation.outvars)]
         function = self._scalar_function(name, kinds, params)
         with np.errstate(all="ignore"):
@@ -167,7 +169,7 @@ class _Evaluation:
             return if_true if condition else if_false
         return if_true if if_true == if_false else condition.where(condition.like(if_true, kind), if_false)
 
-    def _gather(self, operand: Any, indices: np.ndarray, params: dict[str, Any]) -> np.ndarray:
+    def _gather(self, params: dict[str, Any], operand: Any, indices: np.ndarray) -> np.ndarray:
         if not isinstance(operand, Table):
             if not any(isinstance(each, Value) for each in indices.flat):
                 return operand[
@@ -189,15 +191,25 @@ class _Evaluation:
         return objects(np.frompyfunc(entry, 1, 1)(indices[..., 0]))
 
     def _scan(self, operands: list[np.ndarray], params: dict[str, Any]) -> list[np.ndarray]:
-        first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
-        carry = operands[first:last]
-        for turn in range(params["length"])[:: -1 if params["reverse"] else 1]:
-            carry = self.run(
-                params["jaxpr"], [*operands[:first], *carry, *(xs[turn] for xs in operands[last:])]
-            )
-        return carry
+        """A short loop is written out."""
+        body = params["jaxpr"]
+        shared, carry = operands[: -len(body.out_avals)], operands[-len(body.out_avals) :]
+        if params["length"] <= _MOST_UNROLLED:
+            for _ in range(params["length"]):
+                carry = self.run(body, [*shared, *carry])
+            return carry
+        kinds = [np.dtype(each.dtype).kind for each in body.out_avals]
+        variables = [self._code.variable(each.ravel(), kind) for each, kind in zip(carry, kinds, strict=True)]
 
-    def _dot(self, left: np.ndarray, right: np.ndarray, dimensions: Any) -> np.ndarray:
+        def current() -> list[np.ndarray]:
+            return [variable[0].reshape(each.shape) for variable, each in zip(variables, carry, strict=True)]
+
+        with self._code.loop(params["length"]):
+            for variable, result in zip(variables, self.run(body, [*shared, *current()]), strict=True):
+                variable[0] = result.ravel()
+        return current()
+
+    def _dot(self, dimensions: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         (summed, batch), sides = dimensions, []
         for side, array in enumerate((left, right)):
             free = [axis for axis in range(array.ndim) if axis not in (*summed[side], *batch[side])]
@@ -207,6 +219,7 @@ class _Evaluation:
         shared, terms = [left.shape[i] for i in batch[0]], int(np.prod([left.shape[i] for i in summed[0]]))
         first, second = (array.reshape(*shared, -1, terms) for array, _ in sides)
         self._count(first, second.shape[-2])
+        self._count(second, first.shape[-2])
         return np.matmul(first, second.swapaxes(-1, -2)).reshape((*shared, *sides[0][1], *sides[1][1]))
 
     def _count(self, array: np.ndarray, times: int = 1) -> None:
@@ -215,8 +228,15 @@ class _Evaluation:
             raise Unsupported(f"it takes more than {_MOST_OPERATIONS:,} operations")
 
 
+def _only_carries(scan: Any) -> bool:
+    """Whether a loop reads and writes no row of its own in each turn."""
+    body = scan.params["jaxpr"]
+    outside = [each.aval.shape for each in (*scan.invars, *scan.outvars)]
+    return outside == [each.shape for each in (*body.in_avals, *body.out_avals)]
+
+
 def _scatter_add(
-    operand: np.ndarray, indices: np.ndarray, updates: np.ndarray, params: dict[str, Any]
+    params: dict[str, Any], operand: np.ndarray, indices: np.ndarray, updates: np.ndarray
 ) -> Any:
     """The transpose of a gather."""
     if any(isinstance(each, Value) for each in indices.flat):

@@ -70,8 +70,9 @@ def try_kernel(stepper: Stepper, kT: float, start: np.ndarray, push: Push | None
         return Verdict(*json.loads(cached(f"neus_{name}.verdict", judged)))
     except Unsupported as reason:
         return Verdict(str(reason))
-    except RuntimeError as error:  # LLVM's or XLA's
-        return Verdict(f"it did not compile or launch ({str(error).strip().splitlines()[0][:200]})")
+    except Exception as error:  # of LLVM, a driver or another release of JAX, none of which need stop the run
+        cause = str(error).strip().partition("\n")[0][:200]
+        return Verdict(f"it did not compile or launch ({type(error).__name__}: {cause})")
 
 
 def disagreement(stepper: Stepper, start: Any, ours: tuple[Any, Any], theirs: tuple[Any, Any]) -> str | None:

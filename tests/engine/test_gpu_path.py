@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import neus_jax
-from neus_jax.config.builders.step import build_problem
+from neus_jax.config.builders.problem import assemble
 from neus_jax.config.load import load_config
 from neus_jax.engine.base import Walkers, gather
 from neus_jax.engine.devices import Devices
@@ -58,7 +58,7 @@ def test_the_kernels_lower_for_cuda_with_no_transfer_callback_or_loose_product(s
     problem = (
         small_problem()
         if system == "lattice"
-        else build_problem(load_config(neus_jax.init("alanine-dipeptide", tmp_path)))
+        else assemble(load_config(neus_jax.init("alanine-dipeptide", tmp_path))).problem
     )
     batch = as_on_gpus(problem, 22 if system == "lattice" else 1).engine
     assert len(batch.widths) == (2 if system == "lattice" else 1)

@@ -1,11 +1,15 @@
 """OpenMM's energies, forces and thermal structures, and the comparison with ours."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import openmm
 from openmm import unit
 
 from neus_jax.dynamics.compiler import cpu_options
+from neus_jax.kernel.frame import Scheme
+from neus_jax.kernel.step import Stepper
 from neus_jax.systems.forcefield.energy import energy
 from neus_jax.systems.forcefield.forces import molecule_mechanics
 
@@ -27,17 +31,31 @@ def thermal_structures(system, positions, count=4, steps=100, timestep=0.001):
     return np.array(structures)
 
 
-def assert_same_physics(molecule, system, structures, tolerance=1e-4, optimised=False):
-    """Energies to 1e-6, and float32 forces to `tolerance` of the largest. Optimising takes seconds."""
+def kernel_forces(molecule, batch, width):
+    """A frame of no steps is one half kick."""
+    free = replace(molecule, constrained=np.zeros((0, 2), int), constrained_lengths=np.zeros(0))
+    stepper = Stepper(free, molecule_mechanics(free), Scheme(True, 2.0, 1.0), width=width)
+    keys = np.zeros((2, batch.shape[-1]), np.uint32)
+    state = jax.jit(stepper.by_kernel(0.0, 0).advance)(keys, {"position": batch, "momentum": 0 * batch})
+    return np.asarray(state["momentum"])
+
+
+def assert_same_physics(molecule, system, structures, tolerance=1e-4, optimised=False, widths=()):
+    """Energies to 1e-6, and float32 forces to `tolerance` of the largest. Optimising takes seconds.
+
+    The kernel's forces are checked too, at each of `widths`.
+    """
     structures = np.float32(structures)
     options = cpu_options() | ({} if optimised else {"xla_backend_optimization_level": 0})
     force = jax.jit(molecule_mechanics(molecule).force, compiler_options=options)
-    forces, reference = np.asarray(force(np.moveaxis(structures, 0, -1))), context(system, structures[0])
+    batch, reference = np.moveaxis(structures, 0, -1), context(system, structures[0])
+    found = [np.asarray(force(batch)), *(kernel_forces(molecule, batch, width) for width in widths)]
     for lane, positions in enumerate(structures.astype(float)):
         reference.setPositions(positions)
         state = reference.getState(energy=True, forces=True)
         expected = state.getForces(True).value_in_unit_system(unit.md_unit_system)
-        np.testing.assert_allclose(forces[..., lane], expected, atol=tolerance * np.abs(expected).max())
+        for forces in found:
+            np.testing.assert_allclose(forces[..., lane], expected, atol=tolerance * np.abs(expected).max())
         expected = state.getPotentialEnergy().value_in_unit(unit.kilojoule_per_mole)
         np.testing.assert_allclose(energy(molecule.terms, positions), expected, rtol=1e-6, atol=1e-4)
 

@@ -1,4 +1,4 @@
-"""Constrained dynamics of the dipeptide."""
+"""Constrained dynamics of the dipeptide, by the kernel and by the jax-md step."""
 
 from functools import cache
 
@@ -8,7 +8,8 @@ import pytest
 from openmm import app, unit
 
 from neus_jax.dynamics.compiler import cpu_options
-from neus_jax.dynamics.integrators import brownian, langevin
+from neus_jax.kernel.frame import Scheme
+from neus_jax.kernel.step import Stepper
 from neus_jax.systems.files.reader import read_molecule
 from neus_jax.systems.forcefield.energy import energy
 from neus_jax.systems.forcefield.forces import molecule_mechanics
@@ -25,15 +26,16 @@ CASES = {
 }
 
 
+both_steps = pytest.mark.parametrize("step", [Stepper.by_kernel, Stepper.by_jax_md], ids=["kernel", "jax-md"])
+
+
 @cache
-def simulated(inputs, case):
+def simulated(inputs, case, step):
     timestep, constraints, hydrogen_mass = CASES[case]
     molecule = read_molecule(
         inputs / "ala.pdb", forcefield=[FORCEFIELD], constraints=constraints, hydrogen_mass=hydrogen_mass
     )
-    dynamics = langevin(
-        molecule_mechanics(molecule), kT=KT, timestep=timestep, friction=10, steps_per_frame=100
-    )
+    dynamics = step(Stepper(molecule, molecule_mechanics(molecule), Scheme(True, timestep, 10)), KT, 100)
     return molecule, frames(dynamics, molecule.positions, 64, 50)
 
 
@@ -47,8 +49,9 @@ def assert_lengths_hold(molecule, positions):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_bonds_keep_their_lengths_and_have_no_velocity_along_them(inputs, case):
-    molecule, run = simulated(inputs, case)
+@both_steps
+def test_bonds_keep_their_lengths_and_have_no_velocity_along_them(inputs, case, step):
+    molecule, run = simulated(inputs, case, step)
     assert_lengths_hold(molecule, run["position"])
     velocity = bond_vectors(molecule, run["momentum"] / molecule.masses[:, None, None])
     along = (
@@ -58,9 +61,10 @@ def test_bonds_keep_their_lengths_and_have_no_velocity_along_them(inputs, case):
     assert along.std() < 1e-3 * velocity.std()
 
 
-def test_the_temperature_is_the_thermostats(inputs):
+@both_steps
+def test_the_temperature_is_the_thermostats(inputs, step):
     """BAOAB's momenta at whole steps lack the variance of a half kick, which is added back."""
-    molecule, run = simulated(inputs, "1 fs")
+    molecule, run = simulated(inputs, "1 fs", step)
     mechanics = molecule_mechanics(molecule)
     half_kick = jax.jit(
         lambda x: mechanics.constraints.tangent(x, 0.0005 * mechanics.force(x)),
@@ -70,8 +74,9 @@ def test_the_temperature_is_the_thermostats(inputs):
     assert_mean(np.sum(squares / molecule.masses[:, None, None], axis=(1, 2)) / (66 - 12), KT)
 
 
-def test_the_mean_energy_with_heavy_hydrogens_at_4_fs_is_openmms(inputs):
-    molecule, run = simulated(inputs, "4 fs")
+@both_steps
+def test_the_mean_energy_with_heavy_hydrogens_at_4_fs_is_openmms(inputs, step):
+    molecule, run = simulated(inputs, "4 fs", step)
     topology = app.PDBFile(str(inputs / "ala.pdb")).topology
     system = app.ForceField(FORCEFIELD).createSystem(
         topology, constraints=app.HBonds, hydrogenMass=3 * unit.amu, removeCMMotion=False
@@ -85,9 +90,10 @@ def test_the_mean_energy_with_heavy_hydrogens_at_4_fs_is_openmms(inputs):
     assert_mean(ours, blocks.mean(), blocks.std(ddof=1) / np.sqrt(len(blocks)))
 
 
-def test_copies_of_one_stored_state_diverge_under_brownian_steps_that_keep_the_bonds(inputs):
+@both_steps
+def test_copies_of_one_stored_state_diverge_under_brownian_steps_that_keep_the_bonds(inputs, step):
     molecule = read_molecule(inputs / "ala.pdb", forcefield=[FORCEFIELD])
-    dynamics = brownian(molecule_mechanics(molecule), kT=KT, timestep=1e-4, friction=50, steps_per_frame=100)
+    dynamics = step(Stepper(molecule, molecule_mechanics(molecule), Scheme(False, 1e-4, 50)), KT, 100)
     positions = frames(dynamics, molecule.positions, 32, 3)["position"]
     assert_lengths_hold(molecule, positions)
     assert positions[0].std(axis=-1).min() > 1e-3

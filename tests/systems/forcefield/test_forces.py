@@ -1,4 +1,4 @@
-"""Each kind of term against OpenMM's Reference platform."""
+"""Each kind of term, in the jax-md step and in the kernel, against OpenMM's Reference platform."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +22,7 @@ from neus_jax.systems.forcefield.forces import molecule_mechanics
 from neus_jax.systems.molecule import Terms
 from oracles.peptide import FORCEFIELD, write_peptide
 from tests.dynamics.batches import copies, lane_keys
-from tests.systems.oracle import assert_same_physics, thermal_structures
+from tests.systems.oracle import assert_same_physics, kernel_forces, thermal_structures
 
 EXAMPLE = Path(neus_jax.__file__).parent / "examples/alanine-dipeptide"
 
@@ -60,7 +60,7 @@ def test_the_two_minima_have_their_reference_energies(charmm):
 
 def test_the_whole_charmm_force_matches(charmm):
     molecule, system, structures = charmm
-    assert_same_physics(molecule, system, structures, tolerance=3e-5, optimised=True)
+    assert_same_physics(molecule, system, structures, tolerance=3e-5, optimised=True, widths=(16, 4))
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_the_whole_charmm_force_matches(charmm):
 def test_each_charmm_term_matches(charmm, name):
     molecule, system, structures = charmm
     (force,) = [force for force in system.getForces() if type(force).__name__ == f"{name}Force"]
-    assert_same_physics(*alone(force, molecule), structures)
+    assert_same_physics(*alone(force, molecule), structures, widths=(None,))
 
 
 def test_cmap_matches_over_the_whole_plane_and_on_its_seams(charmm):
@@ -92,7 +92,7 @@ def test_cmap_matches_over_the_whole_plane_and_on_its_seams(charmm):
             x[tip:] = Rotation.from_rotvec(turn * axis).apply(x[tip:] - x[tip]) + x[tip]
         turned.append(x)
     flat = structures[0] * (1, 1, 0)
-    assert_same_physics(*alone(force, molecule), [*structures, *turned, flat], tolerance=3e-4)
+    assert_same_physics(*alone(force, molecule), [*structures, *turned, flat], tolerance=3e-4, widths=(None,))
 
 
 def test_a_straight_angle_has_a_finite_restoring_force(charmm):
@@ -101,8 +101,8 @@ def test_a_straight_angle_has_a_finite_restoring_force(charmm):
     x = np.float32(copies(straight.positions + 1, len(bends)))
     x[:3] = 0
     x[0, 0], x[2, 0], x[2, 1] = -0.15, 0.12 * np.cos(bends), 0.12 * np.sin(bends)
-    force = jax.jit(molecule_mechanics(straight).force)(x)
-    np.testing.assert_allclose(force[0, 1], -600 * bends / 0.15, rtol=2e-3, atol=1e-3)
+    for force in (jax.jit(molecule_mechanics(straight).force)(x), kernel_forces(straight, x, None)):
+        np.testing.assert_allclose(force[0, 1], -600 * bends / 0.15, rtol=2e-3, atol=1e-3)
 
 
 def test_a_peptide_of_202_atoms_in_implicit_solvent_matches(tmp_path):
@@ -111,7 +111,8 @@ def test_a_peptide_of_202_atoms_in_implicit_solvent_matches(tmp_path):
     forcefield = app.ForceField(FORCEFIELD, "implicit/obc2.xml")
     system = forcefield.createSystem(app.PDBFile(str(path)).topology, constraints=app.HBonds)
     assert len(molecule.masses) == 202
-    assert_same_physics(molecule, system, thermal_structures(system, molecule.positions, count=2, steps=10))
+    structures = thermal_structures(system, molecule.positions, count=2, steps=10)
+    assert_same_physics(molecule, system, structures, widths=(None, 1))  # the second is a GPU's program
 
 
 @pytest.mark.parametrize("atoms", [2, 3, 22, 33, 34, 35, 131, 600])
