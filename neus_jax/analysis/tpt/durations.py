@@ -39,7 +39,7 @@ class DurationSums:
         lengths = np.diff(log.frame_offsets) / np.maximum(np.diff(log.segment_offsets), 1)
         self._longest = np.inf if log.info.ensemble.solved else lengths.sum() * log.info.frame_time
         """The longest credible path time. Absolute weights settle only after paths have had time to finish."""
-        self._whole = [log.info.ensemble.carried and _is_deep(log, forest, direction) for direction in (0, 1)]
+        self._deep = [log.info.ensemble.carried and _is_deep(log, forest, direction) for direction in (0, 1)]
 
     def add_block(self, traced: Traced) -> None:
         rows, slots = [], []
@@ -55,17 +55,24 @@ class DurationSums:
         return ratio(np.stack([closed, traced]), self._weighting.totals[CROSS_AB:])
 
     def chosen(self) -> np.ndarray:
-        """[directions, replicates], by the chosen estimator, or from whole paths if a guided run is long enough.
-
-        Merging ends lineages so often that closed traceback leans on its model, which is biased where the CVs are
-        not Markovian over a segment.
-        """
+        """[directions, replicates], by the chosen estimator, or from whole paths where `_takes_whole`."""
         values = self._means()[ESTIMATORS.index(self._estimator)]
-        for direction in np.flatnonzero(self._whole):
-            paths = self._forest.crossings[direction]
-            frames = ratio(paths.between @ paths.weight, paths.weight.sum(axis=0))
-            values[direction] = frames * self._weighting.tally.info.frame_time
-        return values
+        return np.array([self._whole(d) if self._takes_whole(d) else values[d] for d in (0, 1)])
+
+    def _whole(self, direction: int) -> np.ndarray:
+        paths = self._forest.crossings[direction]
+        frames = ratio(paths.between @ paths.weight, paths.weight.sum(axis=0))
+        return frames * self._weighting.tally.info.frame_time
+
+    def _takes_whole(self, direction: int) -> bool:
+        """In a guided run that is long enough, the longer of two estimates that both tend to be short.
+
+        Whole paths lack the rare ones that outlast the run, as through a trap. Closed traceback has those, but
+        merging ends lineages so often that it leans on its model, which forgets a walker's momentum and other CVs.
+        """
+        if not self._deep[direction]:
+            return False
+        return self._estimator == "traceback" or self._whole(direction)[0] > self._means()[0, direction, 0]
 
     def estimate(self, direction: int, ancestry: Ancestry | None, mismatch: str | None) -> Estimate:
         """`mismatch` is evidence that the committor model is biased, which closed path times would inherit."""
@@ -80,7 +87,7 @@ class DurationSums:
         if self._estimator == "traceback":
             few_ancestors = self._forest.crossings[direction].why_no_interval
             reason = reason or few_ancestors or self.shallowness(direction, ancestry)
-        elif mismatch and not self._whole[direction]:
+        elif mismatch and not self._takes_whole(direction):
             reason = reason or f"the {mismatch}"
         return positive_estimate(values, reason)
 

@@ -109,7 +109,7 @@ def convergence(tally: Tally, burn_in: float | None) -> tuple[Prefix, ...]:
     stops = np.unique([_nearest(edges[1:], tally.iterations * (i + 1) / count) for i in range(count)])
     prefixes = []
     for stop in map(int, stops):
-        first = _nearest(edges, burn_in_iterations(tally.info, stop, burn_in))
+        first = _nearest(edges, burn_in_iterations(tally.info, stop, burn_in, tally.connected))
         if first >= stop:
             continue
         jackknife = strata <= _MANY_STRATA or stop == tally.iterations

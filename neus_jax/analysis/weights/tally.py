@@ -63,6 +63,8 @@ class Tally:
     crossings: np.ndarray
     """[parts, 2]: the number of crossings each way, without weights."""
     frames: np.ndarray
+    connected: int = 0
+    """For `burn_in_iterations`."""
 
     @property
     def iterations(self) -> int:
@@ -75,19 +77,36 @@ class Tally:
         return Transitions(source, destination, weight[weight > 0], size)
 
 
-def burn_in_iterations(info: RunInfo, iterations: int, burn_in: float | None) -> int:
-    """`burn_in` is a share of the iterations if it is below 1, and else their number."""
-    if burn_in is None:
-        return (
-            iterations // 3 if info.ensemble.per_stratum else iterations // 5 if info.ensemble.carried else 0
-        )
-    return int(burn_in * iterations if burn_in < 1 else burn_in)
+def burn_in_iterations(info: RunInfo, iterations: int, burn_in: float | None, connected: int = 0) -> int:
+    """`burn_in` is a share of the iterations if it is below 1, and else their number.
+
+    Carried weights begin to settle between the basins only in the iteration in which those are `connected`.
+    """
+    if burn_in is not None:
+        return int(burn_in * iterations if burn_in < 1 else burn_in)
+    if info.ensemble.carried:
+        return min(max(iterations // 5, 2 * connected), iterations // 2)
+    return iterations // 3 if info.ensemble.per_stratum else 0
+
+
+def _connection(log: SegmentLog) -> int:
+    """The first iteration by which carried weight has crossed both ways, or 0."""
+    first: dict[int, int] = {}
+    for block in log.blocks() if log.info.ensemble.carried else ():
+        segments = block.segments
+        crossed = segments[(segments["last_basin"] == IN_B) != (segments["destination"] >= log.info.strata)]
+        origins, rows = np.unique(crossed["last_basin"], return_index=True)
+        first = dict(zip(origins.tolist(), crossed["iteration"][rows].tolist(), strict=True)) | first
+        if len(first) == 2:
+            return max(first.values())
+    return 0
 
 
 def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
     if log.segments == 0:
         raise InputError(f"{log.run} has no complete iteration to analyse yet; let `neus run` go on.")
-    first = burn_in_iterations(log.info, log.iterations, burn_in)
+    connected = _connection(log)
+    first = burn_in_iterations(log.info, log.iterations, burn_in, connected)
     if log.segment_offsets[min(first, log.iterations)] == log.segments:
         raise InputError(
             f"analysis.burn_in: {first} leaves none of the {log.iterations} iterations; "
@@ -114,7 +133,9 @@ def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
     by_part = np.ascontiguousarray(sums.reshape(7, rows, size).swapaxes(0, 1))
     pairs, columns = np.unique(transitions.indices, return_inverse=True)
     transitions = csr_array((transitions.data, columns, transitions.indptr), shape=(rows, len(pairs)))
-    return Tally(log.info, cells, parts, first, initial, pairs, transitions, by_part, crossings, lengths)
+    return Tally(
+        log.info, cells, parts, first, initial, pairs, transitions, by_part, crossings, lengths, connected
+    )
 
 
 def _cut(log: SegmentLog, burn_in: int) -> Partition:

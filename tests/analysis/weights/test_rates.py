@@ -17,9 +17,11 @@ from neus_jax.analysis.weights.intervals import (
     standard_error,
 )
 from neus_jax.analysis.weights.rates import rate_estimates, relative_error
+from neus_jax.analysis.weights.tally import burn_in_iterations
 from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import Axis
+from neus_jax.storage.info import RunInfo
 from neus_jax.storage.log import SegmentLog
 from tests.analysis import forests
 from tests.analysis.forests import A, B, Segment
@@ -125,3 +127,10 @@ def test_frames_of_unknown_last_basin_count_toward_neither(tmp_path):
     assert results.crossings == {"ab": 1, "ba": 0}
     assert results.rate_ab.value == pytest.approx(1 / 3)
     assert results.fields["x",]["q_backward"].tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize(("connected", "first"), [(0, 200), (60, 200), (150, 300), (400, 500)])
+def test_a_guided_burn_in_waits_for_the_basins_to_connect(connected, first):
+    info = RunInfo((), (), 1.0, 1, "reduced", 1, weights="guided")
+    assert burn_in_iterations(info, 1000, None, connected) == first
+    assert burn_in_iterations(info, 1000, 0.1, connected) == 100

@@ -71,6 +71,14 @@ def test_fields_of_the_driven_lattice(request, results, name):
     assert deviation < 3 * error
 
 
+def test_the_connection_is_the_first_iteration_by_which_weight_has_crossed_both_ways(closed, folder):
+    log = SegmentLog(folder)
+    segments, frames, *_ = log.read(0, log.iterations)
+    last, reached = segments["last_basin"], frames["label"][np.cumsum(segments["length"]) - 1]
+    firsts = [segments["iteration"][(last == origin) & (reached == 3 - origin)][0] for origin in (1, 2)]
+    assert weigh(log).tally.connected == max(firsts) > 0
+
+
 def test_replicas_of_few_walkers_stop_at_a_relative_error(tmp_path):
     rates = sampled(SMALL.config((1, 1)), tmp_path, {"relative_error": 0.12}, walkers=2, replicas=8)
     for name in RATES:
@@ -83,6 +91,7 @@ def test_a_trap_that_outlives_the_run_gets_its_weight(tmp_path):
     assert exact.path_time_ab > 2 * 250 * 10, "no walker runs more than 10 frames an iteration"
     for name in RATES:
         assert agrees(rates[name], getattr(exact, name, exact.flux), within=0.6), name
+    assert agrees(neus.analyze(tmp_path, report=False).path_time_ab, exact.path_time_ab, within=1.0)
 
 
 def test_a_tenth_of_the_dipeptide_example_finds_the_reference_rates(tmp_path):
