@@ -5,6 +5,7 @@
     python -m experiments.guided muller-brown OUT [--seeds 8]
     python -m experiments.guided dipeptide OUT [--seeds 16] [--free-energy CSV]
     python -m experiments.guided ridge OUT                # after `dipeptide`, in the same folder
+    python -m experiments.guided strata OUT [--seeds 3]   # fine strata by both methods, and the paper's own
 
 The CSV is a free energy in kT on the example's (φ, ψ) bins. Running again resumes. A run that gives no interval counts
 as a miss.
@@ -29,6 +30,12 @@ DIPEPTIDE = {"flux_ab": 1.80e-6, "rate_ba": 2.20e-4, "p_last_a": 1 - 0.00824}
 """From a separate program with the same force field: see docs/accuracy.md."""
 FIELDS = ("probability", "q_forward", "q_backward", "reactive_ab", "reactive_ba", "current_ab", "current_ba")
 RIDGE_SEED, RIDGE_SHOTS, RIDGE_HEIGHT = 3, 100, 16.0
+FINE = {
+    "strata.*": {"count": 24},
+    "sampling.walkers": 2,
+    "sampling.max_frames": 15,
+    "dynamics.frame": "20 fs",
+}
 
 
 def seeded_runs(
@@ -125,6 +132,17 @@ def ridge(args: argparse.Namespace) -> None:
         print(f"{name}: RMS error without the shots' noise {mean(errors)}")
 
 
+def strata(args: argparse.Namespace) -> None:
+    for name, example, changes in (
+        ("fine-paper", "alanine-dipeptide", FINE | {"sampling.method": "paper"}),
+        ("coarse-paper", "alanine-dipeptide-paper", {"sampling.method": "paper"}),
+        ("fine-guided", "alanine-dipeptide", FINE),
+    ):
+        print(name)
+        own = argparse.Namespace(**vars(args) | {"out": args.out / name})
+        compare(seeded_runs(neus.init(example, own.out / "config"), own, 3, changes), DIPEPTIDE)
+
+
 def main() -> None:
     studies = {
         "lattice": lambda args: on_lattice(Lattice(), args, 200, 1e6),
@@ -132,6 +150,7 @@ def main() -> None:
         "muller-brown": muller_brown_model,
         "dipeptide": dipeptide,
         "ridge": ridge,
+        "strata": strata,
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", choices=studies)

@@ -19,11 +19,14 @@ from neus_jax.sampling.stationary import one_thread
 NODES = 2**14
 _CELLS, _LEAST_MOVES = 400, 64
 """Beyond the even grid, a cell is halved if it holds more than one in `_CELLS` of the moves, and so many."""
-FLAT_SHARE, PATH_SHARE, PLAIN_SHARE = 0.28, 0.1, 0.02
+FLAT_SHARE, PATH_SHARE, PLAIN_SHARE = 0.2, 0.06, 0.02
 """Of the work: to flatten the histogram, which explores and makes the maps; to follow reactive paths, which keeps
 their lineages apart until they arrive; and to follow the weight itself. The rest serves the rates."""
 MAP_DEPTH, PAST_RIDGE, _DEEPEST = 17.0, 2.0, 200.0
 """In kT: flattening goes this far below the highest density, or below that on the barrier if that is deeper."""
+_EARLY = 0.12
+"""Favours low progress by this power. A model on the CVs understates the spread there, as it cannot tell which
+walkers will fly up a steep wall."""
 _SMOOTHING_ROUNDS = 2
 _KIND_WIDTH = 1.5
 """Walkers may merge if the logits of their progress lie in the same interval of this width."""
@@ -94,10 +97,11 @@ def learn(axes: Sequence[Axis], moves: np.ndarray) -> Guide:
         )
     flat += _ahead(flat, start, end, weight)
 
-    # The rate that is harder to get has more walkers, so that both errors come out alike.
-    for_rates = (
-        np.clip((need / need.max()) ** 2 / np.sum((need / need.max()) ** 2), 0.3, 0.7) if need.all() else 0.5
-    )
+    # The rate that is harder to get has more walkers. Squares would make both errors alike if the CVs were all that
+    # mattered, but a higher barrier also suffers more from those that the model lacks.
+    for_rates = np.full(2, 0.5)
+    if need.all():
+        for_rates = np.clip((need / need.max()) ** 4 / np.sum((need / need.max()) ** 4), 0.18, 0.82)
     area = np.bincount(boxes.last_b, time * flat, 2)
     parts = (
         (FLAT_SHARE * (np.clip(area / area.sum(), 0.2, 0.8) if need.all() else 0.5), flat),
@@ -177,7 +181,7 @@ def _outlook(
     progress = np.maximum(worth[:size] - bottom, duration[home]) / max(wait - bottom, duration[home])
     # The spread grows by orders of magnitude with the progress, and their ratio is what neighbours have in common.
     around = progress**2 * _smoothed(variance / progress**2, start[end < size], end[end < size])
-    return _Outlook(progress, np.sqrt((variance + around) / 2))
+    return _Outlook(progress, np.sqrt((variance + around) / 2) * progress**-_EARLY)
 
 
 def _smoothed(values: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from neus_jax.engine.base import Rule
 from neus_jax.regions.axis import IN_A, IN_B
 from neus_jax.sampling.guided.guide import NODES, Guide
 
-LIGHT, HEAVY = 0.4, 1.8
+LIGHT, HEAVY = 0.3, 2.0
 """A walker is merged below the first load, and split above the second."""
 MOST_COPIES = 16
 _MERGE_ROUNDS = 4
