@@ -13,15 +13,16 @@ from benchmarks.bench import Bench, Skipped
 SECTIONS = {
     "dipeptide": sections.dipeptide,
     "profile": sections.profile,
-    "scaling": sections.scaling,
+    "answer": sections.answer,
     "peptide": sections.peptide,
+    "solvent": sections.solvent,
+    "scaling": sections.scaling,
     "commands": sections.commands,
     "westpa": sections.westpa,
     "width": sections.width,
+    "cuda": sections.cuda,
     "gpu": sections.gpu,
-    "sizes": sections.sizes,
 }
-ON_REQUEST = ("sizes",)
 
 
 def processor() -> str:
@@ -34,9 +35,7 @@ def processor() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument(
-        "sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all but {', '.join(ON_REQUEST)}"
-    )
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every run's length")
     parser.add_argument(
         "--out", type=Path, help="keep the runs in this folder; measurements found there are reused"
@@ -50,7 +49,7 @@ def main() -> None:
     )
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(arguments.out or Path(scratch), arguments.scale)
-        for name in arguments.sections or [name for name in SECTIONS if name not in ON_REQUEST]:
+        for name in arguments.sections or SECTIONS:
             print(f"\n### {SECTIONS[name].__doc__}\n", flush=True)
             try:
                 for line in SECTIONS[name](bench):

@@ -1,4 +1,4 @@
-"""Running one measurement in a fresh process, on chosen cores, with an empty compilation cache."""
+"""Running one measurement in a fresh process, on chosen cores, with empty caches."""
 
 import json
 import os
@@ -64,9 +64,8 @@ def _started(
     command: tuple[str, ...], cores: int | None, settings: dict[str, str]
 ) -> Iterator[subprocess.Popen]:
     with tempfile.TemporaryDirectory() as cache:
-        settings = (
-            settings | {"JAX_COMPILATION_CACHE_DIR": cache} | ({"JAX_PLATFORMS": "cpu"} if cores else {})
-        )
+        caches = dict.fromkeys(("JAX_COMPILATION_CACHE_DIR", "XDG_CACHE_HOME"), cache)
+        settings = settings | caches | ({"JAX_PLATFORMS": "cpu"} if cores else {})
         with pinned(cores):
             process = subprocess.Popen(
                 [sys.executable, "-m", *command],

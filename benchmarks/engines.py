@@ -69,7 +69,7 @@ def gromacs(pdb: Path, steps: int) -> tuple[float, str]:
     return best, f"GROMACS {release} `sd` ({simd}, {solver.upper()}, nstlist {list_steps})"
 
 
-def open_mm(pdb: Path, system: openmm.System, seconds: float) -> tuple[float, str]:
+def open_mm(pdb: Path, system: openmm.System, seconds: float, turn: int = 100) -> tuple[float, str]:
     """The better rate of the Reference platform and the CPU platform with one thread, and its description."""
     rates = {}
     for name, properties in {"Reference": {}, "CPU": {"Threads": "1"}}.items():
@@ -77,11 +77,11 @@ def open_mm(pdb: Path, system: openmm.System, seconds: float) -> tuple[float, st
             integrator = openmm.LangevinMiddleIntegrator(300, 10, 0.001)
             context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName(name), properties)
             context.setPositions(app.PDBFile(str(pdb)).positions)
-            integrator.step(10)
+            integrator.step(turn // 10 + 1)
             began, steps = time.perf_counter(), 0
             while not steps or time.perf_counter() - began < seconds:
-                integrator.step(100)
-                steps += 100
+                integrator.step(turn)
+                steps += turn
             rates[name] = steps / (time.perf_counter() - began)
     best = max(rates, key=rates.__getitem__)
     return rates[best], f"OpenMM {openmm.__version__} ({best} platform)"

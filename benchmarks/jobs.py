@@ -1,8 +1,11 @@
 """The measurements of neus-jax. Each needs a process of its own, for its start-up time and peak memory."""
 
 import json
+import os
+import re
 import shutil
 import statistics
+import subprocess
 import sys
 import time
 from collections import Counter
@@ -14,6 +17,8 @@ from typing import Any
 import neus_jax
 from benchmarks.turns import OwnClock
 
+KT = 2.494
+"""kJ/mol at 300 K."""
 CLOCK = OwnClock()
 STARTED = CLOCK.monotonic()
 
@@ -70,7 +75,7 @@ def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, 
     loop.time = CLOCK  # so that waiting is not timed, and brings no checkpoint sooner
     if as_gpu:
         widths = jax_engine._widths
-        jax_engine._widths = lambda walkers, _, cpu_lanes: widths(walkers, False, cpu_lanes)
+        jax_engine._widths = lambda walkers, _, dynamics: widths(walkers, False, dynamics)
 
     def watch(progress: neus_jax.Progress) -> None:
         if progress.iterations > 1 and progress.state == "running":
@@ -99,41 +104,67 @@ def analyze(run: str) -> dict[str, float]:
     return {"seconds": CLOCK.monotonic() - STARTED, "memory": _peak_gigabytes()}
 
 
-def step(system: dict[str, Any], seconds: float) -> dict[str, float]:
-    """The bare Langevin step, with every lane useful."""
-    from neus_jax.systems.files.reader import read_molecule
+def _stepper(molecule: Any, **target: Any) -> Any:
+    from neus_jax.kernel.frame import Scheme
+    from neus_jax.kernel.step import Stepper
     from neus_jax.systems.forcefield.forces import molecule_mechanics
 
+    return Stepper(molecule, molecule_mechanics(molecule), Scheme(True, 0.001, 10.0), **target)
+
+
+def step(system: dict[str, Any], seconds: float, steps: int = 50) -> dict[str, Any]:
+    """The bare Langevin step of the kernel and of jax-md, with every lane useful."""
+    from neus_jax.systems.files.reader import read_molecule
+
     molecule = read_molecule(**system)
-    began = time.perf_counter()
-    frame = _frame_timer(molecule_mechanics(molecule), molecule.positions)
-    compiled = time.perf_counter()
-    (cost,) = _median_costs([frame], seconds)
-    return {"atoms": len(molecule.masses), "rate": 1 / cost, "compile": compiled - began}
+    stepper, frames, compiling = _stepper(molecule), [], []
+    for make in (stepper.by_kernel, stepper.by_jax_md):
+        began = time.perf_counter()
+        frames.append(_frame_timer(make(KT, steps), molecule.positions))
+        compiling.append(time.perf_counter() - began)
+    return {"atoms": len(molecule.masses), "costs": _median_costs(frames, seconds), "compile": compiling}
 
 
 def profile(system: dict[str, Any], seconds: float) -> dict[str, float]:
-    """Seconds a step as its parts are added one by one. A profiler's own cost would exceed most kernels'."""
-    from neus_jax.systems.files.reader import read_molecule
-    from neus_jax.systems.forcefield.forces import molecule_mechanics
+    """The kernel's seconds a step in the example's frames, as its parts are added one by one."""
+    import numpy as np
 
-    molecule = read_molecule(**system)
-    whole = molecule_mechanics(molecule)
-    central = {kind: molecule.terms[kind] for kind in ("bonds", "angles", "pairs")}
-    free = replace(whole, force=lambda position: 0 * position, constraints=None)
+    from neus_jax.systems.files.reader import read_molecule
+
+    whole = read_molecule(**system)
+    free = replace(whole, constrained=np.zeros((0, 2), int), constrained_lengths=np.zeros(0))
+
+    def only(*kinds: str) -> Any:
+        return replace(free, terms={kind: whole.terms[kind] for kind in kinds})
+
     stages = {
-        "noise, kick and drifts": free,
-        "bonds, angles and nonbonded pairs": replace(
-            free, force=molecule_mechanics(replace(molecule, terms=central)).force
-        ),
-        "torsions, impropers and CMAP": replace(free, force=whole.force),
+        "noise, kick and drifts": only(),
+        "bonds and angles": only("bonds", "angles"),
+        "nonbonded pairs": only("bonds", "angles", "pairs"),
+        "torsions, impropers and CMAP": free,
         "constraints": whole,
     }
     # Only the whole step keeps the molecule together. No part's cost depends on the numbers that it works on.
     frames = [
-        _frame_timer(stage, molecule.positions, restart=stage is not whole) for stage in stages.values()
+        _frame_timer(
+            _stepper(stage).by_kernel(KT, 10), whole.positions, restart=stage is not whole, repeats=20
+        )
+        for stage in stages.values()
     ]
     return dict(zip(stages, _median_costs(frames, seconds), strict=True))
+
+
+def cuda(system: dict[str, Any], architecture: str) -> dict[str, int]:
+    """What NVIDIA's assembler makes of the kernel."""
+    from neus_jax.systems.files.reader import read_molecule
+
+    molecule = read_molecule(**system)
+    ptx = _stepper(molecule, platform="cuda").compiled[0].ptx()
+    command = ["ptxas", "-v", f"-arch={architecture}", "-o", os.devnull, "-"]
+    printed = subprocess.run(command, input=ptx, capture_output=True, text=True, check=True).stderr
+    labels = {"registers": "registers", "local": "bytes stack frame", "spills": "bytes spill stores"}
+    found = {name: int(re.findall(rf"(\d+) {label}", printed)[0]) for name, label in labels.items()}
+    return found | {"atoms": len(molecule.masses)}
 
 
 def _median_costs(frames: list[Callable[[], float]], seconds: float) -> list[float]:
@@ -144,22 +175,24 @@ def _median_costs(frames: list[Callable[[], float]], seconds: float) -> list[flo
     return [statistics.median(column) for column in zip(*costs, strict=True)]
 
 
-def _frame_timer(mechanics: Any, position: Any, *, restart: bool = False) -> Callable[[], float]:
-    """A function that advances one core's batch by a frame, and returns the seconds for each walker-step."""
+def _frame_timer(
+    dynamics: Any, position: Any, *, restart: bool = False, repeats: int = 1
+) -> Callable[[], float]:
+    """A function that advances one core's batch by some frames, and returns the seconds for each walker-step."""
     import jax
     import numpy as np
 
     from neus_jax.dynamics.compiler import interleave_loops
-    from neus_jax.dynamics.integrators import langevin
-    from neus_jax.systems.molecule import BOLTZMANN
+
+    def frames(keys: Any, state: Any) -> Any:
+        return jax.lax.fori_loop(
+            0, repeats, lambda i, state: dynamics.advance(keys ^ i.astype("u4"), state), state
+        )
 
     interleave_loops()
-    dynamics = langevin(mechanics, kT=300 * BOLTZMANN, timestep=0.001, friction=10, steps_per_frame=100)
     keys = np.arange(2 * dynamics.cpu_lanes, dtype=np.uint32).reshape(2, -1)
     state = first = jax.jit(dynamics.start)(keys, np.repeat(position[..., None], dynamics.cpu_lanes, axis=-1))
-    advance = (
-        jax.jit(dynamics.advance, compiler_options=dynamics.cpu_compiler_options).lower(keys, state).compile()
-    )
+    advance = jax.jit(frames, compiler_options=dynamics.cpu_compiler_options).lower(keys, state).compile()
 
     def frame() -> float:
         nonlocal keys, state
@@ -168,7 +201,7 @@ def _frame_timer(mechanics: Any, position: Any, *, restart: bool = False) -> Cal
         seconds = time.perf_counter() - began
         if not restart and not np.isfinite(state["position"]).all():
             raise RuntimeError("a walker blew up, so the timing means nothing")
-        return seconds / (dynamics.steps_per_frame * dynamics.cpu_lanes)
+        return seconds / (repeats * dynamics.steps_per_frame * dynamics.cpu_lanes)
 
     return frame
 
@@ -182,6 +215,6 @@ def backend() -> dict[str, str]:
 if __name__ == "__main__":
     job, arguments, result = sys.argv[1:]
     jobs: dict[str, Any] = {
-        function.__name__: function for function in (sample, analyze, step, profile, backend)
+        function.__name__: function for function in (sample, analyze, step, profile, cuda, backend)
     }
     Path(result).write_text(json.dumps(jobs[job](**json.loads(arguments))))

@@ -1,7 +1,11 @@
 """The benchmark's sections. Each yields the lines of a table, and its docstring is the heading."""
 
+import json
+import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 import tomllib
 from collections.abc import Iterator
@@ -14,12 +18,17 @@ from openmm import app
 
 import neus_jax
 from benchmarks import engines
-from benchmarks.bench import Bench, Skipped
+from benchmarks.bench import Bench, Skipped, pinned
 from oracles.dipeptide import STRATIFIED
 from oracles.peptide import FORCEFIELD, write_peptide
 
 _EXAMPLE = Path(neus_jax.__file__).parent / "examples/alanine-dipeptide"
+_PROGRAM = Path(sys.executable).with_name("neus")
 _STEPS = 140e6
+_GPU_REPLICAS = 102
+"""The default for one GPU."""
+_HELICES = (13, 29, 58)
+"""Residues."""
 _SPEED = ("engine", "steps/s a core", "µs a step", "× GROMACS")
 
 
@@ -32,7 +41,7 @@ def _header(*names: str) -> str:
 
 
 def _charmm_system(bench: Bench) -> Path:
-    """The example's system, serialised so that only the main run waits for the force field to load."""
+    """The example's system, serialised so that not every run waits for the force field to load."""
     path = bench.folder / "charmm.xml"
     if not path.exists():
         topology = app.PDBFile(str(_EXAMPLE / "C7eq.pdb")).topology
@@ -46,8 +55,7 @@ def _arguments(bench: Bench, name: str, steps: float, **tables: Any) -> dict[str
     config = tomllib.loads(STRATIFIED.read_text(encoding="utf-8"))
     config["system"]["structure"] = str(_EXAMPLE / "C7eq.pdb")
     config["basins"]["B"]["start"] = str(_EXAMPLE / "C7ax.pdb")
-    if name != "example":
-        config["system"] = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
+    config["system"] = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
     # The first iteration counts as start-up, so even a shortened run needs a second.
     config |= tables | {"stop": {"steps": bench.steps(steps), "iterations": 2, "require": "all"}}
     config["sampling"] = {"method": "paper"} | config["sampling"]
@@ -58,10 +66,30 @@ def _run(bench: Bench, name: str, steps: float, cores: int | None = 2, **tables:
     return bench.measure(name, "sample", cores=cores, **_arguments(bench, name, steps, **tables))
 
 
+def _guided(bench: Bench, name: str, scale: float = 1.0, **changes: dict[str, Any]) -> dict[str, Any]:
+    """Those of `jobs.sample` for the example `alanine-dipeptide`, with some keys of its tables changed."""
+    config = tomllib.loads((_EXAMPLE / "config.toml").read_text(encoding="utf-8"))
+    config["system"]["structure"] = str(_EXAMPLE / "C7eq.pdb")
+    config["basins"]["B"]["start"] = str(_EXAMPLE / "C7ax.pdb")
+    config["stop"] = {
+        "steps": bench.steps(scale * config["stop"]["steps"]),
+        "iterations": 2,
+        "require": "all",
+    }
+    config |= {table: config.get(table, {}) | keys for table, keys in changes.items()}
+    return {"config": config, "out": bench.folder / name}
+
+
 def _example(bench: Bench) -> list[dict[str, Any]]:
-    """The same run on two cores and on one."""
-    cores = {"example": 2, "one-core": 1}
-    named = {name: _arguments(bench, name, _STEPS) | {"cores": count} for name, count in cores.items()}
+    """The example on two cores and on one; and on one, a quarter of it with jax-md, and with the paper's method."""
+    stratified = _arguments(bench, "stratified", _STEPS / 4)
+    del stratified["config"]["dynamics"]["kernel"]
+    named = {
+        "example": _guided(bench, "example") | {"cores": 2},
+        "one-core": _guided(bench, "one-core") | {"cores": 1},
+        "jax-md": _guided(bench, "jax-md", 0.25, dynamics={"kernel": False}) | {"cores": 1},
+        "stratified": stratified | {"cores": 1},
+    }
     return bench.measure_in_turns("sample", named)
 
 
@@ -81,11 +109,12 @@ def _beside_peers(bench: Bench, residues: int, steps: float, ours: dict[str, flo
 
 def dipeptide(bench: Bench) -> Iterator[str]:
     """Alanine dipeptide"""
-    two, one = _example(bench)
+    two, one, general, stratified = _example(bench)
     ours = {
-        f"neus-jax, whole run of {one['steps'] / 1e6:.3g}M steps on 1 core": one["rate"],
-        f"neus-jax, whole run of {two['steps'] / 1e6:.3g}M steps on {two['devices']}": two["rate"]
-        / two["devices"],
+        f"neus-jax, the whole example of {one['steps'] / 1e6:.3g}M steps on 1 core": one["rate"],
+        f"the same on {two['devices']}": two["rate"] / two["devices"],
+        "a quarter of it with the jax-md step, on 1 core": general["rate"],
+        "the paper's method on 12 × 12 strata, 100 steps a frame, on 1 core": stratified["rate"],
     }
     yield from _beside_peers(bench, 1, 200_000, ours)
     if two["devices"] == 2:
@@ -99,23 +128,49 @@ def dipeptide(bench: Bench) -> Iterator[str]:
 
 
 def profile(bench: Bench) -> Iterator[str]:
-    """Where the dipeptide's microsecond goes"""
+    """Where the example's step goes, on one core"""
     system = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
-    totals = bench.measure("profile", "profile", system=system, seconds=10 * bench.scale)
-    runs = _example(bench)[::-1]
-    of_step = np.diff(list(totals.values()), prepend=0) / totals["constraints"]
-    shares = {
-        name: [part * run["useful"] * run["working"] for run in runs]
-        for name, part in zip(totals, of_step, strict=True)
-    }
-    shares["idle lanes"] = [(1 - run["useful"]) * run["working"] for run in runs]
-    shares["waiting for the slower core, or for the machine"] = [
-        1 - run["host"] - run["working"] for run in runs
-    ]
-    shares["the host: draws, flux lists, solves, log and checkpoints"] = [run["host"] for run in runs]
-    yield _header("part", "µs a useful step on one core", "share on one core", "share on two")
-    for name, (one, two) in shares.items():
-        yield _row(name, f"{1e6 * one / runs[0]['rate']:.2f}", f"{one:.0%}", f"{two:.0%}")
+    totals = bench.measure("profile", "profile", system=system, seconds=5 * bench.scale)
+    run = _example(bench)[1]
+    costs = dict(zip(totals, np.diff(list(totals.values()), prepend=0), strict=True))
+    devices, kernel = (1 - run["host"]) / run["rate"], totals["constraints"]
+    costs["around each frame: CVs, the guide, records and refilling lanes"] = devices * run["useful"] - kernel
+    costs["idle lanes"] = devices * (1 - run["useful"])
+    costs["the host: splitting and merging, learning, log and checkpoints"] = run["host"] / run["rate"]
+    yield _header("part", "µs a useful step", "share")
+    for name, cost in costs.items():
+        yield _row(name, f"{1e6 * cost:.2f}", f"{cost * run['rate']:.0%}")
+
+
+def answer(bench: Bench) -> Iterator[str]:
+    """The example `alanine-dipeptide-equilibrium`, from the command to its report, on two cores"""
+    with tempfile.TemporaryDirectory(dir=bench.folder) as scratch, pinned(2):
+        config = neus_jax.init("alanine-dipeptide-equilibrium", Path(scratch, "config"))
+        steps = bench.steps(tomllib.loads(config.read_text(encoding="utf-8"))["stop"]["steps"])
+        yield _header("caches", "seconds", "95% interval of the flux", "of `rate_ba`")
+        for seed, caches in enumerate(("empty", "warm"), 1):
+            run, began = Path(scratch, caches), time.perf_counter()
+            command = [
+                _PROGRAM,
+                "run",
+                config,
+                "--out",
+                run,
+                "--set",
+                f"stop.steps={steps}",
+                "--set",
+                f"seed={seed}",
+            ]
+            subprocess.run(
+                command, env=os.environ | {"XDG_CACHE_HOME": scratch}, check=True, capture_output=True
+            )
+            seconds, results = time.perf_counter() - began, json.loads((run / "results.json").read_text())
+            spans = (results[name] for name in ("flux_ab", "rate_ba"))
+            yield _row(
+                caches,
+                seconds,
+                *(f"± {x['high'] / x['value'] - 1:.1%}" if x.get("high") else "none" for x in spans),
+            )
 
 
 def _analysis(bench: Bench, name: str) -> tuple[str, str]:
@@ -143,9 +198,9 @@ _SCALING = (
 
 
 def scaling(bench: Bench) -> Iterator[str]:
-    """Ten times the walkers, strata and length"""
+    """Ten times the walkers, strata and length, with the paper's method and the jax-md step"""
     variants = {
-        "the example": ("base", _STEPS, {}),
+        "8 walkers, 12 × 12 strata": ("base", _STEPS, {}),
         "80 walkers": ("walkers", _STEPS, {"sampling": {"walkers": 80}}),
         "38 × 38 strata": ("strata", _STEPS, {"strata": {"phi": {"count": 38}, "psi": {"count": 38}}}),
         "ten times as long": ("long", 10 * _STEPS, {}),
@@ -160,56 +215,67 @@ def scaling(bench: Bench) -> Iterator[str]:
 
 
 def width(bench: Bench) -> Iterator[str]:
-    """One GPU's batch, run on one core"""
-    arguments = _arguments(bench, "width", 2 * _STEPS, sampling={"replicas": 14})
+    """One GPU's batch of the example, run on one core"""
+    arguments = _guided(bench, "width", 0.7, sampling={"replicas": _GPU_REPLICAS})
     run = bench.measure("width", "sample", cores=1, as_gpu=True, **arguments)
     host = run["host"] * run["steps"] / run["rate"] / run["segments"]
     yield _header(
-        "walkers", "steps", "steps a segment", "useful lanes", "host µs a segment", "compile s", "GB"
+        "replicas", "steps", "steps a segment", "useful lanes", "host µs a segment", "compile s", "GB"
     )
     lengths = f"{run['steps'] / 1e6:.0f}M", f"{run['steps'] / run['segments']:.0f}"
-    yield _row(
-        f"{14 * 288 * 8:,}", *lengths, f"{run['useful']:.0%}", 1e6 * host, run["compile"], run["memory"]
-    )
+    yield _row(_GPU_REPLICAS, *lengths, f"{run['useful']:.0%}", 1e6 * host, run["compile"], run["memory"])
 
 
-def _peptide_step(bench: Bench, residues: int, solvent: str | None) -> dict[str, Any]:
+def _helix(bench: Bench, residues: int, solvent: str | None) -> dict[str, Any]:
     pdb = write_peptide(bench.folder / f"peptide-{residues}.pdb", residues)
-    system = {"structure": pdb, "forcefield": [FORCEFIELD], "implicit_solvent": solvent}
-    return bench.measure(f"step-{residues}-{solvent}", "step", system=system, seconds=2 * bench.scale)
+    return {"structure": pdb, "forcefield": [FORCEFIELD], "implicit_solvent": solvent}
 
 
 def peptide(bench: Bench) -> Iterator[str]:
     """A helix of 202 atoms, ACE-(ALA)₁₉-NME"""
-    bare = _peptide_step(bench, 19, None)
+    bare = bench.measure("step-19", "step", system=_helix(bench, 19, None), seconds=2 * bench.scale)
     tables = {
         "system": {"structure": bench.folder / "peptide-19.pdb", "forcefield": [FORCEFIELD]},
+        "dynamics": {"temperature": "300 K", "timestep": "1 fs", "friction": "10 / ps"},
         "cvs": {"psi": {"dihedral": [186, 188, 194, 196]}},  # of the last alanine
         "basins": {"A": {"center": {"psi": -20}, "radius": 40}, "B": {"center": {"psi": 150}, "radius": 30}},
-        "strata": {"psi": {"count": 8}},
-        "sampling": {"walkers": 32},
+        "strata": {"psi": "auto"},
+        "sampling": {"method": "guided"},
         "analysis": {},
     }
-    run = _run(bench, "helix", 1e6, cores=1, **tables)
-    ours = {"neus-jax, bare step, AMBER": bare["rate"], "neus-jax, whole run on 1 core": run["rate"]}
-    yield from _beside_peers(bench, 19, 16_000, ours)
+    run = _run(bench, "helix", 6e5, cores=1, **tables)
+    ours = {
+        f"neus-jax, bare step of {name}, AMBER": 1 / cost
+        for name, cost in zip(("the kernel", "jax-md"), bare["costs"], strict=True)
+    }
+    yield from _beside_peers(bench, 19, 16_000, ours | {"neus-jax, whole guided run on 1 core": run["rate"]})
     yield f"\nStart-up takes {run['startup']:.0f} s more; {run['compile']:.0f} s of it compiles."
 
 
-def sizes(bench: Bench) -> Iterator[str]:
-    """The bare step against size"""
-    yield _header("atoms", "solvent", "µs a step", "ns / atoms²", "compile s")
-    for solvent in (None, "obc2"):
-        for residues in (1, 9, 19, 39, 58):
-            step = _peptide_step(bench, residues, solvent)
-            cost = 1e6 / step["rate"]
-            yield _row(
-                step["atoms"],
-                solvent or "vacuum",
-                f"{cost:.1f}",
-                1e3 * cost / step["atoms"] ** 2,
-                step["compile"],
-            )
+def solvent(bench: Bench) -> Iterator[str]:
+    """The bare step of helices in implicit solvent (OBC2), in µs"""
+    yield _header("atoms", "the kernel", "jax-md", "OpenMM", "compile s: the kernel", "jax-md")
+    for residues in _HELICES:
+        system = _helix(bench, residues, "obc2")
+        step = bench.measure(f"solvent-{residues}", "step", system=system, seconds=2 * bench.scale, steps=20)
+        topology = app.PDBFile(str(system["structure"])).topology
+        peer = app.ForceField(FORCEFIELD, "implicit/obc2.xml").createSystem(topology, constraints=app.HBonds)
+        rate, name = engines.open_mm(system["structure"], peer, bench.scale, turn=2)
+        costs = (f"{1e6 * cost:,.0f}" for cost in step["costs"])
+        yield _row(step["atoms"], *costs, f"{1e6 / rate:,.0f} ({name})", *step["compile"])
+
+
+def cuda(bench: Bench) -> Iterator[str]:
+    """The kernel, assembled for an A100"""
+    if shutil.which("ptxas") is None:
+        raise Skipped("ptxas is not on the PATH (it comes with the CUDA toolkit)")
+    systems = {"vacuum": {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}}
+    yield _header("atoms", "solvent", "registers a thread", "bytes spilled", "bytes of local memory")
+    for solvent, system in (*systems.items(), *(("OBC2", _helix(bench, n, "obc2")) for n in _HELICES[::2])):
+        found = bench.measure(
+            f"cuda-{Path(system['structure']).stem}", "cuda", system=system, architecture="sm_80"
+        )
+        yield _row(found["atoms"], solvent, found["registers"], found["spills"], f"{found['local']:,}")
 
 
 def commands(bench: Bench) -> Iterator[str]:
@@ -220,8 +286,7 @@ def commands(bench: Bench) -> Iterator[str]:
         times = []
         for _ in range(5):
             began = time.perf_counter()
-            program = Path(sys.executable).with_name("neus")
-            subprocess.run([program, *arguments], cwd=bench.folder, check=True, capture_output=True)
+            subprocess.run([_PROGRAM, *arguments], cwd=bench.folder, check=True, capture_output=True)
             times.append(time.perf_counter() - began)
         yield _row(f"`neus {arguments[0]}`", float(np.median(times)))
 
@@ -236,7 +301,7 @@ def gpu(bench: Bench) -> Iterator[str]:
     backend = bench.measure("backend", "backend", cores=None)
     if backend["name"] == "cpu":
         raise Skipped("JAX sees no GPU (pip install 'neus-jax[cuda]')")
-    run = _run(bench, "gpu", 100 * _STEPS, cores=None)
+    run = bench.measure("gpu", "sample", cores=None, **_guided(bench, "gpu", 100))
     yield _header("devices", "steps/s", "useful lanes", "start-up s")
     yield _row(
         f"{run['devices']} × {backend['device']}",

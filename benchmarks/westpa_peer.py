@@ -17,8 +17,10 @@ from benchmarks.westpa_peer_runs import KT, TIMESTEP, WESTPA_BURN_IN, exact
 from oracles.muller_brown import solve
 
 TARGET = 0.1
-NEUS_STEPS, NEUS_SEEDS = 15_000_000, 12
-WESTPA_ITERATIONS, WESTPA_SEEDS = 800, 6
+NEUS_STEPS, NEUS_SEEDS = 15_000_000, 8
+WESTPA_ITERATIONS, WESTPA_SEEDS = 600, 2
+_MOST_ERROR = 0.6
+"""A larger error does not fall as 1/√t."""
 FINITE_ELEMENT_FLUX = 4.926e-3
 """At kT = 10, from github.com/mar1akc/transition_path_theory_FEM_distmesh."""
 
@@ -56,11 +58,12 @@ def report(name: str, runs: Runs, paid_once: float = 0.0) -> Cost:
     ratios = np.array([run["flux"] for run in runs]) / exact().flux
     error = float(np.sqrt(np.mean((ratios - 1) ** 2)))
     factor = paid_once + (1 - paid_once) * max((error / TARGET) ** 2, 1)
+    factor = factor if error < _MOST_ERROR else np.nan
     cost = Cost(factor * steps, factor * seconds, runs[0]["startup"])
     row(
         name,
         f"{len(runs)} × {steps:.2g} steps, {seconds:.3g} s",
-        f"{ratios.mean():.2f}",
+        f"{ratios.mean():.2g}",
         f"{error:.0%}",
         cost=cost,
     )
@@ -68,7 +71,8 @@ def report(name: str, runs: Runs, paid_once: float = 0.0) -> Cost:
 
 
 def row(*cells: str, cost: Cost) -> None:
-    numbers = f"{cost.steps:.2g}", f"{cost.seconds:.3g}", f"{cost.startup:.1f}"
+    needed = ("not converged", "") if np.isnan(cost.steps) else (f"{cost.steps:.2g}", f"{cost.seconds:.3g}")
+    numbers = *needed, f"{cost.startup:.1f}"
     print("| " + " | ".join((*cells, *numbers)) + " |", flush=True)
 
 
@@ -96,16 +100,14 @@ def main() -> None:
     cost = Cost(steps, steps * bare["seconds"] / bare["steps"], bare["startup"])
     row("brute force", "its step timed; 100 events needed", "", "", cost=cost)
 
-    print(
-        "\nBoth samplers divide the same coordinate, the exact committor's logit, and use the same compiled step."
-    )
+    print("\nBoth samplers place their own bins on x and y, and use the same compiled step.")
     print(
         f"The error is the RMS over seeds against the exact flux at kT = {KT:g}. Where it is above 10%, steps and "
         "seconds are extrapolated as 1/√t, and are then uncertain by about a factor 2."
     )
     if theirs is None:
         print("WESTPA skipped: it is not installed (pip install 'neus-jax[benchmark]').")
-    else:
+    elif np.isfinite(theirs.seconds / ours.seconds):
         included = (theirs.seconds + theirs.startup) / (ours.seconds + ours.startup)
         print(
             f"neus-jax gets there {theirs.seconds / ours.seconds:.1f} × sooner than WESTPA, or {included:.1f} × with "

@@ -1,7 +1,6 @@
 """One core's share of the Müller–Brown comparison. Each result is printed as a line of JSON.
 
-Both samplers get the same compiled step, and the same coordinate to divide: the exact committor's logit. Each
-tests its walkers as often as suited it best.
+Both samplers get the same compiled step, and place their own bins on plain x and y.
 """
 
 import contextlib
@@ -22,8 +21,10 @@ from oracles.muller_brown import RADIUS, A, B, Exact, solve
 KT, TIMESTEP = 5.0, 2e-5
 NEUS_FRAME, WESTPA_ITERATION = 5, 10
 """In steps."""
-WESTPA_EDGES = np.arange(-20.5, 5.1, 1.5)
-"""WESTPA recycles past the last, where q+ is 0.993. That spares it the wait in the intermediate well."""
+WESTPA_BINS, WESTPA_WALKERS = 12, 3
+"""Adaptive bins along each of x and y, and the walkers in one."""
+WESTPA_BOX = (-1.3, -0.2), (0.9, 1.8)
+"""The bins stay within this. Unbounded, they follow walkers of weight 1e-100 up the walls, and grow too wide."""
 WESTPA_BURN_IN = 0.25
 """The share of its iterations in which the flow builds up. It is paid once, however long the run."""
 
@@ -33,12 +34,11 @@ def exact() -> Exact:
     return solve(KT)
 
 
-def coordinate(position: Any) -> Any:
-    return exact().coordinate(position)
-
-
-def westpa_bin(positions: np.ndarray) -> np.ndarray:
-    return np.digitize(coordinate(positions), WESTPA_EDGES)
+def outer_bin(positions: np.ndarray) -> np.ndarray:
+    """0 in the box, 1 in B and 2 outside the box."""
+    points = positions[:, :2]
+    outside = ((points < WESTPA_BOX[0]) | (points > WESTPA_BOX[1])).any(axis=1)
+    return np.where(np.linalg.norm(points - B, axis=1) < RADIUS, 1, 2 * outside)
 
 
 def _dynamics(steps_per_frame: int) -> Any:
@@ -59,13 +59,13 @@ def neus(folder: Path, seed: int, steps: int) -> dict[str, float]:
         "seed": seed,
         "system": {"model": "muller-brown"},
         "dynamics": dynamics | {"frame": NEUS_FRAME * TIMESTEP},
-        "cvs": {"x": {"position": 0}, "y": {"position": 1}, "q": {"function": coordinate}},
+        "cvs": {"x": {"position": 0}, "y": {"position": 1}},
         "basins": {
             name: {"center": {"x": x, "y": y}, "radius": RADIUS, "start": [x, y]}
             for name, (x, y) in (("A", A), ("B", B))
         },
-        "strata": {"q": {"range": [-22, 14], "count": 20}},
-        "sampling": {"method": "paper", "walkers": 64, "replicas": 1, "keep_positions": 0},
+        "strata": {"x": "auto", "y": "auto"},
+        "sampling": {"replicas": 1, "keep_positions": 0},
         "stop": {"steps": steps},
     }
 
@@ -77,7 +77,7 @@ def neus(folder: Path, seed: int, steps: int) -> dict[str, float]:
 def westpa(folder: Path, seed: int, iterations: int) -> dict[str, float]:
     from oracles.westpa_driver import Ensemble, run_westpa
 
-    ensemble = Ensemble(_dynamics(WESTPA_ITERATION), 1, A, B, westpa_bin, len(WESTPA_EDGES) + 1, walkers=12)
+    ensemble = Ensemble(_dynamics(WESTPA_ITERATION), 1, A, B, outer_bin, 3, WESTPA_WALKERS, WESTPA_BINS)
     trace = run_westpa(ensemble, folder / "west.h5", seed, iterations=iterations)
     seconds, segments, recycled = np.transpose(trace)
     rate = recycled[int(WESTPA_BURN_IN * iterations) :].mean() / (WESTPA_ITERATION * TIMESTEP)

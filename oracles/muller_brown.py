@@ -1,15 +1,13 @@
 """The Müller–Brown flux of Brownian dynamics with mobility 1, from the committor equation on a grid."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 from scipy.sparse import coo_array, diags_array
 from scipy.sparse.linalg import spsolve
-from scipy.special import logit
 
 A, B, RADIUS = (-0.558, 1.441), (0.623, 0.028), 0.1
-SPACING, LIMIT = 0.01, 25.0
+SPACING = 0.01
 _CORNER, _NODES = np.array([-1.8, -0.6], np.float32), (310, 290)
 _CEILING = 30.0
 """The energy above which the grid has no nodes: 7 kT over the highest saddle at kT = 10."""
@@ -18,15 +16,6 @@ _CEILING = 30.0
 class Exact(NamedTuple):
     flux: float
     p_last_a: float
-    logit: np.ndarray
-    """ln(q / (1 − q)) at the nodes, within ±`LIMIT`; outside the domain, that of the nearest node."""
-
-    def coordinate(self, position: Any) -> Any:
-        """The logit at the node nearest to [..., 2] positions, as NumPy or JAX arrays."""
-        xp = position.__array_namespace__()
-        node = xp.round((position - _CORNER) / SPACING).astype(np.int32)
-        node = xp.clip(node, 0, np.array(self.logit.shape) - 1)
-        return xp.asarray(self.logit)[node[..., 0], node[..., 1]]
 
 
 def energy(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -58,6 +47,4 @@ def solve(kT: float) -> Exact:
     q = in_b.astype(float)
     q[free] = spsolve((diags_array(np.ones(free.sum())) - jumps[:, free]).tocsc(), jumps @ q)
     flux = kT * faces @ (q[first] - q[second]) ** 2 / SPACING**2 / density.sum()
-    nearest = distance_transform_edt(~kept, return_distances=False, return_indices=True)
-    logits = np.clip(logit(np.clip(q, 0, 1)), -LIMIT, LIMIT).astype(np.float32)
-    return Exact(float(flux), float(density @ (1 - q) / density.sum()), logits[node[tuple(nearest)]])
+    return Exact(float(flux), float(density @ (1 - q) / density.sum()))

@@ -14,7 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 import westpa
-from westpa.core.binning import FuncBinMapper
+from westpa.core.binning import FuncBinMapper, MABBinMapper, RecursiveBinMapper
+from westpa.core.binning.mab_driver import MABDriver
+from westpa.core.binning.mab_manager import MABSimManager
 from westpa.core.propagators import WESTPropagator
 from westpa.core.segment import Segment
 from westpa.core.states import BasisState, TargetState
@@ -46,6 +48,8 @@ class Ensemble:
     """The bin of each row of positions: a function at the top of a module, since WESTPA pickles it."""
     bins: int
     walkers: int
+    adaptive: int = 0
+    """If given, the bin that holds `start` is divided by WESTPA's minimal adaptive binning, so many to a dimension."""
 
 
 def _assign(coords: np.ndarray, mask: np.ndarray, output: np.ndarray, assign: Callable) -> None:
@@ -89,7 +93,11 @@ def _system(ensemble: Ensemble) -> WESTSystem:
     system = WESTSystem()
     system.pcoord_ndim, system.pcoord_len = len(ensemble.start), ensemble.frames + 1
     system.bin_mapper = FuncBinMapper(_assign, ensemble.bins, args=(ensemble.assign,))
-    system.bin_target_counts = [ensemble.walkers] * ensemble.bins
+    if ensemble.adaptive:
+        system.bin_mapper = RecursiveBinMapper(system.bin_mapper)
+        inner = MABBinMapper([ensemble.adaptive] * len(ensemble.start))
+        system.bin_mapper.add_mapper(inner, np.array(ensemble.start, np.float32))
+    system.bin_target_counts = [ensemble.walkers] * system.bin_mapper.nbins
     return system
 
 
@@ -101,6 +109,9 @@ def run_westpa(
     rc.config["west"] = {"data": {"west_data_file": str(west_h5)}, "propagation": {"block_size": 10**6}}
     rc._system, rc._propagator = _system(ensemble), _Propagator(ensemble, seed)
     rc.work_manager, rc.status_stream = SerialWorkManager(), io.StringIO()
+    if ensemble.adaptive:
+        rc._we_driver = MABDriver(rc=rc)
+        rc._sim_manager = MABSimManager(rc=rc)
     manager, trace = rc.get_sim_manager(), []
     manager.rng, manager.we_driver.rng = np.random.default_rng(seed).spawn(2)
     targets = [TargetState("B", np.array(ensemble.target, np.float32))] if ensemble.target else []
