@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from neus_jax.dynamics.base import CONSTRAINTS_BROKEN
@@ -126,7 +127,8 @@ def test_a_disk_that_fills_during_the_log_gets_a_message_and_resumes(run, whole)
 
 
 def test_a_disk_that_fills_during_a_checkpoint_keeps_the_older_ones(run, whole, caplog, capfd):
-    arrays = checkpoint.load(run, 20)
+    # One array that cannot be compressed, since how the small ones are spread over files depends on timing.
+    arrays = checkpoint.load(run, 20) | {"noise": np.random.default_rng(0).random(4000)}
     with pytest.raises(RunError, match="disk is full"), files_limited_to(8000), writing(run):
         checkpoint.save(run, 25, arrays)
     gc.collect()
