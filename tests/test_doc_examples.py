@@ -29,7 +29,7 @@ def blocks(page, language):
 
 
 def test_the_tutorial_leads_to_a_report(tmp_path, monkeypatch, capsys):
-    """With fewer strata, and a few iterations at each `neus run`."""
+    """With a few iterations at each `neus run`."""
     monkeypatch.chdir(tmp_path)
     iterations = 0
     for line in "".join(blocks("tutorial.md", "sh")).splitlines():
@@ -40,7 +40,7 @@ def test_the_tutorial_leads_to_a_report(tmp_path, monkeypatch, capsys):
             continue
         if arguments[0] == "run":
             iterations += 3
-            arguments += ["--set", f"stop.iterations={iterations}", "--set", "strata.*.count=3"]
+            arguments += ["--set", f"stop.iterations={iterations}"]
         assert main(arguments) == 0, line
     assert json.loads(Path("run/results.json").read_text())["iterations"] == 6
     assert Path("run/report.html").is_file()
