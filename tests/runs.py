@@ -37,7 +37,12 @@ def small_problem():
 
 
 def log_bytes(run):
-    return [(run / "log" / name).read_bytes() for name in ("segments.bin", "frames.bin", "index.bin")]
+    names = "segments.bin", "frames.bin", "index.bin"
+    return [
+        (log / name).read_bytes()
+        for log in sorted(run.glob("parts/*/log")) or [run / "log"]
+        for name in names
+    ]
 
 
 def paper_method(problem, settings, devices):
@@ -52,7 +57,17 @@ def compiled(problem, settings, devices=1):
 
 
 def sampled(
-    problem, folder, *, iterations=None, stop=None, seed=1, devices=1, hooks=None, method=None, **settings
+    problem,
+    folder,
+    *,
+    iterations=None,
+    stop=None,
+    seed=1,
+    devices=1,
+    hooks=None,
+    method=None,
+    parts=1,
+    **settings,
 ):
     """Start or resume a run in `folder`. Equal problems and settings share their compiled kernel."""
     settings = SamplingSettings(**settings)
@@ -69,10 +84,15 @@ def sampled(
         basins=problem.basins.describe(),
         position_shape=start.shape,
         position_dtype=str(start.dtype),
+        parts=parts,
     )
     write_info(folder, info)
     stop = replace(stop or StopRule(), iterations=iterations)
-    Loop(
-        method or compiled(problem, settings, devices), settings, stop, seed, folder, hooks or Hooks()
-    ).finish()
+
+    def make_method(replicas):
+        return method or compiled(
+            problem, replace(settings, replicas=replicas) if parts > 1 else settings, devices
+        )
+
+    Loop(make_method, settings, stop, seed, folder, hooks or Hooks()).finish()
     return folder

@@ -61,17 +61,21 @@ def allowed_cores() -> int:
 
 
 class Devices:
-    """A one-dimensional mesh. Each process also keeps a whole copy of the flux lists on its first device."""
+    """A one-dimensional mesh. Each process in it also keeps a whole copy of the walkers on its first device."""
 
     def __init__(self, devices: list[Any] | None = None) -> None:
         devices = devices or jax.devices()
         self.count = len(devices)
         self.on_cpu = devices[0].platform == "cpu"
+        self.local = all(device.process_index == jax.process_index() for device in devices)
+        """Whether they all belong to this process."""
         self.mesh = Mesh(np.array(devices), (_AXIS,))
         self.home = next(device for device in devices if device.process_index == jax.process_index())
         self._sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
         # Then JAX puts every array in the right place by itself, and `device_put` only costs milliseconds.
-        self._only_default = devices == jax.devices()[:1] and jax.config.values["jax_default_device"] is None
+        self._only_default = (
+            devices == jax.local_devices()[:1] and jax.config.values["jax_default_device"] is None
+        )
 
     def on_each(self, function: Callable[..., Any], dynamics: Dynamics) -> Any:
         """Compile `function`, which steps `dynamics`, to run on each device's part of spread arrays.
@@ -88,7 +92,7 @@ class Devices:
         """Split arrays that every process holds along their first axis."""
         if self._only_default:
             return tree
-        if jax.process_count() == 1:
+        if self.local:
             return jax.device_put(self._cheap_to_move(tree), self._sharding)
         return jax.tree.map(
             lambda whole: jax.make_array_from_callback(whole.shape, self._sharding, whole.__getitem__),
@@ -101,7 +105,7 @@ class Devices:
 
     def to_host(self, tree: Any) -> Any:
         """Whole NumPy copies of spread arrays, in every process."""
-        if jax.process_count() == 1:
+        if self.local:
             return jax.tree.map(np.asarray, tree)
         return multihost_utils.process_allgather(tree, tiled=True)
 
@@ -109,9 +113,7 @@ class Devices:
         """Whole copies of spread arrays on the device that holds the flux lists."""
         if self._only_default:
             return tree
-        return jax.device_put(
-            self._cheap_to_move(tree) if jax.process_count() == 1 else self.to_host(tree), self.home
-        )
+        return jax.device_put(self._cheap_to_move(tree) if self.local else self.to_host(tree), self.home)
 
     def take(self, arrays: list[jax.Array], rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
         """`array[rows, columns]` for each spread or NumPy array, in every process. Hosts exchange only those."""
@@ -133,7 +135,7 @@ class Devices:
             )
 
         taken = [local(array) for array in arrays]
-        if jax.process_count() > 1:
+        if not self.local:
             process = np.array([device.process_index for device in self.mesh.devices])[device]
             order = order[np.argsort(process[order], kind="stable")]
             taken = from_all_hosts(taken, np.bincount(process, minlength=jax.process_count()))

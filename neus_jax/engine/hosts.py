@@ -66,7 +66,7 @@ def _mpi_place() -> tuple[int, int, int] | None:
 
 
 def is_primary() -> bool:
-    """Whether this process is the one that writes the run directory."""
+    """Whether this process is the one that locks the run directory, and writes whatever belongs to no part."""
     return jax.process_index() == 0
 
 
@@ -75,6 +75,24 @@ def on_any_host(flags: list[bool]) -> list[bool]:
     if jax.process_count() == 1:
         return flags
     return multihost_utils.process_allgather(np.array(flags)).any(axis=0).tolist()
+
+
+def from_each_host(record: np.ndarray) -> np.ndarray:
+    """[processes]: every process's `record`, to the bit. Every process must call this at the same point."""
+    record = record.reshape(1)
+    if jax.process_count() == 1:
+        return record
+    return np.array(multihost_utils.process_allgather(record.view(np.uint8), tiled=True)).view(record.dtype)
+
+
+def own_parts(parts: int) -> list[int]:
+    """Those that this process samples. All processes share a run that has only one."""
+    if 1 < parts < jax.process_count():
+        raise InputError(
+            f"the run was begun by {parts} processes, and {jax.process_count()} cannot share its {parts} parts; "
+            f"start at most {parts}, or a new run."
+        )
+    return [0] if parts == 1 else list(range(jax.process_index(), parts, jax.process_count()))
 
 
 def from_primary(value: float | None) -> float | None:

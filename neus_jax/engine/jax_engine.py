@@ -87,7 +87,7 @@ class JaxEngine:
         self.kernel = devices.on_each(
             partial(propagate, self._tick, self.widths, max_frames), problem.dynamics
         )
-        alone = devices.on_cpu and jax.process_count() == 1
+        alone = devices.on_cpu and devices.local
         self.shared = alone and _worth_sharing(problem, share, self.widths[0], devices.count)
         """Whether a `CorePool` runs the walkers, in place of the kernel's fixed shares."""
         self._pool: CorePool | None = None

@@ -12,7 +12,8 @@ from neus_jax.importers.generations import Generation, Simulation
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE, Axis
 from neus_jax.regions.basins import Basins
 from neus_jax.storage.info import RunInfo
-from neus_jax.storage.log import NO_PARENT, Block, LogWriter, frame_dtype, segment_dtype
+from neus_jax.storage.log import NO_PARENT, Block, frame_dtype, log_files, segment_dtype
+from neus_jax.storage.log_files import LogWriter
 
 
 def write_log(run: Path, info: RunInfo, basins: Basins, simulation: Simulation) -> list[str]:
@@ -20,7 +21,7 @@ def write_log(run: Path, info: RunInfo, basins: Basins, simulation: Simulation) 
     # The last frame and last basin of every segment so far, which its children start from.
     ends = np.zeros(0, [("frame", frame_dtype(len(info.axes))), ("last_basin", "i1")])
     audit = Audit(info, simulation)
-    with LogWriter(run) as writer:
+    with LogWriter(log_files(run, info, 0)) as writer:
         for iteration, generation in enumerate(simulation.generations):
             _check_values(generation, info.axes, iteration)
             first, points = generation.first, _labelled(generation.points, info.axes, basins)

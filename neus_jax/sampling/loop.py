@@ -1,29 +1,33 @@
 """The loop of a run: iterate, log, report and checkpoint until the stop rule is met or a stop is asked for."""
 
 import logging
+import math
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+
 from neus_jax.engine.base import Problem
-from neus_jax.engine.hosts import from_primary, is_primary, on_any_host
+from neus_jax.engine.devices import Devices
+from neus_jax.engine.hosts import from_each_host, from_primary, is_primary, on_any_host, own_parts
 from neus_jax.engine.jax_engine import JaxEngine
 from neus_jax.errors import RunError
 from neus_jax.sampling.equilibrium.iteration import EquilibriumMethod
 from neus_jax.sampling.guided.iteration import GuidedMethod
-from neus_jax.sampling.method import Method, Records, Totals
+from neus_jax.sampling.method import Method, Totals
 from neus_jax.sampling.paper.iteration import PaperMethod
+from neus_jax.sampling.part import Part, last_good_states
 from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.sizes import MOST_SEGMENTS
-from neus_jax.storage import checkpoint
-from neus_jax.storage.directory import saved_iterations
+from neus_jax.storage.directory import part_folders
 from neus_jax.storage.info import read_info, read_step
-from neus_jax.storage.log import DamagedLog, LogWriter, SegmentLog
-from neus_jax.storage.positions import write_positions
+from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.progress import Progress, write_progress
 
 METHODS: dict[str, Callable[..., Method]] = {
@@ -32,6 +36,11 @@ METHODS: dict[str, Callable[..., Method]] = {
     "equilibrium": EquilibriumMethod,
 }
 """By `sampling.method`. Each takes the problem, the settings, the replicas and an `EngineMaker`."""
+_ADDED = ("segments", "frames", "lane_frames", "crossings_ab", "crossings_ba")
+_OF_THE_RUN = ("relative_error", "error_check", "seconds", "timed_frames")
+"""Of `Totals`: those that add up over the parts, and those that each part's checkpoint holds for the whole run."""
+_PART_SEEDS = 2**128
+"""Between the seeds of the parts, so that none is the seed of another run."""
 _REPORT_SECONDS = 0.5
 _FIRST_ERROR_CHECK = 50
 _ERROR_CHECK_GROWTH = 1.25
@@ -56,96 +65,150 @@ def sample(
     hooks: Hooks | None = None,
 ) -> Progress:
     """Start or resume the run whose `run.json` is in `run`. The caller holds the folder's lock."""
-    method = METHODS[settings.method](problem, settings, read_info(run).replicas, partial(JaxEngine, problem))
-    return Loop(method, settings, stop, seed, run, hooks or Hooks()).finish()
+    devices = Devices(jax.local_devices() if read_info(run).parts > 1 else None)
+    make_engine = partial(JaxEngine, problem, devices=devices)
+    make_method = partial(METHODS[settings.method], problem, settings, make_engine=make_engine)
+    return Loop(make_method, settings, stop, seed, run, hooks or Hooks()).finish()
 
 
 class Loop:
-    """Runs any `Method`. Every process advances the same state, and only the primary one writes."""
+    """Runs any `Method`, which `make_method` gives for some number of replicas.
+
+    Each process advances and stores its own parts, and they exchange only their counts. If the run has one part,
+    all processes advance the same state, and the primary one stores it.
+    """
 
     def __init__(
-        self, method: Method, settings: SamplingSettings, stop: StopRule, seed: int, run: Path, hooks: Hooks
+        self,
+        make_method: Callable[[int], Method],
+        settings: SamplingSettings,
+        stop: StopRule,
+        seed: int,
+        run: Path,
+        hooks: Hooks,
     ) -> None:
-        self._method, self._settings, self._stop, self._hooks = method, settings, stop, hooks
-        self._seed, self._run, self._info = seed, run, read_info(run)
-        self._step = read_step(run)
-        arrays, self._notices = last_good_state(run)
+        self._settings, self._stop, self._hooks, self._run = settings, stop, hooks, run
+        self._info = info = read_info(run)
+        self._step, own = read_step(run), own_parts(info.parts)
+        states, self._notices = last_good_states(run, info, own)
         for notice in self._notices:
             logging.getLogger("neus_jax").warning(notice)
-        on_any_host([False])  # all have read the folder before the primary changes it
-        self._state = method.seeded(seed) if arrays is None else method.restored(arrays)
-        self._saved = None if arrays is None else self._state.totals.iterations
-        self._log: LogWriter | None = None
+        on_any_host([False])  # all have read the folder before any changes it
+        folders = part_folders(run, info.parts)
+        replicas = {part: len(range(part, info.replicas, info.parts)) for part in own}
+        methods = {count: make_method(count) for count in set(replicas.values())}
+        self._devices = methods[replicas[own[0]]].device_count * (
+            jax.process_count() if info.parts > 1 else 1
+        )
+        self._parts: list[Part] = []
+        self._stores = info.parts > 1 or is_primary()
+        self._totals, self._awake = Totals(), 0
+        with self._together():
+            for part, arrays in zip(own, states, strict=True):
+                own_seed = seed + part * _PART_SEEDS
+                self._parts.append(Part(methods[replicas[part]], own_seed, folders[part], info, arrays))
+            self._totals = replace(self._parts[0].state.totals)
         self._saved_at = self._reported_at = time.monotonic()
 
     def finish(self) -> Progress:
         """Run to the end, or to an interruption, and save. The result's `state` says which."""
         with ExitStack() as stack:
-            if is_primary():
-                checkpoint.discard_after(self._run, -1 if self._saved is None else self._saved)
-                self._log = stack.enter_context(LogWriter(self._run, self._state.totals.iterations))
-            self._save()
+            with self._together():
+                for part in self._parts if self._stores else ():
+                    part.open(stack)
+                self._save()
             self._report("running")
             try:
                 self._iterate()
             except RunError:
-                self._save()
+                if self._info.parts == 1:  # otherwise the parts that did not fail are an iteration ahead
+                    self._save()
                 self._report("failed")
                 raise
             except OSError:
                 with suppress(OSError):  # the disk that failed may not take this either
                     self._report("failed")
                 raise
-            self._save()
+            with self._together():
+                self._save()
             return self._report("finished" if self._fraction() >= 1 else "stopped")
 
     def _iterate(self) -> None:
-        totals, clock = self._state.totals, None
-        while self._fraction() < 1 and not on_any_host([self._hooks.interrupted()])[0]:
+        totals, clock = self._totals, None
+        while self._fraction() < 1:
+            due = time.monotonic() - self._saved_at >= self._settings.checkpoint_seconds
+            interrupted, due = on_any_host([self._hooks.interrupted(), due])
+            if interrupted:
+                return
             if totals.segments > MOST_SEGMENTS:
                 raise RunError(f"the log is full at {totals.segments} segments; go on with another seed.")
-            records = self._method.advance(self._state, self._seed)
-            self._write(records)
+            frames = totals.frames
+            with self._together():
+                if due:
+                    self._save()
+                for part in self._parts:
+                    part.advance(self._settings.keep_positions // self._info.parts)
             self._estimate_error()
             now = time.monotonic()
             if clock is not None:
                 totals.seconds += now - clock
-                totals.timed_frames += len(records.frames)
+                totals.timed_frames += totals.frames - frames
             clock = now
-            if now - self._saved_at >= self._settings.checkpoint_seconds:
-                self._save()
             if now - self._reported_at >= _REPORT_SECONDS:
                 self._report("running")
 
-    def _write(self, records: Records) -> None:
-        if self._log is not None:
-            limit = self._settings.keep_positions
-            write_positions(self._run, self._info, limit, self._log.frames, records.positions)
-            self._log.append(records.segments, records.frames)
+    @contextmanager
+    def _together(self) -> Iterator[None]:
+        """Work on this process's parts, and then add up the counts of all. If that fails in one process, all stop."""
+        counts = np.zeros((), _counts_dtype(self._info.strata))
+        try:
+            yield
+        except (RunError, OSError):
+            counts["failed"] = True
+            from_each_host(counts)
+            raise
+        for state in (part.state for part in self._parts if self._stores):
+            for name in _ADDED:
+                counts[name] += getattr(state.totals, name)
+            z_change = state.totals.z_change
+            counts["z_change"] = np.maximum(counts["z_change"], np.nan if z_change is None else z_change)
+            counts["awake"] |= state.awake().any(axis=0)
+        counts = from_each_host(counts)
+        if counts["failed"].any():
+            raise RunError(f"process {counts['failed'].argmax()} of the run failed; see its message.")
+        totals, z_change = self._totals, float(counts["z_change"].max())
+        for name in _ADDED:
+            setattr(totals, name, int(counts[name].sum()))
+        totals.iterations = self._parts[0].state.totals.iterations
+        totals.z_change = None if math.isnan(z_change) else z_change
+        self._awake = int(counts["awake"].any(axis=0).sum())
 
     def _estimate_error(self) -> None:
-        totals = self._state.totals
+        totals = self._totals
         if self._stop.relative_error is None or totals.iterations < max(
             totals.error_check, _FIRST_ERROR_CHECK
         ):
             return
+        with self._together():
+            for part in self._parts:
+                part.sync()
         totals.error_check = int(totals.iterations * _ERROR_CHECK_GROWTH)
         totals.relative_error = from_primary(
             self._hooks.relative_error(SegmentLog(self._run)) if is_primary() else None
         )
 
     def _save(self) -> None:
-        iterations = self._state.totals.iterations
-        if self._log is not None and self._saved != iterations:
-            self._log.sync()
-            checkpoint.save(self._run, iterations, self._state.to_arrays())
-        self._saved, self._saved_at = iterations, time.monotonic()
+        for part in self._parts:
+            for name in _OF_THE_RUN:
+                setattr(part.state.totals, name, getattr(self._totals, name))
+            part.save()
+        self._saved_at = time.monotonic()
 
     def _fraction(self) -> float:
-        return fraction_done(self._stop, self._state.totals, self._info.steps_per_frame)
+        return fraction_done(self._stop, self._totals, self._info.steps_per_frame)
 
     def _report(self, state: Any) -> Progress:
-        totals, steps, fraction = self._state.totals, self._info.steps_per_frame, self._fraction()
+        totals, steps, fraction = self._totals, self._info.steps_per_frame, self._fraction()
         progress = Progress(
             state=state,
             iterations=totals.iterations,
@@ -153,10 +216,10 @@ class Loop:
             lane_steps=totals.lane_frames * steps,
             crossings_ab=totals.crossings_ab,
             crossings_ba=totals.crossings_ba,
-            awake=int(self._state.awake().any(axis=0).sum()),
+            awake=self._awake,
             strata=2 * self._info.strata,
             replicas=self._info.replicas,
-            devices=self._method.device_count,
+            devices=self._devices,
             z_change=totals.z_change,
             relative_error=totals.relative_error,
             seconds=totals.seconds,
@@ -176,29 +239,10 @@ class Loop:
         return progress
 
 
-def last_good_state(run: Path) -> tuple[checkpoint.Arrays | None, list[str]]:
-    """The checkpoint's arrays, or None for a run that has not begun, and a notice for each one passed over."""
-    saved, faults = saved_iterations(run), []
-    for iteration in saved:
-        try:
-            arrays = checkpoint.load(run, iteration)
-            log = SegmentLog(run, iteration)
-            log.verify()
-            if log.iterations < iteration:
-                raise DamagedLog(run, log.iterations)
-        except checkpoint.DamagedCheckpoint as error:
-            faults.append(f"the checkpoint of iteration {iteration} is damaged ({error})")
-        except DamagedLog as error:
-            faults.append(f"the log is damaged in iteration {error.iteration}, before checkpoint {iteration}")
-        else:
-            remedy = f"; fell back to the checkpoint of iteration {iteration}, and made what followed again."
-            return arrays, [fault + remedy for fault in faults]
-    if saved in ([], [0]) and SegmentLog(run).iterations == 0:
-        return None, []
-    raise RunError(
-        f"{run} cannot resume: {'; '.join(faults) or 'it has a log but no checkpoint'}. Nothing was changed. "
-        "Restore the folder from a copy, or use `neus analyze` on the intact part of the log."
-    )
+def _counts_dtype(strata: int) -> np.dtype:
+    """What a process tells the others about its parts."""
+    added = [(name, "<i8") for name in _ADDED]
+    return np.dtype([*added, ("z_change", "<f8"), ("awake", "?", (2 * strata,)), ("failed", "?")])
 
 
 def fraction_done(stop: StopRule, totals: Totals, steps_per_frame: int) -> float:

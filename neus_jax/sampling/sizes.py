@@ -78,16 +78,24 @@ def walkers_at_once(settings: SamplingSettings, strata: int) -> int:
 
 
 def default_replicas(
-    settings: SamplingSettings, stop: StopRule, strata: int, steps_per_frame: int, gpus: int
+    settings: SamplingSettings,
+    stop: StopRule,
+    strata: int,
+    steps_per_frame: int,
+    gpus: int,
+    processes: int = 1,
 ) -> int:
-    """One on CPUs. On GPUs enough to fill them, as far as `stop.steps` leaves each enough iterations."""
+    """Enough to fill the GPUs and give each process its own, as far as `stop.steps` leaves each enough iterations.
+
+    The paper's method keeps one on CPUs, so that any number of processes gives the same log.
+    """
     walkers, frames, lanes = 2 * strata * settings.walkers, _TYPICAL_FRAMES, _GPU_LANES
     if settings.method == "equilibrium":
         walkers, frames = biased_walkers(settings), equilibrium_frames(steps_per_frame)
         lanes //= 4  # the shots take many more, and their frames must fit the GPU
     elif settings.method == "guided":
         walkers, frames = guided_walkers(settings), _GUIDED_FRAMES
-    replicas = gpus * lanes // walkers
+    replicas = max(gpus * lanes // walkers, 1 if settings.method == "paper" else processes)
     if stop.steps is not None:
         replicas = min(replicas, stop.steps // (_GPU_ITERATIONS * walkers * frames * steps_per_frame))
     return max(replicas, 1)

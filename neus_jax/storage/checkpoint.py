@@ -24,6 +24,7 @@ import orbax.checkpoint as ocp
 import tensorstore
 
 from neus_jax.storage.directory import saved_iterations
+from neus_jax.storage.files import write_json
 
 Arrays = dict[str, np.ndarray]
 _KEPT = 2
@@ -46,7 +47,10 @@ def save(run: Path, iteration: int, arrays: Arrays) -> None:
     tree["checksum"] = _checksum(arrays)
     try:
         with _plain_path(folder) as plain, _quietly():
-            _checkpointer().save(plain / str(iteration), tree, force=True)
+            if jax.process_index() == 0:
+                _checkpointer().save(plain / str(iteration), tree, force=True)
+            else:
+                _save_directly(plain / str(iteration), tree)
         _read(folder / str(iteration), folder / str(iteration))
     except Exception as error:
         _remove_all_but(folder, earlier)
@@ -77,9 +81,8 @@ def _read(path: Path, store: Path) -> Arrays:
         entries = json.loads((path / "_METADATA").read_bytes())["tree_metadata"].values()
         arrays = {}
         with _plain_path(store) as plain:
-            files = {"driver": "ocdbt", "base": {"driver": "file", "path": f"{plain}/"}}
             for name in (entry["key_metadata"][0]["key"] for entry in entries):
-                stored = tensorstore.open({"driver": "zarr", "kvstore": files | {"path": name}}, read=True)
+                stored = tensorstore.open(_array_spec(plain, name), read=True)
                 arrays[name] = stored.result().read().result()
         expected = arrays.pop("checksum")
         for name in [name.removesuffix(_SHAPE) for name in arrays if name.endswith(_SHAPE)]:
@@ -89,6 +92,31 @@ def _read(path: Path, store: Path) -> Arrays:
     if _checksum(arrays) != expected:
         raise DamagedCheckpoint("it does not match its checksum")
     return arrays
+
+
+def _array_spec(store: Path, name: str) -> dict[str, Any]:
+    files = {"driver": "file", "path": f"{store}/"}
+    return {"driver": "zarr", "kvstore": {"driver": "ocdbt", "base": files, "path": name}}
+
+
+def _save_directly(path: Path, tree: Arrays) -> None:
+    """In orbax's layout. Orbax itself writes NumPy arrays only in process 0, whichever it is told is the primary."""
+    scratch, entries = path.with_suffix(".unfinished"), {}
+    shutil.rmtree(scratch, ignore_errors=True)
+    with tensorstore.Transaction() as transaction:
+        context = tensorstore.Context()
+        for name, array in tree.items():
+            layout = {"dtype": array.dtype, "shape": array.shape}
+            opened = tensorstore.open(
+                _array_spec(scratch, name), create=True, context=context, transaction=transaction, **layout
+            )
+            opened.result().write(array).result()
+            entries[str((name,))] = {
+                "key_metadata": [{"key": name, "key_type": 2}],
+                "value_metadata": {"value_type": "np.ndarray", "skip_deserialize": False},
+            }
+    write_json(scratch / "_METADATA", {"tree_metadata": entries, "use_ocdbt": True, "use_zarr3": False})
+    scratch.rename(path)
 
 
 def _unmerged_store(path: Path) -> Path:
@@ -139,9 +167,8 @@ def _quietly() -> Iterator[None]:
 
 
 def _checkpointer() -> ocp.Checkpointer:
-    """Every process holds the whole state, so orbax must not wait for the others."""
-    me = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    """A process holds the whole state that it saves, so orbax must not wait for the others."""
+    alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 

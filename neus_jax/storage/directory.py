@@ -12,6 +12,7 @@ from neus_jax.storage.locks import locked
 LOCK_FILE = "neus.lock"
 _CLAIM = ".neus-run"
 """Written first, so that a folder left by a kill before `run.json` existed is still known as ours."""
+_PARTS = "parts"
 _SYSTEM_FILES = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 
 
@@ -21,7 +22,14 @@ def is_run(run: Path) -> bool:
 
 def is_claimed(run: Path) -> bool:
     """Whether the folder is a run, or was about to become one."""
-    return (run / _CLAIM).is_file() or (is_run(run) and (run / "log").is_dir())
+    return (run / _CLAIM).is_file() or (
+        is_run(run) and any((run / name).is_dir() for name in ("log", _PARTS))
+    )
+
+
+def part_folders(run: Path, parts: int) -> list[Path]:
+    """Where each part of a run has its log, positions and checkpoints."""
+    return [run] if parts == 1 else [run / _PARTS / str(part) for part in range(parts)]
 
 
 def saved_iterations(run: Path) -> list[int]:
@@ -34,7 +42,8 @@ def saved_iterations(run: Path) -> list[int]:
 def has_started(run: Path) -> bool:
     """Whether the run has a log or a checkpoint. Until then its config may still be replaced."""
     index = run / "log" / "index.bin"
-    return (index.is_file() and index.stat().st_size > 0) or bool(saved_iterations(run))
+    has_log = index.is_file() and index.stat().st_size > 0
+    return has_log or bool(saved_iterations(run)) or any(map(has_started, run.glob(f"{_PARTS}/*")))
 
 
 def require_ours(run: Path) -> None:

@@ -67,6 +67,8 @@ class RunInfo:
     position_shape: tuple[int, ...] = ()
     position_dtype: str = "float32"
     versions: dict[str, str] = field(default_factory=dict)
+    parts: int = 1
+    """The groups of replicas that are sampled and stored apart: one for each process that began the run."""
 
     @property
     def ensemble(self) -> Ensemble:
@@ -107,7 +109,10 @@ def read_step(run: Path) -> Step | None:
 
 def write_info(run: Path, info: RunInfo) -> None:
     axes = [axis._asdict() for axis in info.axes]
-    write_json(run / INFO_FILE, {"format": info.ensemble.format, **asdict(info), "axes": axes})
+    stored = {"format": max(info.ensemble.format, min(info.parts, 2)), **asdict(info), "axes": axes}
+    if info.parts == 1:
+        del stored["parts"]  # format 1 has no such key
+    write_json(run / INFO_FILE, stored)
 
 
 def read_info(run: Path) -> RunInfo:

@@ -8,7 +8,8 @@ import numpy as np
 
 from neus_jax.regions.axis import Axis
 from neus_jax.storage.info import RunInfo, write_info
-from neus_jax.storage.log import LogWriter, SegmentLog, frame_dtype, segment_dtype
+from neus_jax.storage.log import SegmentLog, frame_dtype, log_files, segment_dtype
+from neus_jax.storage.log_files import LogWriter
 
 A, B = 1, 2
 SITES = 6
@@ -40,11 +41,11 @@ class Segment:
 def write_log(folder, segments, axes, *, weights="given", strata=1, frame_time=1.0, stratified=None):
     folder.mkdir(parents=True, exist_ok=True)
     names = stratified or (axes[0].name,)
-    write_info(folder, RunInfo(axes, names, frame_time, 1, "reduced", strata, weights=weights))
+    write_info(folder, info := RunInfo(axes, names, frame_time, 1, "reduced", strata, weights=weights))
     by_iteration = defaultdict(list)
     for each in segments:
         by_iteration[each.iteration].append(each)
-    with LogWriter(folder) as writer:
+    with LogWriter(log_files(folder, info, 0)) as writer:
         for iteration, own in sorted(by_iteration.items()):
             rows = [
                 (s.parent, s.weight, iteration, s.stratum, s.destination, len(s.points) - 1, 0, *s.start)

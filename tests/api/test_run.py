@@ -141,9 +141,22 @@ def test_a_damaged_log_is_never_analysed(whole, tmp_path):
     assert neus_jax.analyze(run, iterations=299).iterations == 299
 
 
-def test_processes_started_by_hand_mpi_and_slurm_make_the_run_that_one_makes(config, whole, tmp_path):
+def free_port():
     with socket.create_server(("127.0.0.1", 0)) as free:
-        port = str(free.getsockname()[1])
+        return str(free.getsockname()[1])
+
+
+def assert_all_succeed(processes):
+    try:
+        errors = [process.communicate(timeout=600)[1] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes), errors
+
+
+def test_processes_started_by_hand_mpi_and_slurm_make_the_run_that_one_makes(config, whole, tmp_path):
+    port = free_port()
     out, shared = tmp_path / "run", ["--coordinator", f"127.0.0.1:{port}"]
     neus_jax.run(config, out, overrides={"stop.iterations": 260})
     as_by_mpich = {"PMI_SIZE": "3", "PMI_RANK": "1", "MPI_LOCALRANKID": "0"}
@@ -154,14 +167,24 @@ def test_processes_started_by_hand_mpi_and_slurm_make_the_run_that_one_makes(con
         command(config, out, *shared, devices=2, **as_by_mpich),
         command(config, out, "--distributed", devices=2, **as_by_slurm),
     ]
-    try:
-        errors = [process.communicate(timeout=600)[1] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0, 0, 0], errors
+    assert_all_succeed(processes)
     assert json.loads((out / "progress.json").read_text())["devices"] == 6
     assert_same_run(out, whole)
+
+
+def test_each_process_samples_its_own_replicas_and_one_alone_can_go_on(config, tmp_path, monkeypatch):
+    out, more = tmp_path / "run", {"sampling.replicas": 3, "stop.relative_error": 1e-3}
+    shared = ["--coordinator", f"127.0.0.1:{free_port()}", "--processes", "2"]
+    shared += [f"--set={key}={value}" for key, value in (more | {"stop.iterations": 60}).items()]
+    assert_all_succeed([command(config, out, *shared, "--rank", rank, devices=2) for rank in "01"])
+    progress = neus_jax.status(out)
+    assert (progress.devices, progress.steps) == (4, json.loads((out / "results.json").read_text())["steps"])
+    assert sorted(path.name for path in (out / "parts").iterdir()) == ["0", "1"]
+    more |= {"stop.iterations": 70}
+    neus_jax.run(config, out, overrides=more)
+    monkeypatch.setattr("neus_jax.config.builders.problem._parts", lambda _: 2)
+    neus_jax.run(config, tmp_path / "alone", overrides=more)
+    assert_same_run(out, tmp_path / "alone")
 
 
 def test_a_rank_beyond_the_processes_is_refused_without_waiting_for_them(config, tmp_path):

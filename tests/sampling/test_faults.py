@@ -13,7 +13,7 @@ import pytest
 from neus_jax.dynamics.base import CONSTRAINTS_BROKEN
 from neus_jax.dynamics.markov import markov
 from neus_jax.errors import RunError
-from neus_jax.storage import checkpoint, log
+from neus_jax.storage import checkpoint, log_files
 from neus_jax.storage.directory import saved_iterations, writing
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.progress import read_progress
@@ -141,7 +141,7 @@ def test_no_checkpoint_is_saved_ahead_of_a_log_that_did_not_reach_the_disk(run, 
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(log.LogWriter, "sync", full)
+    monkeypatch.setattr(log_files.LogWriter, "sync", full)
     with pytest.raises(RunError, match="disk is full"), writing(run):
         run_to(run, 30)
     assert saved_iterations(run) == [20, 10]

@@ -33,6 +33,14 @@ def test_a_checkpoint_keeps_types_and_empty_arrays_and_only_the_newest_two_stay(
     assert_equal(checkpoint.load(tmp_path, 100), ARRAYS)
 
 
+def test_a_process_other_than_the_first_saves_what_orbax_can_restore(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("jax.process_index", lambda: 1)
+        checkpoint.save(tmp_path, 7, ARRAYS)
+    assert_equal(checkpoint.load(tmp_path, 7), ARRAYS)
+    assert np.array_equal(ocp.PyTreeCheckpointer().restore(tmp_path / "checkpoints/7")["ids"], IDS)
+
+
 @pytest.mark.parametrize("name", NAMES, ids=ascii)
 def test_a_path_is_only_text(tmp_path, name):
     run = tmp_path / name

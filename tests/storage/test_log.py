@@ -10,7 +10,8 @@ from neus_jax.errors import InputError
 from neus_jax.regions.axis import Axis
 from neus_jax.storage.files import read_json, write_json
 from neus_jax.storage.info import FORMAT, RunInfo, read_info, write_info
-from neus_jax.storage.log import DamagedLog, LogWriter, SegmentLog, frame_dtype, segment_dtype
+from neus_jax.storage.log import SegmentLog, frame_dtype, log_files, segment_dtype
+from neus_jax.storage.log_files import DamagedLog, LogWriter
 from neus_jax.storage.positions import StoredPositions, write_positions
 
 INFO = RunInfo((Axis("phi", 360.0, "deg"),), ("phi",), 0.1, 100, "ps", strata=3, position_shape=(2,))
@@ -27,7 +28,7 @@ def written(folder, sizes):
         ]
         for size in sizes
     ]
-    with LogWriter(folder) as writer:
+    with LogWriter(log_files(folder, INFO, 0)) as writer:
         for segments, frames in iterations:
             writer.append(segments, frames)
     return [b"".join(part.tobytes() for part in parts) for parts in zip(*iterations, strict=True)]

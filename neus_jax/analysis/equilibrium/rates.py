@@ -115,9 +115,7 @@ class Window:
 
     def total(self, stop: int) -> np.ndarray:
         """[replicates]: the weight of the frames before iteration `stop` from which shots could start."""
-        weight = self.samples.walks.weight[self.first : stop][self.samples.shooting[self.first : stop]].sum(
-            axis=0
-        )
+        weight = (self.samples.walks.weight * self.samples.shooting)[self.first : stop].sum(axis=0)
         return replicated(np.arange(len(weight)), weight)[0]
 
     @cached_property

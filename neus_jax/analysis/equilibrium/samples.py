@@ -104,9 +104,9 @@ class Samples:
     pieces: np.ndarray
     """Rows of a leg's row in `legs`, a first frame and a length: the segments of each leg, in order."""
     frozen: int
-    """The first iteration under a fixed bias; the number of iterations if the bias is still being learned."""
+    """The first iteration with a fixed bias in every part; the number of iterations if one is still being learned."""
     shooting: np.ndarray
-    """For each iteration, whether there was a slab to shoot from."""
+    """[iterations, walkers]: whether there was a slab to shoot from."""
     burn_in: int
 
 
@@ -139,7 +139,7 @@ def read_samples(log: SegmentLog, burn_in: float | None = None) -> Samples:
     def by_walker(name: str) -> np.ndarray:
         return table[name].reshape(log.iterations, -1, *table[name].shape[1:])
 
-    frozen = log.iterations - int(np.sum(by_walker("kind")[:, 0] == BIASED))
+    frozen = log.iterations - int(np.sum((by_walker("kind") == BIASED).all(axis=1)))
     walks = Walks._make(map(by_walker, Walks._fields))
     if (
         first := burn_in_iterations(walks.crossings.sum(axis=2).mean(axis=1), frozen, burn_in)
@@ -148,7 +148,7 @@ def read_samples(log: SegmentLog, burn_in: float | None = None) -> Samples:
             f"analysis.burn_in: {first} leaves none of the {log.iterations} iterations; lower it, or extend the run."
         )
     legs, pieces = _legs(log, table)
-    return Samples(log, extent, walks, legs, _shots(legs), pieces, frozen, by_walker("zoned")[:, 0], first)
+    return Samples(log, extent, walks, legs, _shots(legs), pieces, frozen, by_walker("zoned"), first)
 
 
 def _biased_columns(frames: Frames, log: SegmentLog) -> dict[str, np.ndarray]:

@@ -90,16 +90,20 @@ def burn_in_iterations(info: RunInfo, iterations: int, burn_in: float | None, co
 
 
 def _connection(log: SegmentLog) -> int:
-    """The first iteration by which carried weight has crossed both ways, or 0."""
+    """The first iteration by which carried weight has crossed both ways, or 0.
+
+    Each process's replicas learn their own guide, so this waits for the slowest of them.
+    """
     first: dict[int, int] = {}
     for block in log.blocks() if log.info.ensemble.carried else ():
         segments = block.segments
         crossed = segments[(segments["last_basin"] == IN_B) != (segments["destination"] >= log.info.strata)]
-        origins, rows = np.unique(crossed["last_basin"], return_index=True)
+        owner = np.searchsorted(log.first_replicas, crossed["replica"], "right")
+        origins, rows = np.unique(2 * owner + crossed["last_basin"], return_index=True)
         first = dict(zip(origins.tolist(), crossed["iteration"][rows].tolist(), strict=True)) | first
-        if len(first) == 2:
+        if len(first) == 2 * log.info.parts:
             return max(first.values())
-    return 0
+    return log.iterations if len(first) > 1 else 0
 
 
 def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:

@@ -83,7 +83,12 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
 def run_info(config: Config, built: Assembly) -> RunInfo:
     problem, gpus = built.problem, jax.device_count() * (jax.default_backend() != "cpu")
     replicas = built.settings.replicas or default_replicas(
-        built.settings, built.stop, problem.strata.count, problem.dynamics.steps_per_frame, gpus
+        built.settings,
+        built.stop,
+        problem.strata.count,
+        problem.dynamics.steps_per_frame,
+        gpus,
+        jax.process_count(),
     )
     packages = ["neus-jax", "jax", "jax-md", "numpy", *(["openmm"] if config.is_molecule else [])]
     return RunInfo(
@@ -99,7 +104,13 @@ def run_info(config: Config, built: Assembly) -> RunInfo:
         position_shape=problem.starts.shape[1:],
         position_dtype=problem.starts.dtype.name,
         versions={"python": python_version()} | {package: version(package) for package in packages},
+        parts=_parts(replicas),
     )
+
+
+def _parts(replicas: int) -> int:
+    """One for each process, if there are replicas enough."""
+    return jax.process_count() if replicas >= jax.process_count() else 1
 
 
 def _check_starts(config: Config, problem: Problem, starts: dict[str, np.ndarray]) -> None:
@@ -163,7 +174,7 @@ def _require_fit(config: Config, settings: SamplingSettings, stop: StopRule, coo
     need = f"{asked} needs at least {readable(sizes.memory)} of memory"
     if (walkers := walkers_at_once(settings, strata.count)) > MAX_WALKERS:
         raise InputError(f"{need}, for {walkers:,} walkers at once; the limit is {MAX_WALKERS:,}. Use fewer.")
-    if sizes.memory > (available := _machine_memory()):
+    if sizes.memory / _parts(settings.replicas or 1) > (available := _machine_memory()):
         raise InputError(f"{need}, and this machine has {readable(available)}. Use fewer walkers or strata.")
     return sizes
 

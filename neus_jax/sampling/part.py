@@ -1,0 +1,84 @@
+"""One part of a run: some of its replicas, with their state, log, positions and checkpoints."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+from neus_jax.engine.hosts import on_any_host
+from neus_jax.errors import RunError
+from neus_jax.sampling.method import Method
+from neus_jax.storage import checkpoint
+from neus_jax.storage.directory import part_folders, saved_iterations
+from neus_jax.storage.info import RunInfo
+from neus_jax.storage.log import log_files
+from neus_jax.storage.log_files import DamagedLog, LogWriter, logged_iterations
+from neus_jax.storage.positions import write_positions
+
+
+class Part:
+    """It stores nothing until `open` is called, which only one process may do."""
+
+    def __init__(
+        self, method: Method, seed: int, folder: Path, info: RunInfo, arrays: checkpoint.Arrays | None
+    ) -> None:
+        self._method, self._seed, self._folder, self._info = method, seed, folder, info
+        self.state = method.seeded(seed) if arrays is None else method.restored(arrays)
+        self._saved = -1 if arrays is None else self.state.totals.iterations
+        self._log: LogWriter | None = None
+
+    def open(self, stack: ExitStack) -> None:
+        checkpoint.discard_after(self._folder, self._saved)
+        kept = log_files(self._folder, self._info, self.state.totals.iterations)
+        self._log = stack.enter_context(LogWriter(kept))
+
+    def advance(self, keep_positions: int) -> None:
+        records = self._method.advance(self.state, self._seed)
+        if self._log is not None:
+            write_positions(self._folder, self._info, keep_positions, self._log.frames, records.positions)
+            self._log.append(records.segments, records.frames)
+
+    def sync(self) -> None:
+        if self._log is not None:
+            self._log.sync()
+
+    def save(self) -> None:
+        iterations = self.state.totals.iterations
+        if self._log is not None and self._saved != iterations:
+            self._log.sync()
+            checkpoint.save(self._folder, iterations, self.state.to_arrays())
+        self._saved = iterations
+
+
+def last_good_states(
+    run: Path, info: RunInfo, own: list[int]
+) -> tuple[list[checkpoint.Arrays | None], list[str]]:
+    """The arrays of the `own` parts, from the latest checkpoint that is whole in every part of every process.
+
+    They are None for a run that has not begun. Each checkpoint that was passed over gives a notice.
+    """
+    folders, faults = part_folders(run, info.parts), []
+    saved = [set(saved_iterations(folder)) for folder in folders]
+    for iteration in sorted(set.intersection(*saved), reverse=True):
+        arrays: list[checkpoint.Arrays | None] = []
+        fault = None
+        for part in own:
+            name = f" in {folders[part].relative_to(run)}" * (info.parts > 1)
+            try:
+                arrays.append(checkpoint.load(folders[part], iteration))
+                log_files(folders[part], info, iteration).verify()
+            except checkpoint.DamagedCheckpoint as error:
+                fault = f"the checkpoint of iteration {iteration}{name} is damaged ({error})"
+            except DamagedLog as error:
+                fault = (
+                    f"the log{name} is damaged in iteration {error.iteration}, before checkpoint {iteration}"
+                )
+        if not on_any_host([fault is not None])[0]:
+            remedy = f"; fell back to the checkpoint of iteration {iteration}, and made what followed again."
+            return arrays, [fault + remedy for fault in faults]
+        faults.append(fault or f"another process cannot use the checkpoint of iteration {iteration}")
+    if set.union(*saved) <= {0} and not any(map(logged_iterations, folders)):
+        return [None] * len(own), []
+    lacking = "it has a log but no checkpoint" + " that all its parts share" * (info.parts > 1)
+    raise RunError(
+        f"{run} cannot resume: {'; '.join(faults) or lacking}. Nothing was changed. "
+        "Restore the folder from a copy, or use `neus analyze` on the intact part of the log."
+    )
