@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -104,6 +105,11 @@ def select(tree: Any, rows: Any) -> Any:
 gather = jax.jit(select)
 
 
+def as_numpy(tree: Any) -> Any:
+    """For a few small arrays, in a third of the time of `jax.device_get`."""
+    return jax.tree.map(np.asarray, tree)
+
+
 def joined(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
 
@@ -123,9 +129,12 @@ class Stream(IntEnum):
     SEEDING_CHOICES = 4
 
 
+@lru_cache
 def device_key(seed: int, stream: Stream) -> np.ndarray:
     """Raw threefry key data."""
-    return np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(2, np.uint32)
+    key = np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(2, np.uint32)
+    key.flags.writeable = False
+    return key
 
 
 def host_generator(seed: int, stream: Stream, iteration: int = 0) -> np.random.Generator:

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from neus_jax.dynamics.base import Dynamics
 from neus_jax.dynamics.compiler import interleave_loops
+from neus_jax.engine.base import as_numpy
 from neus_jax.engine.hosts import from_all_hosts
 from neus_jax.storage.cache import cache_folder
 
@@ -106,7 +107,7 @@ class Devices:
     def to_host(self, tree: Any) -> Any:
         """Whole NumPy copies of spread arrays, in every process."""
         if self.local:
-            return jax.tree.map(np.asarray, tree)
+            return as_numpy(tree)
         return multihost_utils.process_allgather(tree, tiled=True)
 
     def to_home(self, tree: Any) -> Any:
@@ -117,8 +118,9 @@ class Devices:
 
     def take(self, arrays: list[jax.Array], rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
         """`array[rows, columns]` for each spread or NumPy array, in every process. Hosts exchange only those."""
-        if isinstance(arrays[0], np.ndarray):
-            return [array[rows, columns] for array in arrays]
+        if self.count == 1 or isinstance(arrays[0], np.ndarray):
+            flat = rows * arrays[0].shape[1] + columns
+            return [np.asarray(array).reshape(-1, *array.shape[2:]).take(flat, axis=0) for array in arrays]
         per_device = len(arrays[0]) // self.count
         device, rows = np.divmod(rows, per_device)
         order = np.argsort(device, kind="stable")
@@ -145,4 +147,4 @@ class Devices:
 
     def _cheap_to_move(self, tree: Any) -> Any:
         """NumPy sees a CPU's arrays without a copy, and splits them much faster than JAX does."""
-        return jax.tree.map(np.asarray, tree) if self.on_cpu else tree
+        return as_numpy(tree) if self.on_cpu else tree

@@ -5,7 +5,7 @@ frame at which it ended, but not its start. Its parent lies in an earlier iterat
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -27,6 +27,7 @@ CORE, FLANK, UNDECIDED, DECIDED = 1, 2, 3, 4
 slab that shots start from."""
 
 
+@cache
 def segment_dtype(cvs: int, equilibrium: bool = False) -> np.dtype:
     strata = [
         ("stratum", "<i4"),  # the index J, below 2K
@@ -56,6 +57,7 @@ def segment_dtype(cvs: int, equilibrium: bool = False) -> np.dtype:
     )
 
 
+@cache
 def frame_dtype(cvs: int, equilibrium: bool = False) -> np.dtype:
     biased = [("log_weight", "<f4"), ("zone", "i1")]
     return np.dtype([("cvs", "<f4", (cvs,)), ("label", "i1"), *(biased if equilibrium else [])])

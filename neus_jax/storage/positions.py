@@ -17,12 +17,16 @@ def _record(info: RunInfo) -> np.dtype:
     return np.dtype([("frame", "<i8"), ("checksum", "<u4"), ("position", position, info.position_shape)])
 
 
-def _checksums(records: np.ndarray) -> np.ndarray:
+def _checksums(frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """A weighted sum of each record's words, which tells a torn or zeroed record from a whole one."""
-    position = np.ascontiguousarray(records["position"]).reshape(len(records), -1)
+    position = np.ascontiguousarray(positions).reshape(len(frames), -1)
     words = position.view(f"<u{min(position.itemsize, 4)}")
     odd = np.arange(1, 2 * words.shape[1], 2, dtype=np.uint32)
-    return words.astype(np.uint32, copy=False) @ odd + records["frame"].astype(np.uint32) + np.uint32(1)
+    return (
+        np.einsum("fw,w->f", words.astype(np.uint32, copy=False), odd)
+        + frames.astype(np.uint32)
+        + np.uint32(1)
+    )
 
 
 def write_positions(folder: Path, info: RunInfo, limit: int, first_frame: int, positions: np.ndarray) -> None:
@@ -35,7 +39,9 @@ def write_positions(folder: Path, info: RunInfo, limit: int, first_frame: int, p
     records = np.empty(len(positions) - skipped, dtype)
     records["frame"] = first_frame + np.arange(skipped, len(positions))
     records["position"] = positions[skipped:]
-    records["checksum"] = _checksums(records)
+    records["checksum"] = _checksums(
+        records["frame"], positions[skipped:].astype(dtype["position"].base, copy=False)
+    )
     row = (first_frame + skipped) % capacity
     with open(os.open(folder / _FILE, os.O_RDWR | os.O_CREAT, 0o666), "rb+") as file:
         file.seek(row * dtype.itemsize)
@@ -62,7 +68,9 @@ class StoredPositions:
         ):
             records[held] = self._rings[part][own % len(self._rings[part])]
             stored[held] = records["frame"][held] == own
-        return records["position"], stored & (records["checksum"] == _checksums(records))
+        return records["position"], stored & (
+            records["checksum"] == _checksums(records["frame"], records["position"])
+        )
 
 
 def _ring(path: Path, dtype: np.dtype) -> np.ndarray:

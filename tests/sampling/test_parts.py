@@ -84,7 +84,7 @@ def test_a_failure_in_one_part_keeps_a_checkpoint_that_all_share(tmp_path):
 def test_a_lost_part_is_named_and_nothing_is_changed(tmp_path):
     before = log_bytes(sampled(small_problem(), tmp_path, iterations=5, **PARTS))
     shutil.rmtree(tmp_path / "parts/1")
-    with pytest.raises(neus.RunError, match="lacks .*parts/1/log"):
+    with pytest.raises(neus.RunError, match=r"lacks .*parts/1/log"):
         SegmentLog(tmp_path)
     with pytest.raises(neus.RunError, match="no checkpoint that all its parts share"):
         sampled(small_problem(), tmp_path, iterations=9, **PARTS)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from neus_jax.dynamics.compiler import cpu_options
-from neus_jax.engine.base import EngineMaker, Orders, Problem, Stream, Walkers, device_key, select
+from neus_jax.engine.base import EngineMaker, Orders, Problem, Stream, Walkers, as_numpy, device_key, select
 from neus_jax.errors import RunError
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
 from neus_jax.regions.tree import Tree
@@ -62,7 +62,7 @@ class GuidedState:
             **{
                 f"{table}_{name}": array for table, arrays in tables.items() for name, array in arrays.items()
             },
-            "moves": np.concatenate(self.moves.parts).view(np.uint8),
+            "moves": self.moves.joined().view(np.uint8),
             "stride": np.array(self.moves.stride),
             "basin_weights": self.basin_weights,
             "z": self.z,
@@ -127,31 +127,35 @@ class GuidedMethod:
             plan, starts = self._resample(
                 state.population, state.walkers, state.guide, key, totals.iterations
             )
-            plan = jax.device_get(plan)
+            plan = as_numpy(plan)
         count = int(np.count_nonzero(plan.population.weight))
         numbers = totals.segments + np.arange(count)
         orders = Orders(plan.index[:count], numbers, self.settings.max_frames, plan.expected_length[:count])
         exits, done = self.engine.run(starts, orders, device_key(seed, Stream.NOISE), rule_table(state.guide))
 
         (weight, replica, was_b), is_b = select(plan.population, slice(count)), is_last_b(done.destination)
-        starts = select(jax.device_get(starts._replace(state={})), slice(count))
+        starts = select(as_numpy(starts._replace(state={})), slice(count))
         ends, cvs = done.cvs[np.cumsum(done.length) - 1], done.cvs.shape[1]
         records = Records.of(starts, done, segment_dtype(cvs), frame_dtype(cvs))
         logged = records.segments
         logged["weight"], logged["last_basin"] = weight / state.basin_weights[1 * was_b], IN_A + was_b
         logged["replica"], logged["iteration"] = replica, totals.iterations
-        logged["stratum"] = strata.nearest(starts.cvs) + strata.count * was_b
-        logged["destination"] = strata.nearest(ends) + strata.count * is_b
+        points = np.array([starts.cvs, ends])
+        logged["stratum"], logged["destination"] = strata.nearest(points) + strata.count * np.array(
+            [was_b, is_b]
+        )
 
-        kept = numbers % state.moves.stride == 0
-        moves = np.zeros(kept.sum(), move_dtype(len(self._columns)))
-        moves["start"], moves["end"] = starts.cvs[kept][:, self._columns], ends[kept][:, self._columns]
+        kept = slice(-totals.segments % state.moves.stride, None, state.moves.stride)
+        moves = np.zeros(len(numbers[kept]), move_dtype(len(self._columns)))
+        moves["start"], moves["end"] = points[:, kept, self._columns]
         moves["weight"], moves["length"], moves["segment"] = weight[kept], done.length[kept], numbers[kept]
         moves["was_b"], moves["is_b"], moves["iteration"] = was_b[kept], is_b[kept], totals.iterations
         moves["stratum"] = logged["stratum"][kept]
         state.moves.parts.append(moves)
         state.walkers = exits
-        state.population = plan.population._replace(last_b=np.pad(is_b, (0, self._rows - count)))
+        state.population = plan.population._replace(
+            last_b=np.append(is_b, np.zeros(self._rows - count, bool))
+        )
         state.reached[replica, logged["destination"]] = True
         totals.add_iteration(
             count, len(done.cvs), done.lane_frames, np.sum(is_b & ~was_b), np.sum(was_b & ~is_b)

@@ -1,6 +1,7 @@
 """What the guide learns from: a bounded, even sample of the run's recent segments."""
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ _KEPT_SHARE = 0.6
 """Of the iterations. The earlier ones had a worse guide, and weights that had not settled."""
 
 
+@cache
 def move_dtype(cvs: int) -> np.dtype:
     """`start` and `end` hold the stratified CVs."""
     numbers = [
@@ -29,12 +31,16 @@ class Moves:
     stride: int = 1
     """Only segments whose number is a multiple of this are kept."""
 
+    def joined(self) -> np.ndarray:
+        """As bytes, since NumPy copies records field by field."""
+        return np.concatenate([part.view(np.uint8) for part in self.parts]).view(self.parts[0].dtype)
+
     def recent(self, iterations: int) -> np.ndarray:
         """Forget the oldest moves, thin the others to the limit, and return them for reading or reweighting."""
-        moves = np.concatenate(self.parts)
-        moves = moves[moves["iteration"] >= int((1 - _KEPT_SHARE) * iterations)]
+        moves = self.joined()
+        moves = moves[np.searchsorted(moves["iteration"], int((1 - _KEPT_SHARE) * iterations)) :]
         while len(moves) > _MOST:
             self.stride *= 2
-            moves = moves[moves["segment"] % self.stride == 0]
+            moves = moves.compress(moves["segment"] % self.stride == 0)
         self.parts = [moves]
         return moves

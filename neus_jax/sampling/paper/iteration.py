@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from neus_jax.engine.base import (
@@ -11,6 +10,7 @@ from neus_jax.engine.base import (
     Problem,
     Rule,
     Stream,
+    as_numpy,
     device_key,
     gather,
     host_generator,
@@ -96,7 +96,7 @@ class PaperMethod:
         state.counts.add(slots, weight, done.length, len(lists.source))
 
         cvs, was_b, is_b = done.cvs.shape[1], stratum >= width // 2, done.destination >= width // 2
-        starts = select(jax.device_get(starts._replace(state={})), slice(count))
+        starts = select(as_numpy(starts._replace(state={})), slice(count))
         records = Records.of(starts, done, segment_dtype(cvs), frame_dtype(cvs))
         logged = records.segments
         logged["weight"], logged["replica"], logged["iteration"] = weight, replica, totals.iterations
