@@ -101,7 +101,7 @@ def learn(axes: Sequence[Axis], moves: np.ndarray) -> Guide:
     # mattered, but a higher barrier also suffers more from those that the model lacks.
     for_rates = np.full(2, 0.5)
     if need.all():
-        for_rates = np.clip((need / need.max()) ** 4 / np.sum((need / need.max()) ** 4), 0.18, 0.82)
+        for_rates = np.clip((need / need.max()) ** 4 / np.sum((need / need.max()) ** 4), 0.3, 0.7)
     area = np.bincount(boxes.last_b, time * flat, 2)
     parts = (
         (FLAT_SHARE * (np.clip(area / area.sum(), 0.2, 0.8) if need.all() else 0.5), flat),

@@ -27,8 +27,9 @@ from neus_jax.sampling.settings import SamplingSettings
 from neus_jax.sampling.sizes import guided_rows, guided_walkers
 from neus_jax.storage.log import NO_PARENT, frame_dtype, segment_dtype
 
-_GROWTH, _LEAST_EPOCH = 0.2, 4
-"""A guide serves until the run has grown by this share, and by at least so many iterations."""
+_GROWTH, _EARLY_GROWTH, _LEAST_EPOCH = 0.3, 0.1, 4
+"""A guide serves until the run has grown by this share, or by the next before it has crossed both ways, and for at
+least so many iterations."""
 _PATIENCE = 20_000
 """Segments that a start outside both basins is given to reach one."""
 _REPEATABLE = {"xla_gpu_exclude_nondeterministic_ops": True}
@@ -175,7 +176,7 @@ class GuidedMethod:
     def _renew(self, state: GuidedState) -> None:
         """Balance the slow exchanges of weight, and learn the next guide."""
         totals, (weight, replica, last_b) = state.totals, state.population
-        growth = _GROWTH if totals.crossings_ab and totals.crossings_ba else _GROWTH / 2
+        growth = _GROWTH if totals.crossings_ab and totals.crossings_ba else _EARLY_GROWTH
         epoch = max(int(growth * totals.iterations), _LEAST_EPOCH)
         moves = state.moves.recent(totals.iterations)
         cvs = np.asarray(state.walkers.cvs)[: self._rows, self._columns]
