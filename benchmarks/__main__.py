@@ -20,6 +20,7 @@ SECTIONS = {
     "commands": sections.commands,
     "westpa": sections.westpa,
     "width": sections.width,
+    "processes": sections.processes,
     "cuda": sections.cuda,
     "gpu": sections.gpu,
 }

@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import subprocess
 import sys
 import tempfile
@@ -43,6 +44,18 @@ class Bench:
                     done[process], cores[process] = await_turn(process), arguments["cores"]
                 alternate(done, cores, sorted(os.sched_getaffinity(0))[: max(cores.values())])
         return [json.loads(self._result(name).read_text()) for name in named]
+
+    def measure_together(self, name: str, job: str, processes: int, **arguments: Any) -> list[dict[str, Any]]:
+        """`measure` in so many processes of one run. Each has one device, and they share the cores."""
+        names = [f"{name}-{rank}" for rank in range(processes)]
+        if not all(self._result(name).exists() for name in names):
+            with socket.create_server(("127.0.0.1", 0)) as free:
+                arguments |= {"coordinator": f"127.0.0.1:{free.getsockname()[1]}", "processes": processes}
+            with ExitStack() as stack:
+                for rank, own in enumerate(names):
+                    command = self._job(own, job, arguments | {"rank": rank})
+                    stack.enter_context(_started(command, processes, {"JAX_NUM_CPU_DEVICES": "1"}))
+        return [json.loads(self._result(name).read_text()) for name in names]
 
     def output(self, *command: str, cores: int | None = 1) -> str:
         """What a module of this checkout prints, given its name and arguments."""

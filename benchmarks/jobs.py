@@ -11,6 +11,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -96,6 +97,26 @@ def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, 
         "compile": spent["compile"],
         "memory": _peak_gigabytes(),
     }
+
+
+def host_work(config: dict[str, Any], out: str, **joining: Any) -> dict[str, float]:
+    """The processor time that this process spends between batches, in the last three quarters of its iterations."""
+    import jax
+
+    from neus_jax.engine.jax_engine import JaxEngine
+
+    propagate, marks = JaxEngine.propagate, []
+
+    def timed(*inputs: Any) -> Any:
+        began = time.process_time()
+        outputs = jax.block_until_ready(propagate(*inputs))
+        marks.append((began, time.process_time()))
+        return outputs
+
+    JaxEngine.propagate = timed
+    last, counted = neus_jax.run(config, out, analyze=False, **joining), marks[len(marks) // 4 :]
+    between = sum(after[0] - before[1] for before, after in pairwise(counted))
+    return {"seconds": between / (len(counted) - 1), "steps": last.steps / last.iterations}
 
 
 def analyze(run: str) -> dict[str, float]:
@@ -215,6 +236,6 @@ def backend() -> dict[str, str]:
 if __name__ == "__main__":
     job, arguments, result = sys.argv[1:]
     jobs: dict[str, Any] = {
-        function.__name__: function for function in (sample, analyze, step, profile, cuda, backend)
+        function.__name__: function for function in (sample, host_work, analyze, step, profile, cuda, backend)
     }
     Path(result).write_text(json.dumps(jobs[job](**json.loads(arguments))))

@@ -53,7 +53,6 @@ def _charmm_system(bench: Bench) -> Path:
 def _arguments(bench: Bench, name: str, steps: float, **tables: Any) -> dict[str, Any]:
     """Those of `jobs.sample` for the dipeptide on 12 × 12 strata, with whole tables replaced."""
     config = tomllib.loads(STRATIFIED.read_text(encoding="utf-8"))
-    config["system"]["structure"] = str(_EXAMPLE / "C7eq.pdb")
     config["basins"]["B"]["start"] = str(_EXAMPLE / "C7ax.pdb")
     config["system"] = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
     # The first iteration counts as start-up, so even a shortened run needs a second.
@@ -224,6 +223,23 @@ def width(bench: Bench) -> Iterator[str]:
     )
     lengths = f"{run['steps'] / 1e6:.0f}M", f"{run['steps'] / run['segments']:.0f}"
     yield _row(_GPU_REPLICAS, *lengths, f"{run['useful']:.0%}", 1e6 * host, run["compile"], run["memory"])
+
+
+def processes(bench: Bench) -> Iterator[str]:
+    """The host's work in an iteration of the example, with a replica for each process"""
+    yield _header(
+        "replicas", "steps an iteration", "ms in the busiest process", "ms if one process holds all"
+    )
+    for count in (1, 2, 4):
+        found = {}
+        for sharing in {count, 1}:
+            name = f"processes-{sharing}-of-{count}"
+            system = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
+            arguments = _guided(bench, name, sampling={"replicas": count})
+            arguments["config"] |= {"system": system, "stop": {"iterations": bench.steps(600)}}
+            each = bench.measure_together(name, "host_work", sharing, **arguments)
+            found[sharing] = 1e3 * max(process["seconds"] for process in each)
+        yield _row(count, f"{each[0]['steps']:,.0f}", found[count], found[1])
 
 
 def _helix(bench: Bench, residues: int, solvent: str | None) -> dict[str, Any]:
