@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache, partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.storage.info import RunInfo, write_info
 from oracles.lattice import Lattice
 
+FIXTURES = Path(__file__).parent / "fixtures"
 SMALL = {"size": 13, "beta": 2.0}
 
 

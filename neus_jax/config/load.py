@@ -168,6 +168,8 @@ class Config(Sourced):
     def _fixed_for_any_seed(self) -> dict[str, Any]:
         """A sweep copies one config for all its seeds, and this cache with it."""
         defaults = {f"sampling.{key}": value for key, value in vars(SamplingSettings()).items()}
+        if self.is_molecule and self.sampling.method not in (None, "paper"):
+            del defaults["sampling.keep_positions"]  # the default then depends on the molecule
         values = {
             key: _plain(x)
             for key, x in _leaves("", self)

@@ -25,7 +25,7 @@ def write_trajectories(results: Results, molecule: Molecule, run: Path, out: Pat
     with (folder / "topology.pdb").open("w", encoding="utf-8") as text:
         PDBFile.writeFile(topology, 10 * molecule.positions, text, keepIds=True)  # it takes ångströms
     for path in results.paths:
-        positions, found = stored.at(path.frames[path.frames >= 0])
+        positions, found = stored.along(path.frames[path.frames >= 0])
         if not found.all():
             continue
         name = f"{path.direction}-{sum(row[1] == path.direction for row in rows):02d}.dcd"

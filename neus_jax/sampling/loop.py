@@ -105,8 +105,8 @@ class Loop:
         self._totals, self._awake = Totals(), 0
         with self._together():
             for part, arrays in zip(own, states, strict=True):
-                own_seed = seed + part * _PART_SEEDS
-                self._parts.append(Part(methods[replicas[part]], own_seed, folders[part], info, arrays))
+                method, own_seed = methods[replicas[part]], seed + part * _PART_SEEDS
+                self._parts.append(Part(method, settings, own_seed, folders[part], info, arrays))
             self._totals = replace(self._parts[0].state.totals)
         self._saved_at = self._reported_at = time.monotonic()
 
@@ -147,7 +147,7 @@ class Loop:
                 if due:
                     self._save()
                 for part in self._parts:
-                    part.advance(self._settings.keep_positions // self._info.parts)
+                    part.advance()
             self._estimate_error()
             now = time.monotonic()
             if clock is not None:

@@ -5,36 +5,57 @@ from pathlib import Path
 
 from neus_jax.engine.hosts import on_any_host
 from neus_jax.errors import RunError
+from neus_jax.sampling.guided.lineages import Lineages
 from neus_jax.sampling.method import Method
+from neus_jax.sampling.settings import SamplingSettings
 from neus_jax.storage import checkpoint
 from neus_jax.storage.directory import part_folders, saved_iterations
 from neus_jax.storage.info import RunInfo
 from neus_jax.storage.log import log_files
 from neus_jax.storage.log_files import DamagedLog, LogWriter, logged_iterations
-from neus_jax.storage.positions import write_positions
+from neus_jax.storage.positions import write_path_positions, write_positions
 
 
 class Part:
     """It stores nothing until `open` is called, which only one process may do."""
 
     def __init__(
-        self, method: Method, seed: int, folder: Path, info: RunInfo, arrays: checkpoint.Arrays | None
+        self,
+        method: Method,
+        settings: SamplingSettings,
+        seed: int,
+        folder: Path,
+        info: RunInfo,
+        arrays: checkpoint.Arrays | None,
     ) -> None:
         self._method, self._seed, self._folder, self._info = method, seed, folder, info
         self.state = method.seeded(seed) if arrays is None else method.restored(arrays)
         self._saved = -1 if arrays is None else self.state.totals.iterations
         self._log: LogWriter | None = None
+        self._limit = settings.keep_positions // info.parts
+        """Of each file of positions."""
+        self._lineages = None
+        if settings.keep_paths and self._limit:
+            self._limit //= 2
+            self._lineages = Lineages(self._limit, arrays or {})
 
     def open(self, stack: ExitStack) -> None:
         checkpoint.discard_after(self._folder, self._saved)
         kept = log_files(self._folder, self._info, self.state.totals.iterations)
         self._log = stack.enter_context(LogWriter(kept))
 
-    def advance(self, keep_positions: int) -> None:
+    def advance(self) -> None:
+        first_segment, first_frame = self.state.totals.segments, self.state.totals.frames
         records = self._method.advance(self.state, self._seed)
-        if self._log is not None:
-            write_positions(self._folder, self._info, keep_positions, self._log.frames, records.positions)
-            self._log.append(records.segments, records.frames)
+        if self._log is None:
+            return
+        write_positions(self._folder, self._info, self._limit, first_frame, records.positions)
+        if (lineages := self._lineages) is not None:
+            lineages.add(records, first_segment, first_frame)
+            if lineages.ripe:
+                written = lineages.harvested
+                write_path_positions(self._folder, self._info, self._limit, written, *lineages.harvest())
+        self._log.append(records.segments, records.frames)
 
     def sync(self) -> None:
         if self._log is not None:
@@ -44,7 +65,8 @@ class Part:
         iterations = self.state.totals.iterations
         if self._log is not None and self._saved != iterations:
             self._log.sync()
-            checkpoint.save(self._folder, iterations, self.state.to_arrays())
+            lineages = self._lineages.to_arrays() if self._lineages else {}
+            checkpoint.save(self._folder, iterations, self.state.to_arrays() | lineages)
         self._saved = iterations
 
 
@@ -55,7 +77,8 @@ def last_good_states(
 
     They are None for a run that has not begun. Each checkpoint that was passed over gives a notice.
     """
-    folders, faults = part_folders(run, info.parts), []
+    folders = part_folders(run, info.parts)
+    faults: list[str] = []
     saved = [set(saved_iterations(folder)) for folder in folders]
     for iteration in sorted(set.intersection(*saved), reverse=True):
         arrays: list[checkpoint.Arrays | None] = []

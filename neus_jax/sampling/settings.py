@@ -22,6 +22,8 @@ class SamplingSettings:
     seeding: Literal["direct", "steps"] = "direct"
     steps_frames: int = 10
     keep_positions: int = 512_000_000
+    keep_paths: bool = False
+    """Whether half of `keep_positions` goes to reactive paths. No key: it is so for a molecule under guided NEUS."""
     checkpoint_seconds: float = 60.0
 
 

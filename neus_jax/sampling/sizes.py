@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from neus_jax.sampling.settings import RECENT_ENTRIES, RECENT_ITERATIONS, SamplingSettings, StopRule
 from neus_jax.storage.log import frame_dtype, segment_dtype
+from neus_jax.storage.positions import record_bytes
 
 MOST_SEGMENTS = 2**31 - 2**25
 """Before an iteration, which adds at most 2²⁴. Parent ids are 32-bit integers on the device."""
@@ -130,6 +131,6 @@ def estimate_sizes(
     if not limits:
         return Sizes(2 * lists + batch, 3 * lists, settings.keep_positions, None)
     frames = max(limits) if stop.require == "all" else min(limits)
-    positions = min(settings.keep_positions, frames * (4 * coordinates + 12))
+    positions = min(settings.keep_positions, frames * record_bytes((coordinates,)))
     log = frames * (frame_dtype(cvs, equilibrium).itemsize + segment_dtype(cvs, equilibrium).itemsize)
     return Sizes(2 * lists + batch, 3 * lists, positions, log)

@@ -106,7 +106,7 @@ def _save_directly(path: Path, tree: Arrays) -> None:
     with tensorstore.Transaction() as transaction:
         context = tensorstore.Context()
         for name, array in tree.items():
-            layout = {"dtype": array.dtype, "shape": array.shape}
+            layout: dict[str, Any] = {"dtype": array.dtype, "shape": array.shape}
             opened = tensorstore.open(
                 _array_spec(scratch, name), create=True, context=context, transaction=transaction, **layout
             )

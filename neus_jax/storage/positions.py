@@ -1,6 +1,12 @@
-"""The positions of the latest frames, in a file of bounded size that wraps around: one for each part of a run."""
+"""Positions, in files of bounded size that wrap around: those of the latest frames, and those on reactive paths.
 
+Each part of a run has its own.
+"""
+
+import math
 import os
+from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +15,12 @@ from neus_jax.storage.directory import part_folders
 from neus_jax.storage.info import RunInfo, read_info
 from neus_jax.storage.log import SegmentLog
 
-_FILE = "positions.bin"
+_LATEST, _ON_PATHS = "positions.bin", "path-positions.bin"
+
+
+def record_bytes(position_shape: tuple[int, ...]) -> int:
+    """For positions in single precision."""
+    return 12 + 4 * math.prod(position_shape)
 
 
 def _record(info: RunInfo) -> np.dtype:
@@ -19,7 +30,7 @@ def _record(info: RunInfo) -> np.dtype:
 
 def _checksums(frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """A weighted sum of each record's words, which tells a torn or zeroed record from a whole one."""
-    position = np.ascontiguousarray(positions).reshape(len(frames), -1)
+    position = np.ascontiguousarray(positions).reshape(len(frames), math.prod(positions.shape[1:]))
     words = position.view(f"<u{min(position.itemsize, 4)}")
     odd = np.arange(1, 2 * words.shape[1], 2, dtype=np.uint32)
     return (
@@ -31,48 +42,97 @@ def _checksums(frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 def write_positions(folder: Path, info: RunInfo, limit: int, first_frame: int, positions: np.ndarray) -> None:
     """Store consecutive frames. Frame `f` takes row `f mod capacity`, so the file stays within `limit` bytes."""
+    _write(folder / _LATEST, info, limit, first_frame, first_frame + np.arange(len(positions)), positions)
+
+
+def write_path_positions(
+    folder: Path, info: RunInfo, limit: int, written: int, frames: np.ndarray, positions: np.ndarray
+) -> None:
+    """Store any `frames`, in the rows after the `written` earlier ones."""
+    _write(folder / _ON_PATHS, info, limit, written, frames, positions)
+
+
+def _write(
+    path: Path, info: RunInfo, limit: int, row: int, frames: np.ndarray, positions: np.ndarray
+) -> None:
     dtype = _record(info)
     capacity = limit // dtype.itemsize
     if capacity == 0:
         return
     skipped = max(len(positions) - capacity, 0)
     records = np.empty(len(positions) - skipped, dtype)
-    records["frame"] = first_frame + np.arange(skipped, len(positions))
-    records["position"] = positions[skipped:]
+    records["frame"], records["position"] = frames[skipped:], positions[skipped:]
     records["checksum"] = _checksums(
-        records["frame"], positions[skipped:].astype(dtype["position"].base, copy=False)
+        frames[skipped:], positions[skipped:].astype(dtype["position"].base, copy=False)
     )
-    row = (first_frame + skipped) % capacity
-    with open(os.open(folder / _FILE, os.O_RDWR | os.O_CREAT, 0o666), "rb+") as file:
+    row = (row + skipped) % capacity
+    with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "rb+") as file:
         file.seek(row * dtype.itemsize)
         file.write(records[: capacity - row].view(np.uint8).data)
         file.seek(0)
         file.write(records[capacity - row :].view(np.uint8).data)
 
 
+class _Ring:
+    def __init__(self, path: Path, dtype: np.dtype) -> None:
+        rows = path.stat().st_size // dtype.itemsize if path.exists() else 0
+        self._records = np.memmap(path, dtype, "r", shape=(rows,)) if rows else np.zeros(1, dtype)
+
+    def at(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        records = self._records[self._rows(frames)]
+        whole = records["checksum"] == _checksums(records["frame"], records["position"])
+        return np.asarray(records["position"]), whole & (records["frame"] == frames)
+
+    def _rows(self, frames: np.ndarray) -> np.ndarray:
+        return frames % len(self._records)
+
+
+class _UnorderedRing(_Ring):
+    def _rows(self, frames: np.ndarray) -> np.ndarray:
+        stored, rows = self._index
+        return rows[np.searchsorted(stored[:-1], frames)]
+
+    @cached_property
+    def _index(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.unique(self._records["frame"], return_index=True)
+
+
 class StoredPositions:
     """Reads positions by frame row. Older frames are overwritten, and an imported run has none."""
 
     def __init__(self, run: Path) -> None:
-        info = read_info(run)
-        self._rings = [_ring(folder / _FILE, _record(info)) for folder in part_folders(run, info.parts)]
+        self._info = info = read_info(run)
+        folders, dtype = part_folders(run, info.parts), _record(info)
+        self._latest = [_Ring(folder / _LATEST, dtype) for folder in folders]
+        self._on_paths = [_UnorderedRing(folder / _ON_PATHS, dtype) for folder in folders]
         self._numbering = SegmentLog(run).frame_numbering if info.parts > 1 else None
 
     def at(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The positions of `frames` on the first axis, and a mask of those that are still stored."""
-        records, stored = np.zeros(len(frames), self._rings[0].dtype), np.zeros(len(frames), bool)
-        if not len(frames):
-            return records["position"], stored
+        """The positions of `frames` on the first axis, and a mask of those that are still stored.
+
+        These are the latest frames, whatever became of them, and so a fair sample.
+        """
+        return self._read(self._latest, frames)
+
+    def along(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Like `at`, with the frames that were kept for lying on a reactive path."""
+        positions, stored = self.at(frames)
+        positions[~stored], stored[~stored] = self._read(self._on_paths, frames[~stored])
+        return positions, stored
+
+    def span(self, oldest: np.ndarray, newest: np.ndarray) -> np.ndarray:
+        """Which paths are stored whole, to judge by the first and last of their frames that the log holds."""
+        latest, on_paths = (
+            self._read(rings, oldest)[1] & self._read(rings, newest)[1]
+            for rings in (self._latest, self._on_paths)
+        )
+        return latest | on_paths
+
+    def _read(self, rings: Sequence[_Ring], frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        positions = np.zeros((len(frames), *self._info.position_shape), self._info.position_dtype)
+        stored = np.zeros(len(frames), bool)
         for part, held, own in (
             self._numbering.in_parts(frames) if self._numbering else [(0, ~stored, frames)]
         ):
-            records[held] = self._rings[part][own % len(self._rings[part])]
-            stored[held] = records["frame"][held] == own
-        return records["position"], stored & (
-            records["checksum"] == _checksums(records["frame"], records["position"])
-        )
-
-
-def _ring(path: Path, dtype: np.dtype) -> np.ndarray:
-    rows = path.stat().st_size // dtype.itemsize if path.exists() else 0
-    return np.memmap(path, dtype, "r", shape=(rows,)) if rows else np.zeros(1, dtype)
+            positions[held], stored[held] = rings[part].at(own)
+        return positions, stored

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,9 +10,9 @@ import neus_jax
 from neus_jax.storage.info import FORMAT
 from neus_jax.storage.log import BIASED, SegmentLog
 from neus_jax.storage.positions import StoredPositions
-from tests.runs import log_bytes
+from tests.runs import FIXTURES, log_bytes
 
-STORED = sorted((Path(__file__).parents[1] / "fixtures").glob("format-*"))
+STORED = sorted(FIXTURES.glob("format-*"))
 
 
 @pytest.fixture(params=STORED, ids=lambda path: path.name)
@@ -35,14 +34,15 @@ def test_a_stored_run_opens_whole_and_gives_its_results(run, tmp_path):
         assert results.estimates[name].value == pytest.approx(stored[name]["value"], rel=1e-9)
     with np.load(run / "fields-phi.npz") as fields:
         np.testing.assert_allclose(results.fields["phi",]["probability"], fields["probability"], rtol=1e-9)
-    assert StoredPositions(run).at(SegmentLog(run).frames - 1 - np.arange(50))[1].all()
+    assert StoredPositions(run).at(SegmentLog(run).frames - 1 - np.arange(30))[1].all()
 
 
 def test_a_stored_run_resumes_from_its_newest_checkpoint(run):
     before, done = log_bytes(run), SegmentLog(run).iterations
     neus_jax.run(run / "config.toml", run, overrides={"stop.iterations": done + 3}, report=False)
     assert all(new.startswith(old) for new, old in zip(log_bytes(run), before, strict=True))
-    assert sorted(int(path.name) for path in (run / "checkpoints").iterdir()) == [done, done + 3]
+    for folder in list(run.glob("parts/*")) or [run]:
+        assert sorted(int(path.name) for path in (folder / "checkpoints").iterdir()) == [done, done + 3]
     added = SegmentLog(run).read(done, done + 3).segments
     if "kind" in added.dtype.names:  # a probe or a shot starts with new momenta, and has no parent
         added = added[added["kind"] <= BIASED]

@@ -10,7 +10,7 @@ import numpy as np
 from neus_jax.analysis.equilibrium.rates import Window
 from neus_jax.analysis.equilibrium.samples import GROUPS, KEPT, effective_number
 from neus_jax.analysis.results import DIRECTIONS, Ancestry, Estimate, ReactivePath
-from neus_jax.analysis.tpt.paths import Paths, batches, systematic_draw
+from neus_jax.analysis.tpt.paths import Paths, batches, systematic_draw, worth_sampling
 from neus_jax.analysis.weights.intervals import positive_estimate, ratio
 from neus_jax.engine.base import numbered
 from neus_jax.regions.axis import IN_B
@@ -69,11 +69,13 @@ class WholePaths:
 
     def sample(self, count: int) -> tuple[ReactivePath, ...]:
         """Up to `count` paths each way, drawn by weight, and not the same ones if there are enough."""
-        found = []
-        for direction, name in enumerate(DIRECTIONS if count and len(self) else ()):
-            for path, times in zip(
-                *systematic_draw(self.weight[:, 0], count, (1 + 2 * direction) / 4), strict=True
-            ):
+        if not count or not len(self):
+            return ()
+        origins, found = self._samples.legs.first["origin"][self._to_b], []
+        among = worth_sampling(self._samples.log, origins, origins)  # later frames are stored for longer
+        for direction, name in enumerate(DIRECTIONS):
+            drawn, repeats = systematic_draw(self.weight[among, 0], count, (1 + 2 * direction) / 4)
+            for path, times in zip(among[drawn], repeats, strict=True):
                 rows = self._rows(np.array([path]))[:: 1 - 2 * direction]
                 found.append(
                     ReactivePath(

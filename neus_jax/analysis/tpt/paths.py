@@ -11,6 +11,7 @@ from neus_jax.analysis.tpt.kernels import CHASE_FRAMES, capacity, chase, padded
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.grid import unwrapped
 from neus_jax.storage.log import SegmentLog
+from neus_jax.storage.positions import StoredPositions
 
 _BATCH_PATHS = 1024
 _BATCH_FRAMES = 2**18
@@ -82,6 +83,8 @@ class Tracer:
         for direction, crossings in enumerate(self._forest.crossings):
             if not count or not len(crossings.row):
                 continue
+            oldest = np.minimum(self._forest.first_frame[crossings.origin + 1] - 1, crossings.row)
+            crossings = crossings.take(worth_sampling(self._log, oldest, crossings.row))
             flux = crossings.weight[:, 0].sum()
             for paths, rows in self._batches(direction, _draw(crossings, count)):
                 for weight, first, last in zip(paths.table[:, 0], paths.first, paths.last, strict=False):
@@ -109,6 +112,13 @@ class Tracer:
         roots = np.searchsorted(self._forest.roots, crossings.origin[from_start])
         cvs[firsts[from_start]] = self._forest.root_starts[roots]
         return Paths(direction, self._log.info.axes, cvs, frames - 1, crossings.weight), rows
+
+
+def worth_sampling(log: SegmentLog, oldest: np.ndarray, newest: np.ndarray) -> np.ndarray:
+    """The paths whose positions are still stored, or all if none's are. Each is given by two rows of the log."""
+    if log.info.ensemble.format > 1 and (stored := StoredPositions(log.run).span(oldest, newest)).any():
+        return np.flatnonzero(stored)
+    return np.arange(len(oldest))
 
 
 def batches(frames: np.ndarray) -> Iterator[np.ndarray]:

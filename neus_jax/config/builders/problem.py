@@ -28,11 +28,14 @@ from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.sizes import Sizes, default_replicas, estimate_sizes, walkers_at_once
 from neus_jax.storage.info import RunInfo
 from neus_jax.storage.inputs import Fingerprints
+from neus_jax.storage.positions import record_bytes
 
 MAX_WALKERS = 2**24
 """In one iteration."""
 _STEPS_SEGMENT = 1.0  # ps
 _PROBES = 20_000
+_KEPT_FRAMES = 400_000
+"""Of a molecule's positions, by default. The paper's method needs more, since its paths have old ancestors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +60,13 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
     given = config.sampling.given()
     if config.is_molecule:
         given.setdefault("steps_frames", max(1, round(_STEPS_SEGMENT / config.dynamics.frame_time)))
+        given["keep_paths"] = given.get("method") == "guided"
     settings, stop = SamplingSettings(**given), StopRule(**config.stop.given())
     _require_fit(config, settings, stop, coordinates=1)  # at once, before a force field is read
     started, walls = start_system(config, run), make_walls(config)
+    if config.is_molecule and settings.method != "paper" and "keep_positions" not in given:
+        enough = _KEPT_FRAMES * record_bytes(started.system.shape)
+        settings = replace(settings, keep_positions=min(enough, settings.keep_positions))
     sizes = _require_fit(config, settings, stop, math.prod(started.system.shape))
     starts, values = started.system.starts, started.values
     free = Problem(
