@@ -145,7 +145,7 @@ def strata(args: argparse.Namespace) -> None:
 
 def main() -> None:
     studies = {
-        "lattice": lambda args: on_lattice(Lattice(), args, 200, 1e6),
+        "lattice": lambda args: on_lattice(Lattice(), args, 200, 1.5e6),
         "trap": lambda args: on_lattice(TrappedLattice(), args, 20, 1.5e6),
         "muller-brown": muller_brown_model,
         "dipeptide": dipeptide,

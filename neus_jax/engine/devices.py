@@ -10,11 +10,11 @@ import jax
 import jaxlib.utils
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from neus_jax.dynamics.base import Dynamics
 from neus_jax.dynamics.compiler import interleave_loops
-from neus_jax.engine.base import as_numpy
+from neus_jax.engine.base import as_numpy, gather, select
 from neus_jax.engine.hosts import from_all_hosts
 from neus_jax.storage.cache import cache_folder
 
@@ -73,10 +73,7 @@ class Devices:
         self.mesh = Mesh(np.array(devices), (_AXIS,))
         self.home = next(device for device in devices if device.process_index == jax.process_index())
         self._sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
-        # Then JAX puts every array in the right place by itself, and `device_put` only costs milliseconds.
-        self._only_default = (
-            devices == jax.local_devices()[:1] and jax.config.values["jax_default_device"] is None
-        )
+        self._gather_home = jax.jit(select, out_shardings=SingleDeviceSharding(self.home))
 
     def on_each(self, function: Callable[..., Any], dynamics: Dynamics) -> Any:
         """Compile `function`, which steps `dynamics`, to run on each device's part of spread arrays.
@@ -87,14 +84,22 @@ class Devices:
         # Devices share nothing within a batch, so there is no replication for JAX to check.
         sharded = jax.shard_map(function, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False)
         options = dynamics.cpu_compiler_options if self.on_cpu else {}
-        return jax.jit(sharded, donate_argnums=3, compiler_options=options)
+        return jax.jit(sharded, in_shardings=self._sharding, donate_argnums=3, compiler_options=options)
+
+    def dealt(self, tree: Any, rows: np.ndarray) -> Any:
+        """Some `rows` of whole arrays. NumPy sees a CPU's arrays without a copy, and is quicker to call."""
+        if self.on_cpu or isinstance(jax.tree.leaves(tree)[0], np.ndarray):
+            return jax.tree.map(lambda array: np.asarray(array).take(rows, axis=0), tree)
+        return gather(tree, rows)
+
+    def as_inputs(self, tree: Any) -> Any:
+        """For a function from `on_each`, which splits NumPy's arrays by itself in a fraction of `spread`'s time."""
+        return tree if self.local and self.on_cpu else self.spread(tree)
 
     def spread(self, tree: Any) -> Any:
         """Split arrays that every process holds along their first axis."""
-        if self._only_default:
-            return tree
         if self.local:
-            return jax.device_put(self._cheap_to_move(tree), self._sharding)
+            return jax.device_put(tree, self._sharding)
         return jax.tree.map(
             lambda whole: jax.make_array_from_callback(whole.shape, self._sharding, whole.__getitem__),
             jax.device_get(tree),
@@ -110,11 +115,11 @@ class Devices:
             return as_numpy(tree)
         return multihost_utils.process_allgather(tree, tiled=True)
 
-    def to_home(self, tree: Any) -> Any:
-        """Whole copies of spread arrays on the device that holds the flux lists."""
-        if self._only_default:
-            return tree
-        return jax.device_put(self._cheap_to_move(tree) if self.local else self.to_host(tree), self.home)
+    def to_home(self, tree: Any, rows: np.ndarray) -> Any:
+        """Some `rows` of spread arrays, on the device that holds the flux lists."""
+        if self.count > 1:
+            tree = self.to_host(tree) if self.on_cpu or not self.local else jax.device_put(tree, self.home)
+        return self._gather_home(tree, rows)
 
     def take(self, arrays: list[jax.Array], rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
         """`array[rows, columns]` for each spread or NumPy array, in every process. Hosts exchange only those."""
@@ -144,7 +149,3 @@ class Devices:
         back = np.empty_like(order)
         back[order] = np.arange(len(order))
         return [array.take(back, axis=0) for array in taken]
-
-    def _cheap_to_move(self, tree: Any) -> Any:
-        """NumPy sees a CPU's arrays without a copy, and splits them much faster than JAX does."""
-        return as_numpy(tree) if self.on_cpu else tree

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neus_jax.dynamics.base import CONSTRAINTS_BROKEN, HEALTHY, NOT_FINITE, Dynamics
-from neus_jax.engine.base import Orders, Problem, Rule, Segments, Walkers, gather, joined, numbered, select
+from neus_jax.engine.base import Orders, Problem, Rule, Segments, Walkers, joined, numbered, select
 from neus_jax.engine.cores import CorePool
 from neus_jax.engine.devices import Devices
 from neus_jax.engine.lanes import (
@@ -92,6 +92,8 @@ class JaxEngine:
         """Whether a `CorePool` runs the walkers, in place of the kernel's fixed shares."""
         self._pool: CorePool | None = None
         self._room: jax.Array | None = None
+        self._table: tuple[Any, Any] = None, None
+        """The latest table, and its copies."""
         turn = np.arange(self.capacity)
         self._dealt = turn % devices.count * share + turn // devices.count
         """The rows of a batch in the order of dealing, which goes round the devices."""
@@ -103,9 +105,7 @@ class JaxEngine:
         self, starts: Walkers, orders: Orders, key: np.ndarray, table: Any = None
     ) -> tuple[Walkers, Segments]:
         orders = Orders._make(np.broadcast_arrays(*orders))
-        table = jax.tree.map(
-            lambda array: np.broadcast_to(array, (self.device_count, *np.shape(array))), table
-        )
+        table = self._copies(table)
         if len(orders.indices) <= self.capacity:
             return self._run_batch(starts, orders, key, table)
         batches = (
@@ -114,6 +114,19 @@ class JaxEngine:
         parts = [self._run_batch(select(starts, rows), select(orders, rows), key, table) for rows in batches]
         exits, segments = joined([(exits, segments[:-1]) for exits, segments in parts])
         return exits, Segments._make((*segments, sum(segments.lane_frames for _, segments in parts)))
+
+    def _copies(self, table: Any) -> Any:
+        """One for each device. JAX's arrays cannot change, so a table of them is sent only once."""
+        leaves = jax.tree.leaves(table)
+        if table is not self._table[0] or not all(isinstance(leaf, jax.Array) for leaf in leaves):
+            copies = jax.tree.map(
+                lambda array: np.broadcast_to(array, (self.device_count, *np.shape(array))), table
+            )
+            self._table = (
+                table,
+                jax.device_put(copies, self.home) if self.shared else self._devices.spread(copies),
+            )
+        return self._table[1]
 
     def _run_batch(
         self, starts: Walkers, orders: Orders, key: np.ndarray, table: Any
@@ -131,8 +144,7 @@ class JaxEngine:
         caps = np.minimum(orders.cap, self._max_frames)
         numbers = map(in_rows, (orders.segment, caps, orders.first_frame))
         queue = Queue._make((in_rows(orders.indices, -1), *numbers, np.tile(key, (self.capacity, 1))))
-        dealt = (select if on_host else gather)(starts, in_rows(np.arange(len(rows))))
-        exits, out = self.propagate(dealt, queue, table)
+        exits, out = self.propagate(devices.dealt(starts, in_rows(np.arange(len(rows)))), queue, table)
         destination, length, status, lane_frames = devices.to_host((*out[:3], out.lane_frames))
         length = length[rows].astype(np.int64)
         self._check_health(status[rows], orders, length)
@@ -140,7 +152,7 @@ class JaxEngine:
         segments = Segments._make((destination[rows], length, *frames, int(lane_frames.sum())))
         if on_host:
             return select(devices.to_host(exits), rows), segments
-        return gather(devices.to_home(exits), np.resize(rows, self.capacity).astype(np.int32)), segments
+        return devices.to_home(exits, np.resize(rows, self.capacity).astype(np.int32)), segments
 
     def propagate(self, starts: Walkers, queue: Queue, table: Any) -> tuple[Walkers, Buffers]:
         if not self.shared:
@@ -150,7 +162,7 @@ class JaxEngine:
                 room = self._devices.zeros(
                     (self.capacity, self._max_frames, *position.shape[1:]), position.dtype
                 )
-            exits, out = self.kernel(*self._devices.spread((starts, queue, table)), room)
+            exits, out = self.kernel(*self._devices.as_inputs((starts, queue)), table, room)
             self._room = out.position
             return exits, out
         inputs = jax.device_put((starts, queue, table), self.home)

@@ -55,6 +55,8 @@ class Windows:
         if period := self.axis.period:
             seam = float(self.centers[0] + self.centers[-1] - period) / 2
             value, borders = (value - seam) % period, borders - seam
+        if xp is np:
+            return borders.astype(np.float32).searchsorted(value, side="right").astype(np.int32)
         return xp.sum(value[..., None] >= borders.astype(np.float32), axis=-1, dtype=np.int32)
 
     def contains(self, index: Any, value: Any) -> Any:

@@ -86,6 +86,7 @@ class GuidedMethod:
         self.engine = make_engine(load_rule(columns), self._rows, settings.max_frames)
         self.device_count = self.engine.device_count
         self._resample = jax.jit(self._resampled, compiler_options=cpu_options() or _REPEATABLE)
+        self._sent: tuple[Guide | None, Any, Any] = None, None, None
 
     def seeded(self, seed: int) -> GuidedState:
         starts, copies = self.problem.starts, max(self._walkers // 4 // len(self.problem.starts), 1)
@@ -124,15 +125,13 @@ class GuidedMethod:
     def advance(self, state: GuidedState, seed: int) -> Records:
         totals, strata = state.totals, self.problem.strata
         with jax.enable_x64():
-            key = device_key(seed, Stream.DRAWS)
-            plan, starts = self._resample(
-                state.population, state.walkers, state.guide, key, totals.iterations
-            )
+            key, (guide, table) = device_key(seed, Stream.DRAWS), self._send(state.guide)
+            plan, starts = self._resample(state.population, state.walkers, guide, key, totals.iterations)
             plan = as_numpy(plan)
         count = int(np.count_nonzero(plan.population.weight))
         numbers = totals.segments + np.arange(count)
         orders = Orders(plan.index[:count], numbers, self.settings.max_frames, plan.expected_length[:count])
-        exits, done = self.engine.run(starts, orders, device_key(seed, Stream.NOISE), rule_table(state.guide))
+        exits, done = self.engine.run(starts, orders, device_key(seed, Stream.NOISE), table)
 
         (weight, replica, was_b), is_b = select(plan.population, slice(count)), is_last_b(done.destination)
         starts = select(as_numpy(starts._replace(state={})), slice(count))
@@ -164,6 +163,13 @@ class GuidedMethod:
         if totals.iterations >= totals.renewal:
             self._renew(state)
         return records
+
+    def _send(self, guide: Guide) -> tuple[Any, Any]:
+        """The guide and its rule's table on the device, where they stay until another is learned."""
+        if guide is not self._sent[0]:
+            copy = jax.device_put(guide, self.engine.home)
+            self._sent = guide, copy, rule_table(copy)
+        return self._sent[1:]
 
     def _resampled(
         self, population: Population, walkers: Walkers, guide: Guide, key: Any, iteration: Any
