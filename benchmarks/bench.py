@@ -33,13 +33,13 @@ class Bench:
         return json.loads(self._result(name).read_text())
 
     def measure_in_turns(self, job: str, named: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
-        """`measure` for each name and its arguments, `cores` among them. One process works at a time."""
+        """`measure` for each name and its arguments, with `cores` and perhaps its own `job`. One works at a time."""
         if not all(self._result(name).exists() for name in named):
             with ExitStack() as stack:
                 done, cores = {}, {}
                 for name, arguments in named.items():
-                    own = {key: value for key, value in arguments.items() if key != "cores"}
-                    command = self._job(name, job, own)
+                    own = {key: value for key, value in arguments.items() if key not in ("cores", "job")}
+                    command = self._job(name, arguments.get("job", job), own)
                     process = stack.enter_context(_started(command, arguments["cores"], {IN_TURNS: "1"}))
                     done[process], cores[process] = await_turn(process), arguments["cores"]
                 alternate(done, cores, sorted(os.sched_getaffinity(0))[: max(cores.values())])

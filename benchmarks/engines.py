@@ -2,17 +2,18 @@
 
 import itertools
 import re
-import shutil
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from statistics import harmonic_mean
 
 import numpy as np
 import openmm
 from openmm import app, unit
 
-from benchmarks.bench import Skipped, pinned
+from benchmarks.bench import pinned
 
 _MDP = """
 integrator = sd
@@ -35,38 +36,55 @@ nstlog = 0
 """
 
 
-def gromacs(pdb: Path, steps: int) -> tuple[float, str]:
-    """The best rate over the settings that matter, and its description.
+def gromacs(pdb: Path, steps: int, turns: int, wait: Callable[[float], None]) -> tuple[float, str]:
+    """The rate of the best settings over `turns` runs of so many steps, and its description.
 
-    GROMACS has no vacuum mode, so the molecule sits in a box with a cutoff as long as the molecule.
+    `wait` gets the share that is done before each. GROMACS times its own steps, so starting it costs nothing.
+    It has no vacuum mode, so the molecule sits in a box with a cutoff as long as the molecule.
     """
-    if shutil.which("gmx") is None:
-        raise Skipped("gmx is not on the PATH (Debian: apt install gromacs)")
     x = app.PDBFile(str(pdb)).getPositions(asNumpy=True).value_in_unit(unit.nanometer)
     cutoff = round(float(np.linalg.norm(x[:, None] - x, axis=-1).max()) + 0.2, 1)
-    with tempfile.TemporaryDirectory() as folder, pinned(1):
+    with tempfile.TemporaryDirectory() as folder:
 
         def gmx(*arguments: str | Path) -> str:
             command = ["gmx", "-quiet", "-nobackup", *map(str, arguments)]
             return subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stdout
 
-        def rate(solver: str, list_steps: int, steps: int) -> float:
-            mdp = _MDP.format(steps=steps, solver=solver, list_steps=list_steps, cutoff=cutoff)
-            Path(folder, "grompp.mdp").write_text(mdp)
-            gmx("grompp", "-c", "boxed.gro", "-maxwarn", "2")
-            gmx("mdrun", "-nt", "1", "-pin", "off", "-nb", "cpu", "-noconfout")
+        def rate(solver: str, list_steps: int) -> float:
+            tpr = Path(folder, f"{solver}-{list_steps}.tpr")
+            if not tpr.exists():
+                mdp = _MDP.format(steps=steps, solver=solver, list_steps=list_steps, cutoff=cutoff)
+                Path(folder, "grompp.mdp").write_text(mdp)
+                gmx("grompp", "-c", "boxed.gro", "-maxwarn", "2", "-o", tpr)
+            gmx(
+                "mdrun",
+                "-s",
+                tpr,
+                "-nt",
+                "1",
+                "-pin",
+                "off",
+                "-nb",
+                "cpu",
+                "-noconfout",
+                "-resetstep",
+                str(steps // 20),
+            )
             (ns_per_day,) = re.findall(r"Performance:\s+(\S+)", Path(folder, "md.log").read_text())
             return float(ns_per_day) * 1e6 / 86_400
 
         gmx("pdb2gmx", "-f", pdb, "-ff", "amber99sb-ildn", "-water", "none", "-ignh")
         gmx("editconf", "-f", "conf.gro", "-o", "boxed.gro", "-box", str(4 * cutoff))
-        trials = {
-            each: rate(*each, steps // 4) for each in itertools.product(("lincs", "shake"), (100, 1000))
-        }
-        solver, list_steps = max(trials, key=trials.__getitem__)
+        settings = list(itertools.product(("lincs", "shake"), (100, 1000)))
+        solver, list_steps = settings[
+            np.max([[rate(*each) for each in settings] for _ in range(3)], axis=0).argmax()
+        ]
         release, simd = re.findall(r"(?:GROMACS version|SIMD instructions):\s+([\w.]+)", gmx("--version"))
-        best = max(rate(solver, list_steps, steps), *trials.values())
-    return best, f"GROMACS {release} `sd` ({simd}, {solver.upper()}, nstlist {list_steps})"
+        rates = []
+        for turn in range(turns):
+            wait(turn / turns)
+            rates.append(rate(solver, list_steps))
+    return harmonic_mean(rates), f"GROMACS {release} `sd` ({simd}, {solver.upper()}, nstlist {list_steps})"
 
 
 def open_mm(pdb: Path, system: openmm.System, seconds: float, turn: int = 100) -> tuple[float, str]:

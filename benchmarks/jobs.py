@@ -99,6 +99,12 @@ def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, 
     }
 
 
+def gromacs(pdb: str, steps: int, turns: int) -> dict[str, Any]:
+    from benchmarks import engines
+
+    return dict(zip(("rate", "name"), engines.gromacs(Path(pdb), steps, turns, CLOCK.take_turn), strict=True))
+
+
 def host_work(config: dict[str, Any], out: str, **joining: Any) -> dict[str, float]:
     """The processor time that this process spends between batches, in the last three quarters of its iterations."""
     import jax

@@ -1,6 +1,7 @@
 """The benchmark's sections. Each yields the lines of a table, and its docstring is the heading."""
 
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -61,10 +62,6 @@ def _arguments(bench: Bench, name: str, steps: float, **tables: Any) -> dict[str
     return {"config": config, "out": bench.folder / name}
 
 
-def _run(bench: Bench, name: str, steps: float, cores: int | None = 2, **tables: Any) -> dict[str, Any]:
-    return bench.measure(name, "sample", cores=cores, **_arguments(bench, name, steps, **tables))
-
-
 def _guided(bench: Bench, name: str, scale: float = 1.0, **changes: dict[str, Any]) -> dict[str, Any]:
     """Those of `jobs.sample` for the example `alanine-dipeptide`, with some keys of its tables changed."""
     config = tomllib.loads((_EXAMPLE / "config.toml").read_text(encoding="utf-8"))
@@ -80,7 +77,7 @@ def _guided(bench: Bench, name: str, scale: float = 1.0, **changes: dict[str, An
 
 
 def _example(bench: Bench) -> list[dict[str, Any]]:
-    """The example on two cores and on one; and on one, a quarter of it with jax-md, and with the paper's method."""
+    """The example on two cores and on one; on one, a quarter of it with jax-md and with the paper's method; GROMACS."""
     stratified = _arguments(bench, "stratified", _STEPS / 4)
     del stratified["config"]["dynamics"]["kernel"]
     named = {
@@ -89,16 +86,26 @@ def _example(bench: Bench) -> list[dict[str, Any]]:
         "jax-md": _guided(bench, "jax-md", 0.25, dynamics={"kernel": False}) | {"cores": 1},
         "stratified": stratified | {"cores": 1},
     }
-    return bench.measure_in_turns("sample", named)
+    return bench.measure_in_turns("sample", named | _gromacs(bench, 1, 30_000, 60))
 
 
-def _beside_peers(bench: Bench, residues: int, steps: float, ours: dict[str, float]) -> Iterator[str]:
-    pdb, rates, gromacs = write_peptide(bench.folder / f"peptide-{residues}.pdb", residues), {}, None
-    try:
-        gromacs, name = engines.gromacs(pdb, bench.steps(steps))
-        rates[f"{name}, AMBER"] = gromacs
-    except Skipped as reason:
-        yield f"GROMACS skipped: {reason}\n"
+def _gromacs(bench: Bench, residues: int, steps: int, turns: int) -> dict[str, dict[str, Any]]:
+    """Its entry for `measure_in_turns`, if it is installed."""
+    if shutil.which("gmx") is None:
+        return {}
+    pdb = write_peptide(bench.folder / f"peptide-{residues}.pdb", residues)
+    own = {"job": "gromacs", "cores": 1, "pdb": pdb, "steps": steps, "turns": math.ceil(turns * bench.scale)}
+    return {f"gromacs-{residues}": own}
+
+
+def _beside_peers(
+    bench: Bench, residues: int, peer: list[dict[str, Any]], ours: dict[str, float]
+) -> Iterator[str]:
+    """`peer` holds the result of `_gromacs`, or nothing."""
+    pdb = write_peptide(bench.folder / f"peptide-{residues}.pdb", residues)
+    rates, gromacs = {f"{each['name']}, AMBER": each["rate"] for each in peer}, peer and peer[0]["rate"]
+    if not peer:
+        yield "GROMACS skipped: gmx is not on the PATH (Debian: apt install gromacs)\n"
     system = app.ForceField(FORCEFIELD).createSystem(app.PDBFile(str(pdb)).topology, constraints=app.HBonds)
     rate, name = engines.open_mm(pdb, system, 2 * bench.scale)
     yield _header(*_SPEED)
@@ -108,14 +115,14 @@ def _beside_peers(bench: Bench, residues: int, steps: float, ours: dict[str, flo
 
 def dipeptide(bench: Bench) -> Iterator[str]:
     """Alanine dipeptide"""
-    two, one, general, stratified = _example(bench)
+    two, one, general, stratified, *peer = _example(bench)
     ours = {
         f"neus-jax, the whole example of {one['steps'] / 1e6:.3g}M steps on 1 core": one["rate"],
         f"the same on {two['devices']}": two["rate"] / two["devices"],
         "a quarter of it with the jax-md step, on 1 core": general["rate"],
         "the paper's method on 12 × 12 strata, 100 steps a frame, on 1 core": stratified["rate"],
     }
-    yield from _beside_peers(bench, 1, 200_000, ours)
+    yield from _beside_peers(bench, 1, peer, ours)
     if two["devices"] == 2:
         gain = two["rate"] / one["rate"]
         yield (
@@ -259,12 +266,13 @@ def peptide(bench: Bench) -> Iterator[str]:
         "sampling": {"method": "guided"},
         "analysis": {},
     }
-    run = _run(bench, "helix", 6e5, cores=1, **tables)
+    named = {"helix": _arguments(bench, "helix", 6e5, **tables) | {"cores": 1}}
+    run, *peer = bench.measure_in_turns("sample", named | _gromacs(bench, 19, 4000, 15))
     ours = {
         f"neus-jax, bare step of {name}, AMBER": 1 / cost
         for name, cost in zip(("the kernel", "jax-md"), bare["costs"], strict=True)
     }
-    yield from _beside_peers(bench, 19, 16_000, ours | {"neus-jax, whole guided run on 1 core": run["rate"]})
+    yield from _beside_peers(bench, 19, peer, ours | {"neus-jax, whole guided run on 1 core": run["rate"]})
     yield f"\nStart-up takes {run['startup']:.0f} s more; {run['compile']:.0f} s of it compiles."
 
 
