@@ -13,7 +13,7 @@ from neus_jax.storage.directory import part_folders, saved_iterations
 from neus_jax.storage.info import RunInfo
 from neus_jax.storage.log import log_files
 from neus_jax.storage.log_files import DamagedLog, LogWriter, logged_iterations
-from neus_jax.storage.positions import write_path_positions, write_positions
+from neus_jax.storage.positions import LatestPositions, write_path_positions
 
 
 class Part:
@@ -38,6 +38,7 @@ class Part:
         if settings.keep_paths and self._limit:
             self._limit //= 2
             self._lineages = Lineages(self._limit, arrays or {})
+        self._latest = LatestPositions(folder, info, self._limit)
 
     def open(self, stack: ExitStack) -> None:
         checkpoint.discard_after(self._folder, self._saved)
@@ -49,7 +50,7 @@ class Part:
         records = self._method.advance(self.state, self._seed)
         if self._log is None:
             return
-        write_positions(self._folder, self._info, self._limit, first_frame, records.positions)
+        self._latest.add(first_frame, records.positions)
         if (lineages := self._lineages) is not None:
             lineages.add(records, first_segment, first_frame)
             if lineages.ripe:
@@ -65,6 +66,7 @@ class Part:
         iterations = self.state.totals.iterations
         if self._log is not None and self._saved != iterations:
             self._log.sync()
+            self._latest.flush()
             lineages = self._lineages.to_arrays() if self._lineages else {}
             checkpoint.save(self._folder, iterations, self.state.to_arrays() | lineages)
         self._saved = iterations

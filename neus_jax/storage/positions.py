@@ -5,8 +5,10 @@ Each part of a run has its own.
 
 import math
 import os
+import time
+from collections import deque
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from neus_jax.storage.info import RunInfo, read_info
 from neus_jax.storage.log import SegmentLog
 
 _LATEST, _ON_PATHS = "positions.bin", "path-positions.bin"
+_MOST_HELD, _HELD_SECONDS = 64_000_000, 15.0
 
 
 def record_bytes(position_shape: tuple[int, ...]) -> int:
@@ -43,6 +46,32 @@ def _checksums(frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
 def write_positions(folder: Path, info: RunInfo, limit: int, first_frame: int, positions: np.ndarray) -> None:
     """Store consecutive frames. Frame `f` takes row `f mod capacity`, so the file stays within `limit` bytes."""
     _write(folder / _LATEST, info, limit, first_frame, first_frame + np.arange(len(positions)), positions)
+
+
+class LatestPositions:
+    """Holds back what `write_positions` would store, since a fast run overwrites a small file within seconds."""
+
+    def __init__(self, folder: Path, info: RunInfo, limit: int) -> None:
+        self._write, self._capacity = (
+            partial(write_positions, folder, info, limit),
+            limit // _record(info).itemsize,
+        )
+        self._waits = limit <= _MOST_HELD
+        self._held: deque[tuple[int, np.ndarray]] = deque()
+        self._due = 0.0
+
+    def add(self, first_frame: int, positions: np.ndarray) -> None:
+        """The frames that follow those of the last call. Do not change `positions` afterwards."""
+        self._held.append((first_frame, positions))
+        while len(self._held) > 1 and self._held[1][0] <= first_frame + len(positions) - self._capacity:
+            self._held.popleft()
+        if not self._waits or time.monotonic() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        while self._held:
+            self._write(*self._held.popleft())
+        self._due = time.monotonic() + _HELD_SECONDS
 
 
 def write_path_positions(

@@ -12,7 +12,7 @@ from neus_jax.storage.files import read_json, write_json
 from neus_jax.storage.info import FORMAT, RunInfo, read_info, write_info
 from neus_jax.storage.log import SegmentLog, frame_dtype, log_files, segment_dtype
 from neus_jax.storage.log_files import DamagedLog, LogWriter
-from neus_jax.storage.positions import StoredPositions, write_positions
+from neus_jax.storage.positions import LatestPositions, StoredPositions, write_positions
 
 INFO = RunInfo((Axis("phi", 360.0, "deg"),), ("phi",), 0.1, 100, "ps", strata=3, position_shape=(2,))
 
@@ -79,8 +79,10 @@ def test_exactly_the_latest_positions_are_kept_within_the_limit(sizes, limit):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_info(folder, INFO)
+        latest = LatestPositions(folder, INFO, limit)
         for part in np.split(frames, np.cumsum(sizes)[:-1]):
-            write_positions(folder, INFO, limit, part[0], positions[part])
+            latest.add(part[0], positions[part])
+        latest.flush()
         found, stored = StoredPositions(folder).at(frames)
         assert sum(path.stat().st_size for path in folder.glob("positions.bin")) <= limit
     assert np.array_equal(stored, frames >= len(frames) - limit // 20)
