@@ -1,4 +1,4 @@
-"""Devices and checks of array shapes for all tests, and a long run of the driven lattice that several share."""
+"""Devices and checks of array shapes for all tests."""
 
 import os
 
@@ -20,12 +20,3 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     os.environ.setdefault("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
-
-
-@pytest.fixture(scope="session")
-def lattice_run(tmp_path_factory):
-    """The run's folder. Its system is `oracles.lattice.Lattice()`, its CVs are the site indices x and y."""
-    from tests.runs import lattice_problem, sampled
-
-    folder = tmp_path_factory.mktemp("lattice")
-    return sampled(lattice_problem(), folder, iterations=600, walkers=8, replicas=8, max_frames=32)

@@ -120,9 +120,10 @@ def test_a_run_stops_at_a_relative_error_and_stays_stopped(tmp_path):
     assert SegmentLog(sampled(small_problem(), tmp_path, **arguments)).iterations == log.iterations
 
 
-def test_progress_is_strict_json_and_counts_the_logged_steps(lattice_run):
-    stored = json.loads((lattice_run / "progress.json").read_text(), parse_constant=pytest.fail)
-    assert stored["steps"] == SegmentLog(lattice_run).frames
+def test_progress_is_strict_json_and_counts_the_logged_steps(tmp_path):
+    sampled(lattice_problem(), tmp_path, iterations=60, walkers=8, replicas=8, max_frames=32)
+    stored = json.loads((tmp_path / "progress.json").read_text(), parse_constant=pytest.fail)
+    assert stored["steps"] == SegmentLog(tmp_path).frames
     assert 0.85 < stored["steps"] / stored["lane_steps"] <= 1
 
 

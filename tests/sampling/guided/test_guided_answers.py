@@ -87,15 +87,18 @@ def test_replicas_of_few_walkers_stop_at_a_relative_error(tmp_path):
 
 def test_a_trap_that_outlives_the_run_gets_its_weight(tmp_path):
     trapped = TrappedLattice(**LATTICE, depth=5.0)
-    rates, exact = sampled(trapped.config((1, 1)), tmp_path, {"iterations": 250}), trapped.exact
+    rates, exact = sampled(trapped.config((1, 1)), tmp_path, {"iterations": 250}, walkers=24), trapped.exact
     assert exact.path_time_ab > 2 * 250 * 10, "no walker runs more than 10 frames an iteration"
     for name in RATES:
-        assert agrees(rates[name], getattr(exact, name, exact.flux), within=0.6), name
+        assert agrees(rates[name], getattr(exact, name, exact.flux), within=0.45), name
     assert agrees(neus.analyze(tmp_path, report=False).path_time_ab, exact.path_time_ab, within=1.0)
 
 
-def test_a_tenth_of_the_dipeptide_example_finds_the_reference_rates(tmp_path):
-    """The values are from a separate program (docs/accuracy.md). Whole runs scatter by 0.14, so this one by 0.44."""
-    rates = sampled(neus.init("alanine-dipeptide", tmp_path / "config"), tmp_path / "run", {"steps": 7e6})
+def test_a_third_of_the_dipeptide_example_finds_the_reference_rates(tmp_path):
+    """The values are from a separate program (docs/accuracy.md). Over 16 seeds, a run so long is off by 0.24 RMS.
+
+    Much shorter runs are still learning their guide, and warn.
+    """
+    rates = sampled(neus.init("alanine-dipeptide", tmp_path / "config"), tmp_path / "run", {"steps": 24e6})
     for name, reference in (("flux_ab", 1.80e-6), ("rate_ba", 2.20e-4)):
-        assert abs(np.log(rates[name].value / reference)) < 3 * 0.44
+        assert abs(np.log(rates[name].value / reference)) < 3 * 0.24
