@@ -45,7 +45,7 @@ def seeded_runs(
     changes = {"sampling.method": "guided", "analysis.paths": 0} | changes
     changes |= {key: tomllib.loads(f"value = {value}")["value"] for key, value in settings}
     for seed in range(1, (args.seeds or seeds) + 1):
-        kept = {"sampling.keep_positions": "2 GB" if seed == RIDGE_SEED else 0}
+        kept = {"sampling.keep_positions": "4 GB" if seed == RIDGE_SEED else 0}
         run = neus.run(
             config, args.out / f"seed-{seed}", overrides=changes | kept | {"seed": seed}, report=False
         )

@@ -19,6 +19,5 @@ def coverage(estimates: list, true: float, *, share: bool = False) -> Coverage:
     value, low, high, exact = np.log(rows / (1 - rows) if share else rows).T
     scatter = np.nanstd(value, ddof=1)
     held = np.sum((low <= exact) & (exact <= high))
-    return Coverage(
-        int(held), np.nanmean(high - low) / 2 / (1.96 * scatter), scatter, np.nanmean(value - exact)
-    )
+    width = np.nanmean(high - low) / 2 / (1.96 * scatter) if np.isfinite(low).any() else np.nan
+    return Coverage(int(held), width, scatter, np.nanmean(value - exact))
