@@ -19,13 +19,15 @@ STEEPENING = 6.0
 """In kT: how much more the free energy must rise from a bin to the next than it did in the step before."""
 HIGHEST_FOOT = 12.0
 """In kT. Cliffs that start higher are at the fringe of any run."""
+RIDGE, RIDGE_SHARE = (0.2, 0.8), 0.1
+"""Every path passes bins with such a q+. If over this share of their weight is masked, the rates are in doubt."""
 
 Maps = Mapping[tuple[str, ...], Fields]
 
 
 def mask_cliffs(maps: Maps, ensemble: Ensemble) -> tuple[Maps, list[Finding]]:
     """The fields with NaN beyond their cliffs, and one finding, on the lowest cliff of the first grid that has any."""
-    masked, found = dict(maps), []
+    masked, found, on_ridge = dict(maps), [], 0.0
     remedy = "a shorter dynamics.frame" if ensemble.carried else "narrower strata there"
     for names, fields in maps.items():
         energy = fields["free_energy"]
@@ -39,16 +41,28 @@ def mask_cliffs(maps: Maps, ensemble: Ensemble) -> tuple[Maps, list[Finding]]:
         for array in arrays.values():
             array[beyond] = np.nan
         masked[names] = replace(fields, arrays={**fields.arrays, **arrays})
+        on_ridge = max(on_ridge, _share_of_ridge(fields, beyond))
         places = zip(fields.axes, fields.centers, foot, strict=True)
         where = ", ".join(f"{axis.name} = {centers[i]:.3g}" for axis, centers, i in places)
         warning = (
             f"The free energy has cliffs: the lowest rises by {rise[foot]:.0f} kT beside {where}. Unless the system "
             f"has such steps, no heavy walker has climbed those walls, so the {beyond.sum():,} bins beyond them are "
             "masked in every field but q+. Bins next to those may be too high as well, whatever the error maps say. "
-            f"Use {remedy}, or run longer."
         )
-        found.append(Finding(warning))
-    return masked, found[:1]
+        found.append(warning)
+    if not found:
+        return masked, []
+    remedy = f"Use {remedy}, or run longer."
+    if on_ridge <= RIDGE_SHARE:
+        return masked, [Finding(found[0] + remedy)]
+    ridge = f"Masked bins hold {on_ridge:.0%} of the weight on the barrier, so the rates may be wrong too. "
+    return masked, [Finding(found[0] + ridge + remedy, "the barrier lies beyond a cliff")]
+
+
+def _share_of_ridge(fields: Fields, beyond: np.ndarray) -> float:
+    q_forward = fields["q_forward"]
+    weight = np.nan_to_num(fields["probability"]) * ((q_forward > RIDGE[0]) & (q_forward < RIDGE[1]))
+    return float(weight[beyond].sum() / weight.sum()) if weight.any() else 0.0
 
 
 def _cliffs(energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

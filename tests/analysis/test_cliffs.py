@@ -11,8 +11,9 @@ X, Y = np.meshgrid(*[np.arange(-8.0, 9)] * 2, indexing="ij")
 BOWL = 0.5 * X**2 + 0.2 * Y**2
 
 
-def masked(energy):
-    arrays = {"free_energy": energy, "q_forward": 0 * X, "current_ab_error": np.stack([X, Y], axis=-1)}
+def masked(energy, q_forward=0 * X):
+    arrays = {"free_energy": energy, "q_forward": q_forward, "current_ab_error": np.stack([X, Y], axis=-1)}
+    arrays["probability"] = np.exp(-energy)
     maps, found = mask_cliffs(
         {("x", "y"): Fields((Axis("x"), Axis("y")), (EDGES, EDGES), arrays)}, Ensemble("")
     )
@@ -35,3 +36,9 @@ def test_steep_smooth_walls_empty_bins_and_the_far_fringe_are_not(energy):
     fields, found = masked(energy)
     assert found == []
     np.testing.assert_array_equal(fields["free_energy"], energy)
+
+
+@pytest.mark.parametrize(("barrier", "doubt"), [(5, "the barrier lies beyond a cliff"), (-2, None)])
+def test_the_rates_lose_their_intervals_if_the_barrier_is_among_the_masked_bins(barrier, doubt):
+    _, (finding,) = masked(BOWL + 10 * (X > 3), np.clip(0.5 + (X - barrier) / 4, 0, 1))
+    assert finding.doubt == doubt
