@@ -20,15 +20,15 @@ from neus_jax.storage.log import CORE, DECIDED, FLANK, UNDECIDED
 
 FINER = 3
 """The slab is drawn on cells that are so many times narrower than those on which the committor is solved."""
-_CAUGHT, _MARGIN = 0.99, 1.25
-"""The slab is `_MARGIN` times as thick as it takes to hold an end of this share of the steps that cross the surface.
-Gaussian steps then jump it in 1 crossing of 800."""
+_CAUGHT, _MARGIN, _CORE_MARGIN = 0.99, 1.6, 0.625
+"""The slab and its core are so many times as thick as it takes to hold an end of this share of the steps that cross
+the surface. Gaussian steps then jump the slab in 1 crossing of 10,000, and a molecule's several times as often."""
 _HEAVIEST = 0.004
 """No step counts for more than this share, so that one freak does not thicken the slab."""
 _LEAST_JOINING = 0.002
 """A wrong committor must not starve real paths of shots."""
 _UNSURE, _SURE = 0.3, 0.02
-"""The core is the inner half of the slab, and all cells with a committor further than `_UNSURE` from 0 and 1. A shot is
+"""The core also has all cells with a committor further than `_UNSURE` from 0 and 1. A shot is
 decided once it is outside the slab, with a committor within `_SURE` of either."""
 
 
@@ -96,11 +96,15 @@ class Slab:
         unit = np.sqrt(np.average(moves**2, axis=0, weights=weight)).clip(1)
         across = np.where(q > 0.5, fine.distances(q <= 0.5, unit), fine.distances(q > 0.5, unit))
         nearer = np.minimum(across[before], across[after])
-        reach = _MARGIN * np.quantile(nearer, _CAUGHT, weights=weight, method="inverted_cdf")
+        reach = np.quantile(nearer, _CAUGHT, weights=weight, method="inverted_cdf")
         doubt = np.minimum(q, 1 - q)
         # A cell with few legs can look sure by chance, so its neighbours must agree.
         nearby = mesh.spline(mesh.smoothed(np.minimum(chance, 1 - chance), 0.7), fine.grid.centers)
-        inside = [(across <= reach / 2) | (doubt > _UNSURE), across <= reach, nearby >= _SURE]
+        inside = [
+            (across <= _CORE_MARGIN * reach) | (doubt > _UNSURE),
+            across <= _MARGIN * reach,
+            nearby >= _SURE,
+        ]
         zones = np.select(inside, [CORE, FLANK, UNDECIDED], DECIDED) * np.where(q > 0.5, 1, -1)
         self.committor = q.astype(np.float32)
         self.zones = np.concatenate([self.zones, zones[None].astype(np.int8)])
