@@ -261,7 +261,7 @@ def rates_figure(series: dict[str, list[Analysis]], direct: dict[str, float]) ->
     constant.set_title("rate constant B→A (1/ps)", fontsize=10)
     for panel in (flux, currents, constant):
         panel.set(xscale="log", yscale="log", xlabel="crossings each way")
-        panel.legend(fontsize=7, loc="upper right")
+        panel.legend(fontsize=7, loc="lower right")
     return figure
 
 
