@@ -63,7 +63,8 @@ def mean(values: list[float]) -> str:
 
 
 def dipeptide(args: argparse.Namespace) -> None:
-    runs = seeded_runs(neus.init("alanine-dipeptide-equilibrium", args.out / "config"), args, 12, {})
+    kept = {"sampling.keep_positions": "512 MB"}  # all of them, for `ridge`
+    runs = seeded_runs(neus.init("alanine-dipeptide-equilibrium", args.out / "config"), args, 12, kept)
     compare(runs, DIPEPTIDE)
     print("share through φ = 0:", mean([run.channels["phi-0"]["ab"].value for run in runs]))
     for name in ("path_time_ab", "path_time_ba", "transmission"):
