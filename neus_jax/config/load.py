@@ -42,8 +42,9 @@ FILE = "file "
 """Starts the value that stands for a file's content in `Config.fixed`."""
 _MAY_CHANGE = ("stop", "analysis", "sampling.checkpoint_seconds", "system.include_dir")
 _PAPER_KEYS = {"ring", "allotment", "burn_in", "seeding", "steps_frames"}
-_FRAME, _GUIDED_FRAME = 0.1, 0.02
-"""In ps, for a molecule. A guided walker can split only at a frame, and it crosses a torsion's barrier in a few."""
+_FRAMES = {"guided": 0.02, "equilibrium": 0.04, "paper": 0.1}
+"""In ps, for a molecule, which can cross a torsion's barrier in 0.1. A guided walker can split only at a frame, and
+the equilibrium method's slab is as thick as a frame's move."""
 
 log = logging.getLogger("neus_jax")
 
@@ -276,7 +277,7 @@ def _with_frame(config: Config) -> Config:
     if not config.is_molecule or config.dynamics.frame is not None:
         return config
     timestep = config.dynamics.timestep
-    steps = max(round((_GUIDED_FRAME if config.method == "guided" else _FRAME) / timestep), 1)
+    steps = max(round(_FRAMES[config.method] / timestep), 1)
     dynamics = config.dynamics.model_copy(update={"frame": round(steps * timestep, 15)})
     return config.model_copy(update={"dynamics": dynamics})
 
