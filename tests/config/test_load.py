@@ -324,7 +324,8 @@ def test_a_count_or_a_width_can_be_set_over_auto(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("method", "timestep", "steps"), [("guided", "2 fs", 10), ("guided", "3 fs", 7), ("paper", "2 fs", 50)]
+    ("method", "timestep", "steps"),
+    [("guided", "2 fs", 10), ("equilibrium", "2 fs", 20), ("guided", "3 fs", 7), ("paper", "2 fs", 50)],
 )
 def test_a_molecule_needs_no_frame(peptide, method, timestep, steps):
     changes = {
