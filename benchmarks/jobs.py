@@ -11,7 +11,6 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -106,12 +105,21 @@ def gromacs(pdb: str, steps: int, turns: int) -> dict[str, Any]:
 
 
 def host_work(config: dict[str, Any], out: str, **joining: Any) -> dict[str, float]:
-    """The processor time that this process spends between batches, in the last three quarters of its iterations."""
+    """The processor time that this process spends between batches, in the last three quarters of its iterations.
+
+    That of exchanging counts is given apart, since a process spins while it waits for the others.
+    """
     import jax
+    from jax.experimental import multihost_utils
 
     from neus_jax.engine.jax_engine import JaxEngine
 
-    propagate, marks = JaxEngine.propagate, []
+    propagate, allgather, marks, exchanges = (
+        JaxEngine.propagate,
+        multihost_utils.process_allgather,
+        [],
+        Counter(),
+    )
 
     def timed(*inputs: Any) -> Any:
         began = time.process_time()
@@ -119,10 +127,16 @@ def host_work(config: dict[str, Any], out: str, **joining: Any) -> dict[str, flo
         marks.append((began, time.process_time()))
         return outputs
 
-    JaxEngine.propagate = timed
-    last, counted = neus_jax.run(config, out, analyze=False, **joining), marks[len(marks) // 4 :]
-    between = sum(after[0] - before[1] for before, after in pairwise(counted))
-    return {"seconds": between / (len(counted) - 1), "steps": last.steps / last.iterations}
+    def exchange(*inputs: Any, **options: Any) -> Any:
+        began, outputs = time.process_time(), allgather(*inputs, **options)
+        exchanges[len(marks)] += time.process_time() - began
+        return outputs
+
+    JaxEngine.propagate, multihost_utils.process_allgather = timed, exchange
+    last, counted = neus_jax.run(config, out, analyze=False, **joining), range(len(marks) // 4, len(marks))
+    between = statistics.fmean(marks[i][0] - marks[i - 1][1] for i in counted)
+    exchanging = statistics.fmean(exchanges[i] for i in counted)
+    return {"seconds": between - exchanging, "exchange": exchanging, "steps": last.steps / last.iterations}
 
 
 def analyze(run: str) -> dict[str, float]:

@@ -235,7 +235,11 @@ def width(bench: Bench) -> Iterator[str]:
 def processes(bench: Bench) -> Iterator[str]:
     """The host's work in an iteration of the example, with a replica for each process"""
     yield _header(
-        "replicas", "steps an iteration", "ms in the busiest process", "ms if one process holds all"
+        "replicas",
+        "steps an iteration",
+        "ms in the busiest process",
+        "ms to exchange counts",
+        "ms if one process holds all",
     )
     for count in (1, 2, 4):
         found = {}
@@ -243,10 +247,11 @@ def processes(bench: Bench) -> Iterator[str]:
             name = f"processes-{sharing}-of-{count}"
             system = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
             arguments = _guided(bench, name, sampling={"replicas": count})
-            arguments["config"] |= {"system": system, "stop": {"iterations": bench.steps(600)}}
+            arguments["config"] |= {"system": system, "stop": {"iterations": bench.steps(400)}}
             each = bench.measure_together(name, "host_work", sharing, **arguments)
-            found[sharing] = 1e3 * max(process["seconds"] for process in each)
-        yield _row(count, f"{each[0]['steps']:,.0f}", found[count], found[1])
+            found[sharing] = max(each, key=lambda process: process["seconds"])
+        costs = found[count]["seconds"], found[count]["exchange"], found[1]["seconds"]
+        yield _row(count, f"{found[count]['steps']:,.0f}", *(1e3 * cost for cost in costs))
 
 
 def _helix(bench: Bench, residues: int, solvent: str | None) -> dict[str, Any]:
