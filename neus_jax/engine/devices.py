@@ -93,8 +93,12 @@ class Devices:
         return gather(tree, rows)
 
     def as_inputs(self, tree: Any) -> Any:
-        """For a function from `on_each`, which splits NumPy's arrays by itself in a fraction of `spread`'s time."""
-        return tree if self.local and self.on_cpu else self.spread(tree)
+        """For a function from `on_each`, which splits NumPy's arrays by itself in a fraction of `spread`'s time.
+
+        JAX refuses to split them once it has several processes, even over the devices of one.
+        """
+        splits = self.count == 1 or jax.process_count() == 1
+        return tree if splits and self.on_cpu else self.spread(tree)
 
     def spread(self, tree: Any) -> Any:
         """Split arrays that every process holds along their first axis."""
