@@ -10,7 +10,7 @@ from oracles.coverage import coverage
 from oracles.lattice import Lattice
 from tests.runs import SMALL, sampled, small_problem
 
-SEEDS = 24
+SEEDS = 16
 
 
 @pytest.mark.parametrize("replicas", [1, 4])

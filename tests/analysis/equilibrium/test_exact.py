@@ -31,7 +31,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def results(folder):
-    return neus.run(well.config(KT, 6e7) | {"analysis": BINS}, folder)
+    return neus.run(well.config(KT, 1e8) | {"analysis": BINS}, folder)
 
 
 def in_bins(values):
@@ -114,7 +114,7 @@ def test_two_channels_round_a_periodic_cv_share_the_flux_by_their_conductance(tm
         "basins": {"A": {"range": {"x": [-1.8, -1.3]}, "start": [-1.6]}, "B": {"range": {"x": [1.3, 1.8]}}},
         "strata": {"x": {"count": 3}},
         "sampling": {"method": "equilibrium"},
-        "stop": {"steps": 1.5e7},
+        "stop": {"steps": 3e7},
         "analysis": {"channels": {"near": {"cv": "x", "at": 0}, "far": {"cv": "x", "at": np.pi}}},
     }
     results = neus.run(config, tmp_path, report=False)
