@@ -10,7 +10,7 @@ from oracles.coverage import coverage
 from oracles.lattice import Lattice
 from tests.runs import SMALL, sampled, small_problem
 
-SEEDS = 16
+SEEDS = 24
 
 
 @pytest.mark.parametrize("replicas", [1, 4])
