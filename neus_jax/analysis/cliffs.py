@@ -28,7 +28,6 @@ Maps = Mapping[tuple[str, ...], Fields]
 def mask_cliffs(maps: Maps, ensemble: Ensemble) -> tuple[Maps, list[Finding]]:
     """The fields with NaN beyond their cliffs, and one finding, on the lowest cliff of the first grid that has any."""
     masked, found, on_ridge = dict(maps), [], 0.0
-    remedy = "a shorter dynamics.frame" if ensemble.carried else "narrower strata there"
     for names, fields in maps.items():
         energy = fields["free_energy"]
         rise, is_top = _cliffs(energy)
@@ -52,7 +51,8 @@ def mask_cliffs(maps: Maps, ensemble: Ensemble) -> tuple[Maps, list[Finding]]:
         found.append(warning)
     if not found:
         return masked, []
-    remedy = f"Use {remedy}, or run longer."
+    change = "a shorter dynamics.frame" if ensemble.carried else "narrower strata there"
+    remedy = f"Use {change}, or run longer."
     if on_ridge <= RIDGE_SHARE:
         return masked, [Finding(found[0] + remedy)]
     ridge = f"Masked bins hold {on_ridge:.0%} of the weight on the barrier, so the rates may be wrong too. "
