@@ -53,6 +53,7 @@ def save(run: Path, iteration: int, arrays: Arrays) -> None:
                 _save_directly(plain / str(iteration), tree)
         _read(folder / str(iteration), folder / str(iteration))
     except Exception as error:
+        # Writes that orbax has abandoned may bring its temporary folder back. The next resume removes that.
         _remove_all_but(folder, earlier)
         for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES):
             if os.strerror(code) in str(error):  # tensorstore reports these as a ValueError

@@ -133,8 +133,9 @@ def test_a_disk_that_fills_during_a_checkpoint_keeps_the_older_ones(run, whole, 
         checkpoint.save(run, 25, arrays)
     gc.collect()
     assert (caplog.messages, capfd.readouterr().err) == ([], "")
-    assert sorted(path.name for path in (run / "checkpoints").iterdir()) == ["10", "20"]
+    assert saved_iterations(run) == [20, 10]
     assert log_bytes(run_to(run, 30)) == whole
+    assert {path.name for path in (run / "checkpoints").iterdir()} == set(map(str, saved_iterations(run)))
 
 
 def test_no_checkpoint_is_saved_ahead_of_a_log_that_did_not_reach_the_disk(run, monkeypatch):
