@@ -7,7 +7,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import sections
+from benchmarks import sections, water
 from benchmarks.bench import Bench, Skipped
 
 SECTIONS = {
@@ -16,6 +16,8 @@ SECTIONS = {
     "answer": sections.answer,
     "peptide": sections.peptide,
     "solvent": sections.solvent,
+    "water": water.speed,
+    "large": water.large,
     "scaling": sections.scaling,
     "commands": sections.commands,
     "westpa": sections.westpa,

@@ -23,9 +23,9 @@ CLOCK = OwnClock()
 STARTED = CLOCK.monotonic()
 
 
-def _peak_gigabytes() -> float:
+def peak_gigabytes(process: str = "self") -> float:
     """`getrusage` would report the parent's peak, if that were larger."""
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{process}/status").read_text().splitlines())
     return int(status["VmHWM"].split()[0]) * 1024 / 1e9
 
 
@@ -94,7 +94,7 @@ def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, 
         "segments": SegmentLog(Path(out)).segments,
         "startup": CLOCK.monotonic() - STARTED - last.seconds,
         "compile": spent["compile"],
-        "memory": _peak_gigabytes(),
+        "memory": peak_gigabytes(),
     }
 
 
@@ -142,7 +142,7 @@ def host_work(config: dict[str, Any], out: str, **joining: Any) -> dict[str, flo
 def analyze(run: str) -> dict[str, float]:
     """All that `neus analyze` does, with its imports, compiling, figures and report."""
     neus_jax.analyze(run)
-    return {"seconds": CLOCK.monotonic() - STARTED, "memory": _peak_gigabytes()}
+    return {"seconds": CLOCK.monotonic() - STARTED, "memory": peak_gigabytes()}
 
 
 def _stepper(molecule: Any, **target: Any) -> Any:

@@ -38,8 +38,8 @@ def pick_states(
     found = [(np.zeros(0, int), np.zeros(0), np.zeros(0))]
     for frames in stream(log, first=first, reverse=True):
         outside = np.flatnonzero(frames.label == OUTSIDE)
-        own = outside[stored.at(frames.block.first_frame + outside)[1]]
-        if len(outside) and not len(own) and any_stored:
+        own = outside[stored.has_whole(frames.block.first_frame + outside)]
+        if len(outside) and not len(own) and any_stored and log.info.repeats:  # OpenMM's have gaps
             break
         any_stored |= len(own) > 0
         rows, weight = frames.block.first_frame + own, weigh(frames)[own]

@@ -1,4 +1,4 @@
-"""`check`: validate a config and say what it would run, without simulating."""
+"""`check`: validate a config and say what it would run."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from neus_jax.config.builders.problem import Assembly, assemble, readable
+from neus_jax.config.builders.atoms import Atoms
+from neus_jax.config.builders.problem import Assembly, assemble, readable, replica_count
 from neus_jax.config.load import Config, Source, load_config
 from neus_jax.engine.devices import prepare_devices
+from neus_jax.engine.openmm.speed import measure_speed
 from neus_jax.regions.axis import IN_A, IN_B
 from neus_jax.regions.strata import GridStrata, Windows
 from neus_jax.sampling.equilibrium.bias import bias_mesh
 from neus_jax.sampling.sizes import Sizes, biased_walkers, guided_walkers
+from neus_jax.systems.molecule import Molecule
 
+_MUCH_WAITING = 0.15
 _LISTED = 12
 """The most atoms or centres on a line."""
 
@@ -40,7 +44,7 @@ class Check:
 
 
 def check(config: Source, *, overrides: Mapping[str, Any] | None = None) -> Check:
-    """Raise the `InputError` that `run` would. This runs the config's `file.py:name` code."""
+    """Raise the `InputError` that `run` would. This runs the config's `file.py:name` code, and times OpenMM."""
     loaded = load_config(config, overrides)
     prepare_devices()
     built = assemble(loaded)
@@ -53,7 +57,7 @@ def check(config: Source, *, overrides: Mapping[str, Any] | None = None) -> Chec
         **({"Walls": _walls(loaded, built)} if built.walls else {}),
         "Starts": _starts(built, starts),
         **({"Potential energy": _energies(loaded, built)} if None not in built.energies else {}),
-        "Needs": _needs(built.sizes),
+        "Needs": [*_needs(built.sizes), *([] if built.system.by_jax else _wall_time(built))],
     }
     text = "\n".join("\n  ".join([title, *lines]) for title, lines in sections.items())
     return Check(built.problem.strata.count, starts, built.sizes, loaded.warnings, text, built.energies)
@@ -62,12 +66,17 @@ def check(config: Source, *, overrides: Mapping[str, Any] | None = None) -> Chec
 def _system(config: Config, built: Assembly) -> Iterator[str]:
     system, dynamics, shape = config.system, config.dynamics, built.system.shape
     if (molecule := built.system.molecule) is not None:
-        solvent = "implicit solvent" if "born" in molecule.terms else "vacuum"
-        yield f"{shape[0]} atoms in {solvent}, with {len(molecule.constrained)} constrained bonds"
+        rigid = f"{len(molecule.constrained):,} constrained bonds"
+        yield f"{len(molecule.masses):,} atoms in {_surroundings(molecule)}, with {rigid}"
+        if molecule.beyond_jax:
+            yield f"run by OpenMM, as {molecule.beyond_jax}"
+            if len(recorded := molecule.layout.recorded) < len(molecule.masses):
+                yield f"trajectories will hold the {len(recorded):,} atoms that are not solvent"
     else:
         yield f"{system.model or system.energy or system.force or system.step}, positions of shape {list(shape)}"
     unit = " ps" if config.is_molecule else ""
     heat = f"{dynamics.temperature:g} K" if config.is_molecule else f"kT = {dynamics.kT or 0:g}"
+    heat += f" and {dynamics.pressure:g} bar" if dynamics.pressure else ""
     friction = f"friction {dynamics.friction or 0:g}{' / ps' * config.is_molecule}"
     kind = (
         "Markov chain" if system.is_chain else f"{dynamics.integrator.title()} dynamics at {heat}, {friction}"
@@ -75,18 +84,39 @@ def _system(config: Config, built: Assembly) -> Iterator[str]:
     yield f"{kind}; a frame is {dynamics.steps_per_frame} × {dynamics.timestep:g}{unit}"
 
 
+def _surroundings(molecule: Molecule) -> str:
+    if not molecule.beyond_jax:
+        return "implicit solvent" if "born" in molecule.terms else "vacuum"
+    from neus_jax.systems.contexts import surroundings  # loads OpenMM
+
+    return surroundings(molecule.system, molecule.box)
+
+
 def _cvs(config: Config, built: Assembly) -> Iterator[str]:
     atoms = built.system.atoms
-    for name, (cv, groups) in built.cvs.items():
-        table = config.cvs[name]
-        named = [[f"{i} ({atoms.label(i)})" if atoms.molecule else str(i) for i in group] for group in groups]
-        parts = ["atoms " + " with ".join(map(_listing, named))] if groups else []
+    for name, each in built.cvs.items():
+        table, cv, groups = config.cvs[name], each.cv, each.atoms
+        named = [_listing([_atom(atoms, i) for i in group]) for group in groups]
+        if table.kind in ("distance", "angle", "dihedral"):
+            named = [
+                ", ".join(
+                    x if len(group) == 1 else f"[the centre of {x}]"
+                    for x, group in zip(named, groups, strict=True)
+                )
+            ]
+        parts = ["atoms " + " with ".join(named)] if groups else []
+        if table.native_contacts and each.pairs is not None:
+            parts.insert(0, f"{len(each.pairs)} pairs")
         if table.kind in ("position", "momentum", "function", "committor"):
             what = getattr(table, table.kind)
             parts.insert(0, what.name if table.committor else str(what))
         unit = f" in {cv.axis.unit}" if cv.axis.unit else ""
         period = f", period {cv.axis.period:g}" if cv.axis.period else ""
         yield f"{name}: {table.kind} {', '.join(parts)}{unit}{period}"
+
+
+def _atom(atoms: Atoms, index: int) -> str:
+    return f"{index} ({atoms.label(index)})" if atoms.molecule else str(index)
 
 
 def _bias(built: Assembly) -> Iterator[str]:
@@ -154,6 +184,44 @@ def _needs(sizes: Sizes) -> Iterator[str]:
     log = "a log that grows until the run stops" if sizes.log is None else f"{readable(sizes.log)} of log"
     stored = f"{readable(sizes.checkpoints)} of checkpoints, {readable(sizes.positions)} of positions"
     yield f"disk: at most {stored} and {log}"
+
+
+def _wall_time(built: Assembly) -> Iterator[str]:
+    simulation, stop, settings = built.problem.dynamics, built.stop, built.settings
+    speed = measure_speed(simulation, built.problem.starts[0])
+    limits = [] if stop.steps is None else [stop.steps]
+    if stop.iterations is not None:
+        walkers = (
+            guided_walkers(settings)
+            if settings.method == "guided"
+            else 2 * built.problem.strata.count * settings.walkers
+        )
+        limits.append(
+            stop.iterations
+            * replica_count(built)
+            * walkers
+            * settings.max_frames
+            * simulation.steps_per_frame
+        )
+    steps = (max if stop.require == "all" else min)(limits, default=None)
+    total = (
+        f"{'about' if steps == stop.steps else 'at most'} {_duration(steps / speed.steps)}"
+        if steps
+        else "not bounded by [stop]"
+    )
+    daily = speed.steps * simulation.timestep * 86.4
+    yield (
+        f"wall time: {total}, at {speed.steps:,.0f} steps a second or {daily:,.1f} ns a day "
+        f"on {speed.workers} worker{'s' * (speed.workers > 1)} of OpenMM's {speed.platform} platform"
+    )
+    if speed.waiting > _MUCH_WAITING:
+        yield f"about {speed.waiting:.0%} of it passes between frames; a longer dynamics.frame would save that"
+
+
+def _duration(seconds: float) -> str:
+    units = (("days", 86400), ("hours", 3600), ("minutes", 60))
+    unit, size = next((pair for pair in units if seconds >= 2 * pair[1]), ("seconds", 1))
+    return f"{seconds / size:,.{int(seconds < 10 * size)}f} {unit}"
 
 
 def _listing(items: list[str]) -> str:

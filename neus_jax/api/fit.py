@@ -40,7 +40,8 @@ def fit(
     widths = [require_count("hidden", width, 1, MAX_WIDTH) for width in hidden]
     steps, seed = require_count("steps", steps, ROUNDS, MAX_STEPS), require_count("seed", seed, 0)
     names = inputs.split(",") if isinstance(inputs, str) else inputs or [axis.name for axis in log.info.axes]
-    features = choose_features(names, log.info, kept_molecule(log.run))
+    molecule = kept_molecule(log.run)
+    features = choose_features(names, log.info, molecule and molecule.recorded())
     options, folder = stored_options(log.run), output_folder(log.run, out)
     result = train(features, *log_examples(log, options, features), widths, steps, seed, progress)
     with disk_errors(folder):

@@ -16,6 +16,7 @@ from neus_jax.config.load import Source
 from neus_jax.config.schema.analysis import stored_options
 from neus_jax.config.snapshot import load_stored
 from neus_jax.engine.base import Problem
+from neus_jax.engine.choice import engines
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_B
@@ -27,6 +28,8 @@ from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.positions import StoredPositions
 
 MAX_SHOTS, MAX_COORDINATES = 1_000_000, 100_000_000
+_SHOTS = 2**31
+"""Keeps the noise of OpenMM's shots apart from that of a run."""
 
 
 def shoot(
@@ -59,7 +62,7 @@ def shoot(
     limits = float(between[0]), float(between[1])
     states, shots = require_count("states", states, 1), require_count("shots", shots, 2)
     seed = require_count("seed", seed, 0)
-    most = min(MAX_SHOTS, MAX_COORDINATES // math.prod(log.info.position_shape))
+    most = min(MAX_SHOTS, MAX_COORDINATES // math.prod(log.info.state_shape or log.info.position_shape))
     if (total := states * shots) > most:
         raise InputError(f"states × shots is {total:,}; the limit for this system is {most:,}. Use fewer.")
     loaded, folder = load_stored(log.run, config), output_folder(log.run, out)
@@ -95,13 +98,19 @@ def shoot_states(
     progress: Callable[[int, int], None] | None = None,
 ) -> np.ndarray:
     """For each of the frames `rows`, how many of `shots` trajectories reach B before A."""
-    positions, stored = StoredPositions(log.run).at(rows)
+    positions, stored = StoredPositions(log.run).whole(rows)
     if not stored.all():
         raise InputError(
             f"{log.run} is running, and has overwritten the states picked; shoot when it has ended."
         )
-    batch = Shots(problem, np.repeat(positions, shots, axis=0), seed)
-    values = batch.starts.cvs.reshape(len(rows), shots, -1)
+    with engines(problem, (_SHOTS, seed)) as make_engine:
+        batch = Shots(problem, np.repeat(positions, shots, axis=0), seed, make_engine)
+        _require_positions_alone(problem, committor, batch.starts.cvs.reshape(len(rows), shots, -1))
+        return (batch.first_basins(progress) == IN_B).reshape(len(rows), shots).sum(axis=1)
+
+
+def _require_positions_alone(problem: Problem, committor: Committor, values: np.ndarray) -> None:
+    """`values` are the CVs as the shots start: [states, shots, CVs]."""
     for column, axis in enumerate(problem.cvs.axes):
         spread = np.abs(axis.wrap(values[:, 1:, column] - values[:, :1, column])).max()
         if axis.name in committor.cvs and spread > 1e-4 * np.abs(values[..., column]).max():
@@ -109,4 +118,3 @@ def shoot_states(
                 f"the committor depends on {axis.name}, which changes when velocities are drawn afresh; "
                 "shoot a committor of positions alone, with --grid or from `neus fit --inputs`."
             )
-    return (batch.first_basins(progress) == IN_B).reshape(len(rows), shots).sum(axis=1)

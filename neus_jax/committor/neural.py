@@ -76,7 +76,11 @@ def choose_features(inputs: Sequence[str], info: RunInfo, molecule: Molecule | N
         _check_family(name, info, molecule)
     axes = tuple(recorded[name] for name in dict.fromkeys(inputs) if name in recorded)
     names = [axis.name for axis in axes]
-    dihedrals = _torsions(molecule.bonds) if molecule and "dihedrals" in families else ()
+    dihedrals = (
+        _torsions(molecule.bonds[_solute(molecule)[molecule.bonds[:, 0]]])
+        if molecule and "dihedrals" in families
+        else ()
+    )
     distances = _pairs(info, molecule) if "distances" in families else ()
     names += ["–".join(_atom(atom, molecule) for atom in atoms) for atoms in dihedrals + distances]
     if "positions" in families:
@@ -101,6 +105,11 @@ def _check_family(name: str, info: RunInfo, molecule: Molecule | None) -> None:
         raise InputError("inputs: distances needs a position with one row for each particle; use positions.")
 
 
+def _solute(molecule: Molecule) -> np.ndarray:
+    """Molecules of solvent change places, so no input can follow one."""
+    return molecule.layout.solute if molecule.beyond_jax else np.ones(len(molecule.masses), bool)
+
+
 def _torsions(bonds: np.ndarray) -> tuple[tuple[int, ...], ...]:
     """Every chain of three bonds, once."""
     bonded = defaultdict(list)
@@ -113,7 +122,11 @@ def _torsions(bonds: np.ndarray) -> tuple[tuple[int, ...], ...]:
 
 def _pairs(info: RunInfo, molecule: Molecule | None) -> tuple[tuple[int, ...], ...]:
     """Every pair of a molecule's heavy atoms, or of a model's particles."""
-    atoms = np.flatnonzero(molecule.elements != "H").tolist() if molecule else range(info.position_shape[0])
+    atoms = (
+        np.flatnonzero(molecule.heavy & _solute(molecule)).tolist()
+        if molecule
+        else range(info.position_shape[0])
+    )
     return tuple(combinations(atoms, 2))
 
 

@@ -43,9 +43,9 @@ class Code:
         function = self._find(key)
 
         @wraps(function, updated=())
-        def traced_afresh(*arguments: Any) -> Any:
+        def traced_afresh(*arguments: Any, **keywords: Any) -> Any:
             with _trace_context()(self._token):
-                return function(*arguments)
+                return function(*arguments, **keywords)
 
         return traced_afresh
 

@@ -40,7 +40,7 @@ Source = str | PathLike[str] | Mapping[str, Any]
 
 FILE = "file "
 """Starts the value that stands for a file's content in `Config.fixed`."""
-_MAY_CHANGE = ("stop", "analysis", "sampling.checkpoint_seconds", "system.include_dir")
+_MAY_CHANGE = ("stop", "analysis", "sampling.checkpoint_seconds", "system.include_dir", "system.platform")
 _PAPER_KEYS = {"ring", "allotment", "burn_in", "seeding", "steps_frames"}
 _FRAMES = {"guided": 0.02, "equilibrium": 0.04, "paper": 0.1}
 """In ps, for a molecule, which can cross a torsion's barrier in 0.1. A guided walker can split only at a frame, and
@@ -155,6 +155,7 @@ class Config(Sourced):
     def built_strata(self) -> Strata:
         spans = {name: (0.0, 180.0) for name, cv in self.cvs.items() if cv.angle}
         spans |= {name: (0.0, 1.0) for name, cv in self.cvs.items() if cv.committor and not cv.logit}
+        spans |= {name: (0.0, 1.0) for name, cv in self.cvs.items() if cv.native_contacts}
         return make_strata(self.strata, self.axes, spans, self.method)
 
     @property
@@ -187,8 +188,9 @@ class Config(Sourced):
             for key in sorted(given - {"timestep", "frame"}):
                 raise Fault(f"dynamics.{key}", "does not apply to a Markov step; remove it")
             return self
-        if "kernel" in given and not self.is_molecule:
-            raise Fault("dynamics.kernel", "applies only to a molecule; remove it")
+        for key in ("kernel", "pressure"):
+            if key in given and not self.is_molecule:
+                raise Fault(f"dynamics.{key}", "applies only to a molecule; remove it")
         if wrong in given:
             kind = "a molecule" if self.is_molecule else "a model in reduced units"
             raise Fault(f"dynamics.{wrong}", f"does not apply to {kind}; give dynamics.{heat}")

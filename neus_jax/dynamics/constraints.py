@@ -33,9 +33,7 @@ class Constraints:
     ) -> None:
         self._first, self._second = pairs.T.astype(np.int32)
         self._squared = column(lengths**2)
-        bonds = np.arange(len(pairs))
-        incidence = np.zeros((len(pairs), len(masses)))
-        incidence[bonds, self._first], incidence[bonds, self._second] = 1, -1
+        incidence = _incidence(pairs, len(masses))
         coupling = incidence / masses @ incidence.T
         self._own = column(np.diag(coupling))
         self._coupling = _sparse(coupling)
@@ -97,12 +95,29 @@ def _sparse(matrix: np.ndarray) -> Sparse:
     return Sparse.of(rows, len(matrix), matrix[rows, columns]).reading(np.append(columns, 0))
 
 
-def _sweeps(coupling: np.ndarray, bonds: np.ndarray) -> int:
+def is_solvable(pairs: np.ndarray, masses: np.ndarray, positions: np.ndarray) -> bool:
+    incidence = _incidence(pairs, len(masses))
+    return (
+        not len(pairs)
+        or _radius(incidence / masses @ incidence.T, incidence @ positions) <= _STRONGEST_COUPLING
+    )
+
+
+def _incidence(pairs: np.ndarray, atoms: int) -> np.ndarray:
+    incidence, bonds = np.zeros((len(pairs), atoms)), np.arange(len(pairs))
+    incidence[bonds, pairs[:, 0]], incidence[bonds, pairs[:, 1]] = 1, -1
+    return incidence
+
+
+def _radius(coupling: np.ndarray, bonds: np.ndarray) -> float:
     """A sweep shrinks the error by the spectral radius of the off-diagonal coupling."""
     matrix = coupling * (bonds @ bonds.T)
     scale = np.sqrt(np.diag(matrix))
-    radius = np.abs(np.linalg.eigvalsh(matrix / np.outer(scale, scale)) - 1).max()
-    if radius > _STRONGEST_COUPLING:
+    return float(np.abs(np.linalg.eigvalsh(matrix / np.outer(scale, scale)) - 1).max())
+
+
+def _sweeps(coupling: np.ndarray, bonds: np.ndarray) -> int:
+    if (radius := _radius(coupling, bonds)) > _STRONGEST_COUPLING:
         raise InputError(
             "system.constraints: the constraints are too tightly coupled to solve, as in a rigid angle or a "
             'small ring; use constraints = "h-bonds", or a smaller hydrogen_mass.'

@@ -4,22 +4,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 
-from neus_jax.dynamics.base import Dynamics
 from neus_jax.regions.basins import Basins
 from neus_jax.regions.cvs import CVs
 from neus_jax.regions.strata import Strata
 
+Process = TypeVar("Process")
+"""A `Dynamics` for JAX, or a `Simulation` for OpenMM. Each has `steps_per_frame`."""
+
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Generic[Process]):
     """A process and the regions that define its transition. `starts` stacks positions on its first axis."""
 
-    dynamics: Dynamics
+    dynamics: Process
     cvs: CVs
     basins: Basins
     strata: Strata
@@ -60,6 +62,13 @@ class Orders(NamedTuple):
     first_frame: Any = 0
 
 
+class Snapshots(NamedTuple):
+    """Whole positions of a fair sample of a batch's `frames`, from an engine whose `Segments.position` has less."""
+
+    frames: np.ndarray
+    position: np.ndarray
+
+
 class Segments(NamedTuple):
     """What a batch's walkers did, in their order. `cvs`, `label` and `position` hold their frames end to end."""
 
@@ -70,6 +79,7 @@ class Segments(NamedTuple):
     position: np.ndarray
     lane_frames: int
     """The frames that were computed, by busy and idle lanes together."""
+    snapshots: Snapshots | None = None
 
 
 class Engine(Protocol):

@@ -26,6 +26,7 @@ def prepare_devices() -> None:
 
     XLA does not spread operations as small as ours over cores. The count is fixed once JAX has computed.
     """
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # OpenMM's workers may need the GPUs
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):

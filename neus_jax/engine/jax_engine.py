@@ -76,7 +76,12 @@ class JaxEngine:
     """An `Engine` that runs all walkers of a batch as lanes of one compiled loop on each device."""
 
     def __init__(
-        self, problem: Problem, rule: Rule, walkers: int, max_frames: int, devices: Devices | None = None
+        self,
+        problem: Problem[Dynamics],
+        rule: Rule,
+        walkers: int,
+        max_frames: int,
+        devices: Devices | None = None,
     ) -> None:
         self._problem, self._rule, self._max_frames = problem, rule, max_frames
         self._devices = devices = devices or Devices()
@@ -112,8 +117,8 @@ class JaxEngine:
             slice(first, first + self.capacity) for first in range(0, len(orders.indices), self.capacity)
         )
         parts = [self._run_batch(select(starts, rows), select(orders, rows), key, table) for rows in batches]
-        exits, segments = joined([(exits, segments[:-1]) for exits, segments in parts])
-        return exits, Segments._make((*segments, sum(segments.lane_frames for _, segments in parts)))
+        exits, segments = joined([(exits, segments[:-2]) for exits, segments in parts])
+        return exits, Segments._make((*segments, sum(segments.lane_frames for _, segments in parts), None))
 
     def _copies(self, table: Any) -> Any:
         """One for each device. JAX's arrays cannot change, so a table of them is sent only once."""
@@ -149,7 +154,7 @@ class JaxEngine:
         length = length[rows].astype(np.int64)
         self._check_health(status[rows], orders, length)
         frames = devices.take([out.cvs, out.label, out.position], np.repeat(rows, length), numbered(length))
-        segments = Segments._make((destination[rows], length, *frames, int(lane_frames.sum())))
+        segments = Segments._make((destination[rows], length, *frames, int(lane_frames.sum()), None))
         if on_host:
             return select(devices.to_host(exits), rows), segments
         return devices.to_home(exits, np.resize(rows, self.capacity).astype(np.int32)), segments

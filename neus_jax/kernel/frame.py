@@ -130,6 +130,9 @@ class _Writer:
             self._restore_lengths()
 
     def center(self) -> np.ndarray:
+        """The origin that CVs are measured from."""
+        if self._molecule.anchored:
+            return objects([self._code.zero] * 3)
         total = self._code.variable([0, 0, 0])
         with self._code.loop(self._atoms) as atom:
             total[0] += self.position[atom] * atom.constant(self._masses / self._masses.sum())
@@ -152,6 +155,8 @@ class _Writer:
         for atom, row in enumerate(objects(added)):
             if any(isinstance(each, Value) or each for each in row):
                 self.force[atom] += row
+        if self._molecule.anchored:
+            return
         net = np.sum(added, axis=0)
         with self._code.loop(self._atoms) as each:
             self.force[each] -= net * each.constant(self._masses / self._masses.sum())

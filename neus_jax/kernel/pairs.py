@@ -13,7 +13,7 @@ from neus_jax.engine.base import numbered
 from neus_jax.kernel.code import Array, Code, Index
 from neus_jax.kernel.tracing import inline
 from neus_jax.kernel.values import Value
-from neus_jax.systems.forcefield.born import Born
+from neus_jax.systems.forcefield.born import Born, neck, neck_matrix
 from neus_jax.systems.forcefield.central import Sides, bending, nonbonded, nonbonded_matrix, with_slope
 from neus_jax.systems.molecule import Terms
 
@@ -117,20 +117,23 @@ def add_solvated(
     The third needs the first's derivatives. They take two numbers for each pair, unless `frugal` has them
     computed again.
     """
-    born, own = Born(terms["born"].values, jnp), terms["born"].values[:, :3].T
+    born = Born(terms["born"].values, jnp)
+    own = terms["born"].values[:, : born.own_columns].T
     pairs = np.argwhere(np.triu(np.ones((atoms, atoms)), 1))
+    necks = [neck_matrix(terms, atoms)[:, *ends.T] for ends in (pairs, pairs[:, ::-1]) if "necks" in terms]
     descreening, radii, radius_slope, by_radius = (code.array(atoms) for _ in range(4))
     kept = code.array(0 if frugal else len(pairs), 2)
 
     def of_both(pair: _Pair) -> np.ndarray:
-        return np.stack([pair.first.constant(own), pair.second.constant(own)], axis=-1)
+        return np.stack([pair.first.constant(own[:3]), pair.second.constant(own[:3])], axis=-1)
 
     def descreen(pair: _Pair) -> tuple[np.ndarray, np.ndarray]:
         """How much each atom is descreened by the other, and the derivatives over the distance."""
         inverse = pair.inverse
         distance = pair.squared * inverse
         distance.inverse = inverse
-        values, slopes = inline(code, partial(_descreening, born), of_both(pair), distance)
+        constants = [pair.row.constant(each) for each in necks]
+        values, slopes = inline(code, partial(_descreening, born), of_both(pair), distance, *constants)
         return values, slopes * inverse
 
     with code.loop(atoms) as atom:
@@ -159,9 +162,15 @@ def add_solvated(
         pair.push(force, -(by_descreening[pair.first][0] * first + by_descreening[pair.second][0] * second))
 
 
-def _descreening(born: Born, own: Any, distance: Any) -> Any:
-    of = partial(born.of_atoms(*own).descreening, held=jax.lax.stop_gradient)
-    return with_slope(lambda at: jnp.stack([of(at, 0, 1), of(at, 1, 0)]), distance)
+def _descreening(born: Born, own: Any, distance: Any, *necks: Any) -> Any:
+    def of(atom: int, at: Any) -> Any:
+        spheres = born.of_atoms(*own).descreening(at, atom, 1 - atom, held=jax.lax.stop_gradient)
+        if not necks:
+            return spheres
+        peak, height, reach = necks[atom]
+        return spheres + neck(at, peak, height, reach, jnp)
+
+    return with_slope(lambda at: jnp.stack([of(0, at), of(1, at)]), distance)
 
 
 def _radius(born: Born, own: Any, descreening: Any) -> Any:

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,31 @@ from jaxtyping import Array, ArrayLike, Float, Float32, Shaped
 from neus_jax.regions.axis import Axis
 
 States = Mapping[str, Shaped[Array, "... lanes"]]
-Box = Sequence[float] | float | None
-"""The sides of a periodic box. Distances and angles in one use the nearest image."""
+NATIVE_SHARPNESS, NATIVE_SLACK = 50.0, 1.8
+"""β in 1/nm, and λ, of Best, Hummer and Eaton's fraction of native contacts (PNAS 110, 17874)."""
+_NEIGHBOURS = np.array(list(product((0, 1, -1), repeat=3)), np.float32)
+
+
+class Cell(NamedTuple):
+    """A box of any shape, whose edge vectors are a position's last three rows. Its molecules are whole.
+
+    So atoms of one molecule are as far apart as they lie, and those of two as their nearest images.
+    """
+
+    piece: np.ndarray
+    """For each atom, the number of its molecule."""
+
+
+class Group(NamedTuple):
+    """Atoms that stand for their centre of mass."""
+
+    atoms: Sequence[int]
+    masses: np.ndarray
+
+
+Box = Sequence[float] | float | Cell | None
+"""A `Cell`, or the sides of a fixed box. Distances and angles in one use the nearest image."""
+Points = Sequence[int | Group]
 
 
 class CV(NamedTuple):
@@ -97,7 +121,7 @@ def takes_momentum(of_walker: Callable[..., Any]) -> bool:
     return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 1
 
 
-def distance(name: str, atoms: Sequence[int], *, box: Box = None, unit: str = "") -> CV:
+def distance(name: str, atoms: Points, *, box: Box = None, unit: str = "") -> CV:
     def measure(state: States) -> Array:
         (bond,) = _bonds(state["position"], atoms, box)
         return _sqrt(_dot(bond, bond))
@@ -105,7 +129,7 @@ def distance(name: str, atoms: Sequence[int], *, box: Box = None, unit: str = ""
     return CV(Axis(name, None, unit), measure)
 
 
-def angle(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
+def angle(name: str, atoms: Points, *, box: Box = None) -> CV:
     """The angle at the middle one of three atoms, from 0° to 180°."""
 
     def measure(state: States) -> Array:
@@ -118,7 +142,7 @@ def angle(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
     return CV(Axis(name, None, "deg"), measure)
 
 
-def dihedral(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
+def dihedral(name: str, atoms: Points, *, box: Box = None) -> CV:
     """The torsion about the middle two of four atoms, with IUPAC's sign."""
 
     def measure(state: States) -> Array:
@@ -126,16 +150,19 @@ def dihedral(name: str, atoms: Sequence[int], *, box: Box = None) -> CV:
         near, far = jnp.cross(first, middle, axis=0), jnp.cross(middle, last, axis=0)
         return jnp.degrees(_arctan2(_sqrt(_dot(middle, middle)) * _dot(first, far), _dot(near, far)))
 
-    return CV(Axis(name, 360.0, "deg"), measure, atoms if box is None else ())
+    single = [atom for atom in atoms if not isinstance(atom, Group)]
+    return CV(Axis(name, 360.0, "deg"), measure, single if box is None and len(single) == len(atoms) else ())
 
 
-def gyration(name: str, atoms: Sequence[int], masses: np.ndarray | None = None, *, unit: str = "") -> CV:
+def gyration(
+    name: str, atoms: Sequence[int], masses: np.ndarray | None = None, *, box: Box = None, unit: str = ""
+) -> CV:
     """The radius of gyration, weighted by `masses` (one for each of `atoms`) if they are given."""
     weights = np.ones(len(atoms)) if masses is None else np.asarray(masses, float)
     shares = (weights / weights.sum()).astype(np.float32)[:, None, None]
 
     def measure(state: States) -> Array:
-        points = state["position"][np.asarray(atoms)]
+        points = _together(state["position"], atoms, box)
         return _sqrt(jnp.sum(shares * (points - jnp.sum(shares * points, axis=0)) ** 2, axis=(0, 1)))
 
     return CV(Axis(name, None, unit), measure)
@@ -147,9 +174,7 @@ def contacts(
     """A smooth count of close `pairs`: Σ 1 / (1 + (r / cutoff)^power), divided by `per`."""
 
     def measure(state: States) -> Array:
-        points = state["position"]
-        apart = _nearest_image(points[pairs[:, 1]] - points[pairs[:, 0]], box)
-        ratio = _sqrt(jnp.sum(apart**2, axis=1)) / cutoff
+        ratio = _distances(state["position"], pairs, box) / cutoff
         switched = 1 / (
             1 + jnp.minimum(ratio, 1e30 ** (1 / power)) ** power
         )  # an overflow has a NaN gradient
@@ -158,12 +183,23 @@ def contacts(
     return CV(Axis(name), measure)
 
 
-def rmsd(name: str, atoms: Sequence[int], reference: np.ndarray, *, unit: str = "") -> CV:
+def native_contacts(name: str, pairs: np.ndarray, lengths: np.ndarray, *, box: Box = None) -> CV:
+    """The mean over `pairs` of 1 / (1 + exp(β (r − λ r₀))), where r₀ are their `lengths` in the native structure."""
+    reach = (NATIVE_SLACK * lengths).astype(np.float32)[:, None]
+
+    def measure(state: States) -> Array:
+        beyond = NATIVE_SHARPNESS * (_distances(state["position"], pairs, box) - reach)
+        return (1 - jnp.tanh(beyond / 2)).sum(axis=0) / (2 * len(pairs))
+
+    return CV(Axis(name), measure)
+
+
+def rmsd(name: str, atoms: Sequence[int], reference: np.ndarray, *, box: Box = None, unit: str = "") -> CV:
     """The root-mean-square distance from `reference` ([atoms, 2 or 3]) after the best shift and rotation."""
     target = (reference - reference.mean(axis=0)).astype(np.float32)
 
     def measure(state: States) -> Array:
-        points = state["position"][np.asarray(atoms)]
+        points = _together(state["position"], atoms, box)
         points = points - points.mean(axis=0)
         # The best rotation makes the RMSD stationary, so the gradient is exact without the SVD's, which is
         # infinite for a symmetric group.
@@ -182,12 +218,58 @@ def _best_rotation(covariance: Float[Array, "lanes d d"]) -> Float[Array, "lanes
     return jnp.matmul(left.at[:, :, -1].multiply(handedness[:, None]), right, precision="highest")
 
 
-def _bonds(points: Array, atoms: Sequence[int], box: Box) -> list[Float[Array, "d lanes"]]:
-    return [_nearest_image(points[atoms[n + 1]] - points[atoms[n]], box) for n in range(len(atoms) - 1)]
+def _bonds(position: Array, points: Points, box: Box) -> list[Float[Array, "d lanes"]]:
+    def place(point: Any) -> Array:
+        if not isinstance(point, Group):
+            return position[point]
+        shares = (point.masses / point.masses.sum()).astype(np.float32)[:, None, None]
+        return jnp.sum(shares * _together(position, point.atoms, box), axis=0)
+
+    def bond(first: Any, second: Any) -> Array:
+        apart = place(second) - place(first)
+        if not isinstance(box, Cell):
+            return _nearest_image(apart, position, box)
+        atoms = np.hstack([point.atoms if isinstance(point, Group) else point for point in (first, second)])
+        if not np.ptp(box.piece[atoms]):
+            return apart
+        # In a slanted box, rounding may miss the nearest image by one.
+        images = _nearest_image(apart, position, box) + jnp.sum(
+            _NEIGHBOURS[..., None, None] * position[-3:], axis=1
+        )
+        return jnp.take_along_axis(images, jnp.sum(images**2, axis=1).argmin(axis=0)[None, None], axis=0)[0]
+
+    return [bond(points[n], points[n + 1]) for n in range(len(points) - 1)]
 
 
-def _nearest_image(apart: Float[Array, "... d lanes"], box: Box) -> Float[Array, "... d lanes"]:
+def _distances(position: Array, pairs: np.ndarray, box: Box) -> Float[Array, "pairs lanes"]:
+    apart = position[pairs[:, 1]] - position[pairs[:, 0]]
+    nearest = _nearest_image(apart, position, box)
+    if isinstance(box, Cell):
+        nearest = jnp.where(np.equal(*box.piece[pairs.T])[:, None, None], apart, nearest)
+    return _sqrt(jnp.sum(nearest**2, axis=1))
+
+
+def _together(position: Array, atoms: Sequence[int], box: Box) -> Float[Array, "atoms d lanes"]:
+    """With those of each molecule at the image nearest to those of the molecule that has the most."""
+    points = position[np.asarray(atoms)]
     if box is None:
+        return points
+    pieces = box.piece[np.asarray(atoms)] if isinstance(box, Cell) else atoms
+    _, part, sizes = np.unique(pieces, return_inverse=True, return_counts=True)
+    centers = jax.ops.segment_sum(points, part, len(sizes)) / sizes.astype(np.float32)[:, None, None]
+    apart = centers - centers[sizes.argmax()]
+    return points + (_nearest_image(apart, position, box) - apart)[part]
+
+
+def _nearest_image(
+    apart: Float[Array, "... d lanes"], position: Array, box: Box
+) -> Float[Array, "... d lanes"]:
+    if box is None:
+        return apart
+    if isinstance(box, Cell):
+        for axis in (2, 1, 0):
+            edge = position[axis - 3]
+            apart = apart - edge * jnp.round(apart[..., axis : axis + 1, :] / edge[axis])
         return apart
     sides = np.asarray(box, np.float32).reshape(-1, 1)
     return apart - sides * jnp.round(apart / sides)

@@ -1,6 +1,7 @@
 """A molecule's sample paths, as DCD trajectories beside a PDB topology."""
 
 import csv
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,10 @@ def write_trajectories(results: Results, molecule: Molecule, run: Path, out: Pat
     for stale in (*folder.glob("ab-*.dcd"), *folder.glob("ba-*.dcd")):
         stale.unlink()
     folder.mkdir(exist_ok=True)
-    topology, frame_time = molecule.topology(), results.info.frame_time
+    if molecule.box is not None:
+        molecule = replace(molecule, positions=molecule.layout.arranged(molecule.start)[:-3])
+    molecule = molecule.recorded()
+    topology, frame_time, atoms = molecule.topology(), results.info.frame_time, len(molecule.masses)
     with (folder / "topology.pdb").open("w", encoding="utf-8") as text:
         PDBFile.writeFile(topology, 10 * molecule.positions, text, keepIds=True)  # it takes ångströms
     for path in results.paths:
@@ -31,8 +35,10 @@ def write_trajectories(results: Results, molecule: Molecule, run: Path, out: Pat
         name = f"{path.direction}-{sum(row[1] == path.direction for row in rows):02d}.dcd"
         with (folder / name).open("wb") as file:
             trajectory = DCDFile(file, topology, frame_time)
-            for frame in positions - positions.mean(axis=1, keepdims=True, dtype=np.float64):
-                trajectory.writeModel(frame.tolist())
+            if molecule.box is None and not molecule.anchored:
+                positions = positions - positions.mean(axis=1, keepdims=True, dtype=np.float64)
+            for frame in positions.tolist():
+                trajectory.writeModel(frame[:atoms], periodicBoxVectors=frame[atoms:] or None)
         rows.append((name, path.direction, path.weight, len(positions)))
     with (folder / "paths.csv").open("w", newline="", encoding="utf-8") as text:
         csv.writer(text).writerows([("file", "direction", "weight", "frames"), *rows])

@@ -14,9 +14,8 @@ import jax
 import numpy as np
 
 from neus_jax.engine.base import Problem
-from neus_jax.engine.devices import Devices
+from neus_jax.engine.choice import engines
 from neus_jax.engine.hosts import from_each_host, from_primary, is_primary, on_any_host, own_parts
-from neus_jax.engine.jax_engine import JaxEngine
 from neus_jax.errors import RunError
 from neus_jax.sampling.equilibrium.iteration import EquilibriumMethod
 from neus_jax.sampling.guided.iteration import GuidedMethod
@@ -25,7 +24,7 @@ from neus_jax.sampling.paper.iteration import PaperMethod
 from neus_jax.sampling.part import Part, last_good_states
 from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.sizes import MOST_SEGMENTS
-from neus_jax.storage.directory import part_folders
+from neus_jax.storage.directory import part_folders, saved_iterations
 from neus_jax.storage.info import read_info, read_step
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.progress import Progress, write_progress
@@ -65,10 +64,13 @@ def sample(
     hooks: Hooks | None = None,
 ) -> Progress:
     """Start or resume the run whose `run.json` is in `run`. The caller holds the folder's lock."""
-    devices = Devices(jax.local_devices() if read_info(run).parts > 1 else None)
-    make_engine = partial(JaxEngine, problem, devices=devices)
-    make_method = partial(METHODS[settings.method], problem, settings, make_engine=make_engine)
-    return Loop(make_method, settings, stop, seed, run, hooks or Hooks()).finish()
+    parts = read_info(run).parts
+    begun = max(
+        saved_iterations(part_folders(run, parts)[0]), default=0
+    )  # so that a resume draws fresh noise
+    with engines(problem, (seed, begun), alone=parts > 1) as make_engine:
+        make_method = partial(METHODS[settings.method], problem, settings, make_engine=make_engine)
+        return Loop(make_method, settings, stop, seed, run, hooks or Hooks()).finish()
 
 
 class Loop:
@@ -190,6 +192,8 @@ class Loop:
         ):
             return
         with self._together():
+            if not self._info.repeats:
+                self._save()  # only that puts the latest iterations in the log
             for part in self._parts:
                 part.sync()
         totals.error_check = int(totals.iterations * _ERROR_CHECK_GROWTH)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from neus_jax.engine.base import Segments, Walkers
+from neus_jax.engine.base import Segments, Snapshots, Walkers
 
 
 @dataclass
@@ -58,6 +58,7 @@ class Records(NamedTuple):
     segments: np.ndarray
     frames: np.ndarray
     positions: np.ndarray
+    snapshots: Snapshots | None = None
 
     @classmethod
     def of(cls, starts: Walkers, done: Segments, segment_dtype: np.dtype, frame_dtype: np.dtype) -> Self:
@@ -66,7 +67,7 @@ class Records(NamedTuple):
         segments["parent"], segments["length"] = starts.parent, done.length
         segments["start"], segments["start_label"] = starts.cvs, starts.label
         frames["cvs"], frames["label"] = done.cvs, done.label
-        return cls(segments, frames, done.position)
+        return cls(segments, frames, done.position, done.snapshots)
 
 
 class MethodState(Protocol):

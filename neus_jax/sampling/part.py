@@ -3,6 +3,8 @@
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+
 from neus_jax.engine.hosts import on_any_host
 from neus_jax.errors import RunError
 from neus_jax.sampling.guided.lineages import Lineages
@@ -13,7 +15,13 @@ from neus_jax.storage.directory import part_folders, saved_iterations
 from neus_jax.storage.info import RunInfo
 from neus_jax.storage.log import log_files
 from neus_jax.storage.log_files import DamagedLog, LogWriter, logged_iterations
-from neus_jax.storage.positions import LatestPositions, write_path_positions
+from neus_jax.storage.positions import (
+    LatestPositions,
+    forget_positions,
+    write_path_positions,
+    write_snapshots,
+)
+from neus_jax.storage.unlogged import Iteration, read_unlogged, unlogged_arrays, unlogged_count
 
 
 class Part:
@@ -32,18 +40,24 @@ class Part:
         self.state = method.seeded(seed) if arrays is None else method.restored(arrays)
         self._saved = -1 if arrays is None else self.state.totals.iterations
         self._log: LogWriter | None = None
-        self._limit = settings.keep_positions // info.parts
+        self._limit = (
+            settings.keep_positions // info.parts // (1 + settings.keep_paths + bool(info.state_shape))
+        )
         """Of each file of positions."""
         self._lineages = None
         if settings.keep_paths and self._limit:
-            self._limit //= 2
             self._lineages = Lineages(self._limit, arrays or {})
         self._latest = LatestPositions(folder, info, self._limit)
+        self._snapshots = int((arrays or {}).get("snapshots_written", 0))
+        self._unlogged: list[Iteration] = read_unlogged(arrays or {}, log_files(folder, info, 0).dtypes)
 
     def open(self, stack: ExitStack) -> None:
         checkpoint.discard_after(self._folder, self._saved)
-        kept = log_files(self._folder, self._info, self.state.totals.iterations)
+        kept = log_files(self._folder, self._info, self.state.totals.iterations - len(self._unlogged))
         self._log = stack.enter_context(LogWriter(kept))
+        if not self._info.repeats:
+            forget_positions(self._folder, self._info, self.state.totals.frames)
+            self._append()
 
     def advance(self) -> None:
         first_segment, first_frame = self.state.totals.segments, self.state.totals.frames
@@ -56,7 +70,20 @@ class Part:
             if lineages.ripe:
                 written = lineages.harvested
                 write_path_positions(self._folder, self._info, self._limit, written, *lineages.harvest())
-        self._log.append(records.segments, records.frames)
+        if records.snapshots is not None:
+            frames, positions = records.snapshots
+            write_snapshots(
+                self._folder, self._info, self._limit, self._snapshots, first_frame + frames, positions
+            )
+            self._snapshots += len(frames)
+        self._unlogged.append((records.segments, records.frames))
+        if self._info.repeats:
+            self._append()
+
+    def _append(self) -> None:
+        assert self._log is not None
+        while self._unlogged:
+            self._log.append(*self._unlogged.pop(0))
 
     def sync(self) -> None:
         if self._log is not None:
@@ -68,7 +95,11 @@ class Part:
             self._log.sync()
             self._latest.flush()
             lineages = self._lineages.to_arrays() if self._lineages else {}
-            checkpoint.save(self._folder, iterations, self.state.to_arrays() | lineages)
+            arrays = self.state.to_arrays() | lineages | unlogged_arrays(self._unlogged)
+            if self._snapshots:
+                arrays["snapshots_written"] = np.array(self._snapshots)
+            checkpoint.save(self._folder, iterations, arrays)
+            self._append()
         self._saved = iterations
 
 
@@ -88,8 +119,8 @@ def last_good_states(
         for part in own:
             name = f" in {folders[part].relative_to(run)}" * (info.parts > 1)
             try:
-                arrays.append(checkpoint.load(folders[part], iteration))
-                log_files(folders[part], info, iteration).verify()
+                arrays.append(loaded := checkpoint.load(folders[part], iteration))
+                log_files(folders[part], info, iteration - unlogged_count(loaded)).verify()
             except checkpoint.DamagedCheckpoint as error:
                 fault = f"the checkpoint of iteration {iteration}{name} is damaged ({error})"
             except DamagedLog as error:

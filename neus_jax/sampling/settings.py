@@ -5,6 +5,11 @@ from typing import Literal
 
 RECENT_ITERATIONS, RECENT_ENTRIES = 8, 4
 """By default, draws take a flux list's entries of the latest so many iterations, but at least so many."""
+OPENMM_DEFAULTS = {
+    "guided": {"walkers": 1, "checkpoint_seconds": 10.0},
+    "paper": {"walkers": 2, "checkpoint_seconds": 10.0},
+}
+"""By method. With few steps to spend, few walkers give each lineage the time that it needs."""
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
 """Shots: trajectories with fresh momenta, each run until it reaches a basin."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
 
-from neus_jax.engine.base import Orders, Problem, Rule, Walkers, select
+from neus_jax.engine.base import EngineMaker, Orders, Problem, Rule, Walkers, select
 from neus_jax.engine.jax_engine import JaxEngine
 from neus_jax.regions.axis import OUTSIDE
 
@@ -16,13 +17,15 @@ _SEGMENT_STEPS, _SEGMENT_FRAMES, _BATCH_NUMBERS = 5000, 64, 4_000_000
 
 
 class Shots:
-    """One shot from each of `positions`. A shot's noise depends on the seed and on its row alone."""
+    """One shot from each of `positions`. In JAX, a shot's noise depends on the seed and on its row alone."""
 
-    def __init__(self, problem: Problem, positions: np.ndarray, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, positions: np.ndarray, seed: int, make_engine: EngineMaker | None = None
+    ) -> None:
         self._frames = min(-(-_SEGMENT_STEPS // problem.dynamics.steps_per_frame), _SEGMENT_FRAMES)
         capacity = min(len(positions), max(_BATCH_NUMBERS // (self._frames * positions[0].size), 256))
         rule = Rule(lambda index, cvs, label, table: label, lambda index: "a shot")
-        self._engine = JaxEngine(problem, rule, capacity, self._frames)
+        self._engine = (make_engine or partial(JaxEngine, problem))(rule, capacity, self._frames)
         key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), _STREAM)
         self._key = np.asarray(jax.random.key_data(key))
         self.starts: Walkers = self._engine.start(positions, self._key)

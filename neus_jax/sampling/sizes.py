@@ -15,6 +15,7 @@ GUIDED_WALKERS = 40
 _GPU_LANES = 32_768
 _GPU_ITERATIONS = 200
 """A replica with fewer iterations has hardly left its start behind."""
+_WALKERS_TO_A_WORKER = 4
 _TYPICAL_FRAMES = 2
 _GUIDED_FRAMES = 20
 """Four times a typical segment, since guided replicas need that many more iterations."""
@@ -102,6 +103,25 @@ def default_replicas(
     return max(replicas, 1)
 
 
+def openmm_replicas(
+    settings: SamplingSettings,
+    stop: StopRule,
+    strata: int,
+    steps_per_frame: int,
+    workers: int,
+    processes: int,
+) -> int:
+    """One for each process, and more to keep its `workers` busy, as far as `stop.steps` leaves enough iterations."""
+    walkers = guided_walkers(settings) if settings.method == "guided" else 2 * strata * settings.walkers
+    each = -(-_WALKERS_TO_A_WORKER * workers // walkers)
+    if stop.steps is not None:
+        each = min(
+            each,
+            stop.steps // (_GPU_ITERATIONS * walkers * settings.max_frames * steps_per_frame * processes),
+        )
+    return max(each, 1) * processes
+
+
 def estimate_sizes(
     settings: SamplingSettings,
     stop: StopRule,
@@ -111,8 +131,12 @@ def estimate_sizes(
     cvs: int,
     coordinates: int,
     steps_per_frame: int,
+    recorded: int | None = None,
 ) -> Sizes:
-    """For K `strata` on `dimensions` of the `cvs` recorded CVs, and `coordinates` numbers in a position."""
+    """For K `strata` on `dimensions` of the `cvs` recorded CVs, and `coordinates` numbers in a position.
+
+    With OpenMM a frame has `recorded` numbers, and snapshots have them all.
+    """
     replicas, equilibrium = settings.replicas or 1, settings.method == "equilibrium"
     walkers = walkers_at_once(settings, strata)
     if equilibrium:
@@ -122,15 +146,23 @@ def estimate_sizes(
     else:
         kept, longest = list_capacity(settings, strata, dimensions, replicas).pool, settings.max_frames
     entry = 4 * (2 * coordinates + cvs + 2)
-    lists, batch = kept * entry, walkers * (4 * entry + 3 * longest * 4 * (coordinates + cvs + 1))
+    in_frame, on_disk = coordinates, record_bytes((coordinates,))
+    if recorded is not None:
+        snapshots = 1 if recorded == coordinates else longest
+        in_frame = recorded + coordinates // snapshots
+        on_disk = record_bytes((recorded,)) * (1 + settings.keep_paths) + min(
+            2 * on_disk // snapshots, on_disk
+        )
+    lists, batch = kept * entry, walkers * (4 * entry + 3 * longest * 4 * (in_frame + cvs + 1))
     limits = []
     if stop.steps is not None:
-        limits.append(stop.steps // steps_per_frame)
+        limits.append(stop.steps // steps_per_frame + (recorded is not None) * walkers * longest)
     if stop.iterations is not None:
         limits.append(stop.iterations * walkers * longest)
     if not limits:
         return Sizes(2 * lists + batch, 3 * lists, settings.keep_positions, None)
     frames = max(limits) if stop.require == "all" else min(limits)
-    positions = min(settings.keep_positions, frames * record_bytes((coordinates,)))
+    positions = min(settings.keep_positions, frames * on_disk)
     log = frames * (frame_dtype(cvs, equilibrium).itemsize + segment_dtype(cvs, equilibrium).itemsize)
-    return Sizes(2 * lists + batch, 3 * lists, positions, log)
+    lineages = min(settings.keep_positions // 3, frames * 4 * (recorded or 0)) * settings.keep_paths
+    return Sizes(2 * lists + batch, 3 * (lists + lineages), positions, log)

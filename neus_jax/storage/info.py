@@ -69,6 +69,15 @@ class RunInfo:
     versions: dict[str, str] = field(default_factory=dict)
     parts: int = 1
     """The groups of replicas that are sampled and stored apart: one for each process that began the run."""
+    state_shape: tuple[int, ...] = ()
+    """Of a whole position, if OpenMM is the engine. `position_shape` is then that of what each frame records."""
+    walkers: int = 0
+    """`sampling.walkers`, if OpenMM is the engine, which has its own default."""
+
+    @property
+    def repeats(self) -> bool:
+        """Whether an iteration that is run again gives the same bits."""
+        return not self.state_shape
 
     @property
     def ensemble(self) -> Ensemble:
@@ -81,13 +90,14 @@ class RunInfo:
 
 
 class Step(NamedTuple):
-    """Which code advances a molecule's walkers, and why. Both follow the same dynamics, with other random numbers."""
+    """Which code advances a molecule's walkers, and why. All follow the same dynamics, with other random numbers."""
 
     kernel: bool
     reason: str
+    openmm: bool = False
 
     def __str__(self) -> str:
-        return f"{'the kernel' if self.kernel else 'jax-md'}, {self.reason}"
+        return f"{'OpenMM' if self.openmm else 'the kernel' if self.kernel else 'jax-md'}, {self.reason}"
 
 
 def write_step(run: Path, step: Step | None) -> None:
@@ -109,9 +119,15 @@ def read_step(run: Path) -> Step | None:
 
 def write_info(run: Path, info: RunInfo) -> None:
     axes = [axis._asdict() for axis in info.axes]
-    stored = {"format": max(info.ensemble.format, min(info.parts, 2)), **asdict(info), "axes": axes}
+    stored = {
+        "format": max(info.ensemble.format, min(info.parts, 2), 2 - info.repeats),
+        **asdict(info),
+        "axes": axes,
+    }
     if info.parts == 1:
         del stored["parts"]  # format 1 has no such key
+    if info.repeats:
+        del stored["state_shape"], stored["walkers"]
     write_json(run / INFO_FILE, stored)
 
 
@@ -134,6 +150,7 @@ def read_info(run: Path) -> RunInfo:
         stored["axes"] = tuple(Axis(**axis) for axis in stored["axes"])
         for key in ("stratified", "position_shape"):
             stored[key] = tuple(stored[key])
+        stored["state_shape"] = tuple(stored.get("state_shape", ()))
         return RunInfo(**stored)
     except (KeyError, TypeError, AttributeError) as error:
         raise RunError(f"{path} does not describe a run ({error!r}); restore it from a copy.") from error

@@ -1,4 +1,4 @@
-"""Positions, in files of bounded size that wrap around: those of the latest frames, and those on reactive paths.
+"""Positions, in files of bounded size that wrap around: the latest frames, those on reactive paths, and snapshots.
 
 Each part of a run has its own.
 """
@@ -7,7 +7,7 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -17,7 +17,8 @@ from neus_jax.storage.directory import part_folders
 from neus_jax.storage.info import RunInfo, read_info
 from neus_jax.storage.log import SegmentLog
 
-_LATEST, _ON_PATHS = "positions.bin", "path-positions.bin"
+_LATEST, _ON_PATHS, _SNAPSHOTS = "positions.bin", "path-positions.bin", "snapshots.bin"
+_NO_FRAME = -2
 _MOST_HELD, _HELD_SECONDS = 64_000_000, 15.0
 
 
@@ -26,9 +27,10 @@ def record_bytes(position_shape: tuple[int, ...]) -> int:
     return 12 + 4 * math.prod(position_shape)
 
 
-def _record(info: RunInfo) -> np.dtype:
+def _record(info: RunInfo, name: str = _LATEST) -> np.dtype:
+    shape = info.state_shape if name == _SNAPSHOTS else info.position_shape
     position = np.dtype(info.position_dtype).newbyteorder("<")
-    return np.dtype([("frame", "<i8"), ("checksum", "<u4"), ("position", position, info.position_shape)])
+    return np.dtype([("frame", "<i8"), ("checksum", "<u4"), ("position", position, shape)])
 
 
 def _checksums(frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -81,10 +83,27 @@ def write_path_positions(
     _write(folder / _ON_PATHS, info, limit, written, frames, positions)
 
 
+def write_snapshots(
+    folder: Path, info: RunInfo, limit: int, written: int, frames: np.ndarray, positions: np.ndarray
+) -> None:
+    """Store the whole positions of any `frames`, in the rows after the `written` earlier ones."""
+    _write(folder / _SNAPSHOTS, info, limit, written, frames, positions)
+
+
+def forget_positions(folder: Path, info: RunInfo, first_frame: int) -> None:
+    """Of this frame and all later ones, whose numbers other frames are about to take."""
+    for name in (_LATEST, _ON_PATHS, _SNAPSHOTS):
+        dtype = _record(info, name)
+        if (folder / name).exists() and (rows := (folder / name).stat().st_size // dtype.itemsize):
+            records = np.memmap(folder / name, dtype, "r+", shape=(rows,))
+            records["frame"][records["frame"] >= first_frame] = _NO_FRAME
+            records.flush()
+
+
 def _write(
     path: Path, info: RunInfo, limit: int, row: int, frames: np.ndarray, positions: np.ndarray
 ) -> None:
-    dtype = _record(info)
+    dtype = _record(info, path.name)
     capacity = limit // dtype.itemsize
     if capacity == 0:
         return
@@ -112,6 +131,12 @@ class _Ring:
         whole = records["checksum"] == _checksums(records["frame"], records["position"])
         return np.asarray(records["position"]), whole & (records["frame"] == frames)
 
+    def holds(self, frames: np.ndarray) -> np.ndarray:
+        """The mask of `at`, without reading the records of other frames."""
+        held = self._records["frame"][self._rows(frames)] == frames
+        held[held] = self.at(frames[held])[1]
+        return held
+
     def _rows(self, frames: np.ndarray) -> np.ndarray:
         return frames % len(self._records)
 
@@ -134,6 +159,11 @@ class StoredPositions:
         folders, dtype = part_folders(run, info.parts), _record(info)
         self._latest = [_Ring(folder / _LATEST, dtype) for folder in folders]
         self._on_paths = [_UnorderedRing(folder / _ON_PATHS, dtype) for folder in folders]
+        self._whole: Sequence[_Ring] = self._latest
+        if info.state_shape:
+            self._whole = [
+                _UnorderedRing(folder / _SNAPSHOTS, _record(info, _SNAPSHOTS)) for folder in folders
+            ]
         self._numbering = SegmentLog(run).frame_numbering if info.parts > 1 else None
 
     def at(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,6 +172,16 @@ class StoredPositions:
         These are the latest frames, whatever became of them, and so a fair sample.
         """
         return self._read(self._latest, frames)
+
+    def whole(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Like `at`, with positions that a walker can start from."""
+        return self._read(self._whole, frames, self._info.state_shape)
+
+    def has_whole(self, frames: np.ndarray) -> np.ndarray:
+        stored = np.zeros(len(frames), bool)
+        for part, held, own in self._by_part(frames):
+            stored[held] = self._whole[part].holds(own)
+        return stored
 
     def along(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Like `at`, with the frames that were kept for lying on a reactive path."""
@@ -157,11 +197,16 @@ class StoredPositions:
         )
         return latest | on_paths
 
-    def _read(self, rings: Sequence[_Ring], frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        positions = np.zeros((len(frames), *self._info.position_shape), self._info.position_dtype)
+    def _read(
+        self, rings: Sequence[_Ring], frames: np.ndarray, shape: tuple[int, ...] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        positions = np.zeros((len(frames), *(shape or self._info.position_shape)), self._info.position_dtype)
         stored = np.zeros(len(frames), bool)
-        for part, held, own in (
-            self._numbering.in_parts(frames) if self._numbering else [(0, ~stored, frames)]
-        ):
+        for part, held, own in self._by_part(frames):
             positions[held], stored[held] = rings[part].at(own)
         return positions, stored
+
+    def _by_part(self, frames: np.ndarray) -> Iterable[tuple[int, np.ndarray, np.ndarray]]:
+        return (
+            self._numbering.in_parts(frames) if self._numbering else [(0, np.ones(len(frames), bool), frames)]
+        )

@@ -3,7 +3,8 @@
 import string
 import zipfile
 import zlib
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,6 +12,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from neus_jax.errors import InputError, RunError
+from neus_jax.systems.box import connected
+from neus_jax.systems.layout import WATER, Layout
 
 if TYPE_CHECKING:
     from openmm.app import Topology
@@ -20,6 +23,9 @@ BOLTZMANN = 0.00831446261815324
 COULOMB = 138.93545764438198
 """kJ/mol × nm / e²."""
 MAX_ATOMS = 600
+"""For JAX, which evaluates every pair."""
+RESTRAINT = "restraint "
+"""Begins each kind of term that has its own formula: see `forcefield/restraints.py`."""
 
 
 class Terms(NamedTuple):
@@ -34,6 +40,7 @@ class Terms(NamedTuple):
     | impropers | 4     | φ₀, k             | k (φ − φ₀)² / 2, the short way round      |
     | cmaps     | 8     | a flattened grid  | see `energy.cmap_patches`                 |
     | born      | 1     | see `born.Solvent`| generalised Born and surface area         |
+    | necks     | 2     | see `born.neck`   | none: they enlarge the first's Born radius|
     """
 
     atoms: np.ndarray
@@ -59,13 +66,65 @@ class Molecule:
     """Pairs of atoms held at `constrained_lengths`."""
     constrained_lengths: np.ndarray
     terms: dict[str, Terms]
-    """By kind. A kind that the molecule lacks is absent."""
+    """By kind. A kind that the molecule lacks is absent. With `beyond_jax`, only the springs of bonds are here."""
+    box: np.ndarray | None = None
+    """Of a periodic system: [3, 3]."""
+    carried: np.ndarray | None = None
+    """Each virtual site or Drude particle, with the atom that carries it."""
+    anchored: bool = False
+    """Whether absolute positions matter, as under position restraints."""
+    beyond_jax: str = ""
+    """Why OpenMM simulates it, as a clause. Empty if JAX does."""
+    system: str = ""
+    """The serialised OpenMM System, if OpenMM simulates or minimises it."""
+
+    @property
+    def start(self) -> np.ndarray:
+        """The position of the structure, which ends in its box if it has one."""
+        return self.positions if self.box is None else np.concatenate([self.positions, self.box])
+
+    @property
+    def heavy(self) -> np.ndarray:
+        return ~np.isin(self.elements, ("H", ""))
+
+    @cached_property
+    def links(self) -> np.ndarray:
+        """The pairs of particles that hold each molecule together."""
+        return np.concatenate(
+            [self.bonds, self.constrained, *([] if self.carried is None else [self.carried])]
+        )
+
+    @cached_property
+    def layout(self) -> Layout:
+        pieces = connected(self.links, len(self.masses))
+        return Layout(self.masses, self.residue_names, pieces, self.box is not None, self.anchored)
+
+    def recorded(self) -> "Molecule":
+        """The atoms that a run stores for every frame, with their names and bonds."""
+        atoms = self.layout.recorded
+        if len(atoms) == len(self.masses):
+            return self
+        kept = {name: getattr(self, name)[atoms] for name in _BY_ATOM}
+        bonds = np.searchsorted(atoms, self.bonds[np.isin(self.bonds, atoms).all(axis=1)])
+        return Molecule(
+            **kept,
+            bonds=bonds,
+            constrained=bonds[:0],
+            constrained_lengths=np.zeros(0),
+            terms={},
+            box=self.box,
+        )
 
     def save(self, path: Path) -> None:
         Path(path).write_bytes(self.to_bytes())
 
     def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {name: getattr(self, name) for name in _ARRAYS}
+        arrays |= {name: array for name in _OPTIONAL if (array := getattr(self, name)) is not None}
+        arrays |= {
+            name: np.frombuffer(text.encode(), np.uint8) for name in _TEXTS if (text := getattr(self, name))
+        }
+        arrays |= {"anchored": True} if self.anchored else {}
         for kind, terms in self.terms.items():
             arrays |= {f"{kind}.atoms": terms.atoms, f"{kind}.values": terms.values}
         np.savez_compressed(file := BytesIO(), **arrays)
@@ -76,7 +135,10 @@ class Molecule:
         with np.load(BytesIO(content), allow_pickle=False) as stored:
             kinds = [name.removesuffix(".atoms") for name in stored if name.endswith(".atoms")]
             terms = {kind: Terms(stored[f"{kind}.atoms"], stored[f"{kind}.values"]) for kind in kinds}
-            return cls(**{name: stored[name] for name in _ARRAYS}, terms=terms)
+            found: dict[str, Any] = {name: stored[name] for name in _ARRAYS}
+            found |= {name: stored[name] for name in _OPTIONAL if name in stored}
+            found |= {name: stored[name].tobytes().decode() for name in _TEXTS if name in stored}
+            return cls(**found, terms=terms, anchored="anchored" in stored)
 
     @classmethod
     def load(cls, path: Path) -> "Molecule":
@@ -102,10 +164,23 @@ class Molecule:
             )
         for first, second in self.bonds:
             topology.addBond(atoms[first], atoms[second])
+        if self.box is not None:
+            topology.setPeriodicBoxVectors(self.box.tolist())
         return topology
 
 
-_ARRAYS = tuple(field.name for field in fields(Molecule) if field.name != "terms")
+_BY_ATOM = (
+    "positions",
+    "masses",
+    "atom_names",
+    "elements",
+    "residue_names",
+    "residue_ids",
+    "residue_index",
+    "chain_ids",
+)
+_ARRAYS = (*_BY_ATOM, "bonds", "constrained", "constrained_lengths")
+_OPTIONAL, _TEXTS = ("box", "carried"), ("beyond_jax", "system")
 
 
 def constrain(molecule: Molecule, which: str) -> Molecule:
@@ -114,7 +189,9 @@ def constrain(molecule: Molecule, which: str) -> Molecule:
         return molecule
     hydrogen = molecule.elements == "H"
     chosen = {
-        frozenset(bond) for bond in molecule.bonds.tolist() if which == "all-bonds" or hydrogen[bond].any()
+        frozenset(bond)
+        for bond in molecule.bonds.tolist()
+        if (which == "all-bonds" or hydrogen[bond].any()) and molecule.masses[bond].all()
     }
     chosen -= {frozenset(pair) for pair in molecule.constrained.tolist()}
     atoms, values = molecule.terms["bonds"]
@@ -132,13 +209,14 @@ def constrain(molecule: Molecule, which: str) -> Molecule:
 
 
 def repartition(molecule: Molecule, hydrogen_mass: float) -> Molecule:
-    """Give each hydrogen `hydrogen_mass`, taken from the atom that it is bonded to."""
+    """Give each hydrogen `hydrogen_mass`, taken from the atom that it is bonded to. Water stays as it is."""
     masses, hydrogen = molecule.masses.copy(), molecule.elements == "H"
+    moves = (masses > 0) & np.array([not WATER.fullmatch(name) for name in molecule.residue_names.tolist()])
     for light, heavy in np.concatenate([molecule.bonds, molecule.bonds[:, ::-1]]):
-        if hydrogen[light] and not hydrogen[heavy]:
+        if hydrogen[light] and not hydrogen[heavy] and moves[light] and moves[heavy]:
             masses[heavy] -= hydrogen_mass - masses[light]
             masses[light] = hydrogen_mass
-    if masses.min() <= 0:
+    if (moves & (masses <= 0)).any():
         atom = masses.argmin()
         raise InputError(
             f"system.hydrogen_mass: {hydrogen_mass:g} amu leaves atom {atom} ({molecule.atom_names[atom]}) "

@@ -10,8 +10,14 @@ from openmm import unit
 from neus_jax.dynamics.compiler import cpu_options
 from neus_jax.kernel.frame import Scheme
 from neus_jax.kernel.step import Stepper
+from neus_jax.systems.files.starts import read_starts
 from neus_jax.systems.forcefield.energy import energy
 from neus_jax.systems.forcefield.forces import molecule_mechanics
+
+
+def read_start(path, molecule):
+    (start,) = read_starts(path, molecule)
+    return start
 
 
 def context(system, positions, timestep=0.001):

@@ -11,7 +11,8 @@ from neus_jax.config.schema.table import show
 from neus_jax.errors import InputError, suggestion
 from neus_jax.systems.molecule import Molecule
 
-_KEYWORDS = ("backbone", "sidechain", "protein")
+_KEYWORDS = ("backbone", "sidechain", "protein", "water")
+_LISTED_RESIDUES = 40
 
 
 @dataclass(frozen=True)
@@ -29,20 +30,22 @@ class Atoms:
         residue = f"{molecule.residue_names[index]}{molecule.residue_ids[index]}"
         return f"{chain}{residue}:{molecule.atom_names[index]}"
 
-    def each(self, key: str, entries: Sequence[int | str]) -> list[int]:
-        """One atom for each entry, all different."""
-        atoms: list[int] = []
+    def points(self, key: str, entries: Sequence[int | str | list[int | str]]) -> list[list[int]]:
+        """The atoms of each entry. A bare name must mean one, since several are more often a slip than a group."""
+        points: list[list[int]] = []
         for entry in entries:
-            first, *others = self.select(key, entry)
-            if others:
-                some = ", ".join(self.label(atom) for atom in [first, *others[:3]])
+            atoms = self.group(key, entry if isinstance(entry, list) else [entry])
+            if len(atoms) > 1 and isinstance(entry, str) and not _is_selection(entry):
+                some = ", ".join(map(self.label, atoms[:4]))
                 raise InputError(
-                    f"{key}: {show(entry)} matches {1 + len(others)} atoms ({some}); name one, or give its index."
+                    f"{key}: {show(entry)} matches {len(atoms)} atoms ({some}); name one, or give its index. For "
+                    f"their centre of mass, write [{show(entry)}]."
                 )
-            if first in atoms:
-                raise InputError(f"{key}: {show(entries)} has atom {first} twice; name different atoms.")
-            atoms.append(first)
-        return atoms
+            if atoms in points:
+                what = f"atom {atoms[0]}" if len(atoms) == 1 else "one group"
+                raise InputError(f"{key}: {show(entries)} has {what} twice; name different atoms.")
+            points.append(atoms)
+        return points
 
     def group(self, key: str, entries: Sequence[int | str], least: int = 1) -> list[int]:
         atoms = sorted({atom for entry in entries for atom in self.select(key, entry)})
@@ -62,10 +65,14 @@ class Atoms:
                 f'{key}: {show(entry)} names no atom, as a model has no names; use indices or "all".'
             )
         if entry.casefold() == "heavy":
-            return np.flatnonzero(self.molecule.elements != "H").tolist()
-        if " " in entry or entry.casefold() in _KEYWORDS:
+            return np.flatnonzero(self.molecule.heavy).tolist()
+        if _is_selection(entry):
             return _selection(key, entry, self.molecule)
         return _named(key, entry, self.molecule)
+
+
+def _is_selection(entry: str) -> bool:
+    return " " in entry or entry.casefold() in (*_KEYWORDS, "all", "heavy")
 
 
 def _named(key: str, entry: str, molecule: Molecule) -> list[int]:
@@ -81,7 +88,8 @@ def _named(key: str, entry: str, molecule: Molecule) -> list[int]:
         plain = np.char.rstrip(numbers, string.ascii_letters)
         chosen &= exact if exact.any() else _in_residue(places[-1], molecule.residue_names, plain)
     if not chosen.any():
-        known = dict.fromkeys(np.char.add(molecule.residue_names, numbers).tolist())
+        known = list(dict.fromkeys(np.char.add(molecule.residue_names, numbers).tolist()))
+        known[_LISTED_RESIDUES:] = ["..."] * (len(known) > _LISTED_RESIDUES)
         raise InputError(f"{key}: {show(entry)} names no residue; the residues are {', '.join(known)}.")
     atoms = np.flatnonzero(chosen & (np.char.upper(molecule.atom_names) == name)).tolist()
     if not atoms:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.spatial import KDTree
 
 from neus_jax.config.builders.system import System, positions
 from neus_jax.config.code import blaming
@@ -17,11 +18,19 @@ from neus_jax.errors import InputError
 from neus_jax.regions import cvs
 from neus_jax.regions.axis import Axis
 
+_NATIVE_CUTOFF, _NEAR_IN_CHAIN = 0.45, 3
+"""In nm and in residues, as in Best, Hummer and Eaton."""
+
 
 class Built(NamedTuple):
     cv: cvs.CV
     atoms: tuple[list[int], ...] = ()
     """The groups of atoms that it reads."""
+    reads_all: bool = False
+    pairs: np.ndarray | None = None
+    """Of any kind of contacts."""
+    reference: np.ndarray | None = None
+    """An RMSD's positions, or the lengths of native contacts."""
 
 
 def build_cvs(config: Config, system: System) -> dict[str, Built]:
@@ -32,7 +41,7 @@ def build_cvs(config: Config, system: System) -> dict[str, Built]:
     plain = {name: each.cv for name, each in built.items()}
     for name, table in config.cvs.items():
         if table.committor is not None:
-            built[name] = Built(_committor(name, table, plain, system))
+            built[name] = _committor(name, table, plain, system)
     return {
         name: built[name]._replace(cv=built[name].cv._replace(axis=axis))
         for name, axis in config.axes.items()
@@ -42,9 +51,9 @@ def build_cvs(config: Config, system: System) -> dict[str, Built]:
 def _build(name: str, table: CVTable, config: Config, system: System) -> Built:
     kind, key = table.kind, f"cvs.{name}.{table.kind}"
     if kind == "function":
-        return Built(_function(name, table, config, system))
+        return Built(_function(name, table, config, system), reads_all=True)
     if kind in ("position", "momentum"):
-        index, size = getattr(table, kind), math.prod(system.shape)
+        index, size = getattr(table, kind), system.atoms.count * math.prod(system.shape[1:])
         if index >= size:
             raise InputError(f"{key}: there is no element {index}; indices run from 0 to {size - 1}.")
         return Built(getattr(cvs, kind)(name, index), ([index // 3],) if system.molecule else ())
@@ -55,27 +64,41 @@ def _build(name: str, table: CVTable, config: Config, system: System) -> Built:
             f"{key} needs positions of shape [atoms, {wanted}], but the start has shape {list(system.shape)}; "
             "write it with one row for each atom, or use a function."
         )
+    box = system.cell or config.system.box
     if kind in ("dihedral", "angle", "distance"):
-        atoms = system.atoms.each(key, getattr(table, kind))
-        return Built(getattr(cvs, kind)(name, atoms, box=config.system.box), (atoms,))
+        groups = system.atoms.points(key, getattr(table, kind))
+        points = [
+            each[0] if len(each) == 1 else cvs.Group(each, _masses(config, system, each)) for each in groups
+        ]
+        return Built(getattr(cvs, kind)(name, points, box=box), tuple(groups))
+    if kind == "native_contacts":
+        return _native_contacts(name, table, system, box)
     if kind in ("contacts", "coordination"):
-        return _contacts(name, table, config, system)
+        return _contacts(name, table, system, box)
     if config.system.box is not None:
         raise InputError(f"{key} is not defined in a periodic box (system.box); use a function.")
     atoms = system.atoms.group(key, getattr(table, kind), least=2)
     if kind == "rmsd":
-        return Built(cvs.rmsd(name, atoms, _reference(name, table, system, atoms)), (atoms,))
+        reference = _reference(name, table, system, atoms)
+        return Built(cvs.rmsd(name, atoms, reference, box=box), (atoms,), reference=reference)
+    return Built(cvs.gyration(name, atoms, _masses(config, system, atoms), box=box), (atoms,))
+
+
+def _masses(config: Config, system: System, atoms: list[int]) -> np.ndarray:
+    """Equal ones where a model's are not by particle, and for atoms that are all fixed."""
     masses = system.molecule.masses if system.molecule else np.asarray(config.system.mass, float)
-    return Built(cvs.gyration(name, atoms, masses[atoms] if masses.ndim == 1 else None), (atoms,))
+    return masses[atoms] if masses.ndim == 1 and masses[atoms].any() else np.ones(len(atoms))
 
 
 def _reference(name: str, table: CVTable, system: System, atoms: list[int]) -> np.ndarray:
     """The reference positions of `atoms`."""
     key = f"cvs.{name}.reference"
     if table.reference is None:
-        return (system.molecule.positions if system.molecule else next(iter(system.starts.values())))[atoms]
+        return system.in_one_image(
+            system.molecule.start if system.molecule else next(iter(system.starts.values()))
+        )[atoms]
     if system.molecule and isinstance(table.reference, Path):
-        from neus_jax.systems.files.structure import read_atoms  # loads OpenMM
+        from neus_jax.systems.files.starts import read_atoms  # loads OpenMM
 
         try:
             return read_atoms(table.reference, system.molecule, atoms)
@@ -86,10 +109,10 @@ def _reference(name: str, table: CVTable, system: System, atoms: list[int]) -> n
         raise InputError(
             f"{key}: its shape is {list(reference.shape)}; give a whole position, {list(system.shape)}."
         )
-    return reference[atoms]
+    return system.in_one_image(reference)[atoms]
 
 
-def _contacts(name: str, table: CVTable, config: Config, system: System) -> Built:
+def _contacts(name: str, table: CVTable, system: System, box: cvs.Box) -> Built:
     """Contacts count each pair once. A coordination is the mean count over the atoms of the first group."""
     key = f"cvs.{name}.{table.kind}"
     first, second = (system.atoms.group(key, group) for group in getattr(table, table.kind))
@@ -100,16 +123,37 @@ def _contacts(name: str, table: CVTable, config: Config, system: System) -> Buil
         pairs = np.unique(np.sort(pairs, axis=1), axis=0)
     assert table.cutoff is not None
     per = 1 if table.contacts else len(first)
-    return Built(
-        cvs.contacts(name, pairs, table.cutoff, power=table.power, per=per, box=config.system.box),
-        (first, second),
-    )
+    cv = cvs.contacts(name, pairs, table.cutoff, power=table.power, per=per, box=box)
+    return Built(cv, (first, second), pairs=pairs)
+
+
+def _native_contacts(name: str, table: CVTable, system: System, box: cvs.Box) -> Built:
+    """The pairs that are close in the reference, unless they are near each other along a chain."""
+    key, molecule = f"cvs.{name}.native_contacts", system.molecule
+    if molecule is None:
+        raise InputError(f"{key} needs a molecule's residues; use contacts, or a function.")
+    first, second = (system.atoms.group(key, group) for group in table.native_contacts)
+    atoms, cutoff = np.union1d(first, second), table.cutoff or _NATIVE_CUTOFF
+    points = _reference(name, table, system, atoms.tolist())
+    close = KDTree(points).query_pairs(cutoff, output_type="ndarray")
+    close = close[np.lexsort(close.T)]
+    (i, j), residue, piece = atoms[close.T], molecule.residue_index, molecule.layout.piece
+    chosen = (np.isin(i, first) & np.isin(j, second)) | (np.isin(j, first) & np.isin(i, second))
+    chosen &= (abs(residue[i] - residue[j]) > _NEAR_IN_CHAIN) | (piece[i] != piece[j])
+    if not chosen.any():
+        raise InputError(
+            f"{key}: the reference has no pair within {cutoff:g} nm and more than {_NEAR_IN_CHAIN} residues apart; "
+            "give a folded or bound reference, or a longer cutoff."
+        )
+    pairs, lengths = atoms[close[chosen]], np.linalg.norm(np.subtract(*points[close[chosen].T]), axis=1)
+    cv = cvs.native_contacts(name, pairs, lengths, box=box)
+    return Built(cv, (np.unique(pairs).tolist(),), pairs=pairs, reference=lengths)
 
 
 def _function(name: str, table: CVTable, config: Config, system: System) -> cvs.CV:
     key, code = f"cvs.{name}.function", table.function
     assert code is not None
-    function, start = code.load(key), next(iter(system.starts.values()))
+    function, start = system.on_positions(code.load(key)), next(iter(system.starts.values()))
     with blaming(key, code):
         arguments = [start, start] if cvs.takes_momentum(function) else [start]
         if len(arguments) > 1 and not config.has_momentum:
@@ -119,7 +163,7 @@ def _function(name: str, table: CVTable, config: Config, system: System) -> cvs.
     return cvs.function(name, function)
 
 
-def _committor(name: str, table: CVTable, others: Mapping[str, cvs.CV], system: System) -> cvs.CV:
+def _committor(name: str, table: CVTable, others: Mapping[str, cvs.CV], system: System) -> Built:
     from neus_jax.committor.neural import load_committor
 
     key = f"cvs.{name}.committor"
@@ -129,15 +173,16 @@ def _committor(name: str, table: CVTable, others: Mapping[str, cvs.CV], system: 
         raise InputError(
             f"{key}: {table.committor} reads the CV {missing}; define it as the run that was fitted did."
         )
-    if model.position_shape not in ((), system.shape):
+    if model.position_shape not in ((), system.recorded_shape):
         raise InputError(
             f"{key}: {table.committor} reads positions of shape {list(model.position_shape)}, and this system's "
-            f"have shape {list(system.shape)}; fit it on a run of this system."
+            f"have shape {list(system.recorded_shape)}; fit it on a run of this system."
         )
     inputs = cvs.CVs([others[cv] for cv in model.cvs])
 
     def measure(state: cvs.States) -> Any:
         values = inputs.evaluate(state) if model.cvs else None
-        return (model.logit if table.logit else model)(values, jnp.moveaxis(state["position"], -1, 0))
+        position = state["position"] if system.by_jax else state["position"][system.dynamics.recorded_rows]
+        return (model.logit if table.logit else model)(values, jnp.moveaxis(position, -1, 0))
 
-    return cvs.CV(Axis(name), measure)
+    return Built(cvs.CV(Axis(name), measure), reads_all=bool(model.position_shape))

@@ -8,6 +8,7 @@ import numpy as np
 
 from neus_jax.config.builders.system import System
 from neus_jax.config.load import Config
+from neus_jax.errors import InputError
 from neus_jax.systems.forcefield.energy import energy
 from neus_jax.systems.molecule import BOLTZMANN, Molecule, Terms
 
@@ -15,6 +16,8 @@ _HOT_ATOM = 200.0
 """kT of strain at one atom. Thermal motion gives some tens at most."""
 _HOT_COORDINATE, _HOT_MARGIN = 2.5, 50.0
 """kT: five times the thermal energy of each coordinate, and a margin for the whole start."""
+_HOT_FORCE = 3e4
+"""kJ/mol/nm. Thermal motion gives about a fifth of this at most."""
 _ROOM = 300.0
 """K. Structures are made for this temperature, so a colder run is judged as if it had it."""
 _DESCENT_STEPS = 200
@@ -22,7 +25,9 @@ _DESCENT_STEPS = 200
 
 def start_energies(config: Config, system: System) -> list[float | None]:
     """As the starts were given, without walls. None where a system has only a force or a step."""
-    if (molecule := system.molecule) is not None:
+    if (molecule := system.molecule) is not None and not system.by_jax:
+        return _by_openmm(config, system, molecule)
+    if molecule is not None:
         for key, start in system.given.items():
             _warn_of_strain(config, system, molecule, key, start)
         return [energy(molecule.terms, start) for start in system.given.values()]
@@ -39,6 +44,23 @@ def start_energies(config: Config, system: System) -> list[float | None]:
                 "and dynamics.kT, or minimise it."
             )
     return energies.tolist()
+
+
+def _by_openmm(config: Config, system: System, molecule: Molecule) -> list[float | None]:
+    """Its terms are not known one by one, so a hot start shows by its largest force."""
+    from neus_jax.systems.contexts import deserialized, energies_and_forces
+
+    found = energies_and_forces(deserialized(molecule.system), list(system.given.values()))
+    for key, (total, forces) in zip(system.given, found, strict=True):
+        if not np.isfinite(total):
+            raise InputError(f"{key} has no finite energy, since atoms coincide; correct the structure.")
+        sizes = np.linalg.norm(forces, axis=1) * (molecule.masses > 0)
+        if sizes[worst := int(sizes.argmax())] > _HOT_FORCE:
+            config.warn(
+                f"{key} is far too hot: atom {worst} ({system.atoms.label(worst)}) feels {sizes[worst]:.3g} kJ/mol/nm. "
+                "Check the order and names of its atoms and its box, or set system.minimize = true."
+            )
+    return [total for total, _ in found]
 
 
 def _descend(evaluate: Callable[[Any], Any], positions: np.ndarray, kT: float) -> np.ndarray:

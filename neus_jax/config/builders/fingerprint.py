@@ -6,7 +6,6 @@ another program of the same function. There the function's values at fixed probe
 """
 
 import hashlib
-import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -132,8 +131,12 @@ def _environment() -> str:
 
 def probes_of(config: Config, started: Started) -> list[Probe]:
     starts = np.stack(list(started.system.starts.values()))
+
+    def loaded(key: str, code: Code) -> Callable[..., Any]:
+        return started.system.on_positions(code.load(key)) if key.startswith("cvs.") else code.load(key)
+
     return [
-        Probe(key, code, *_on_fixed_inputs(key, code.load(key), config, starts, started.values))
+        Probe(key, code, *_on_fixed_inputs(key, loaded(key, code), config, starts, started.values))
         for key, code in config.functions.items()
     ]
 
@@ -200,7 +203,6 @@ def require_resumable(config: Config, runs: Mapping[int, Path]) -> None:
     for seed, run in begun.items():
         require_unchanged(config.model_copy(update={"seed": seed}), run)
     if begun and config.functions:
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers need the GPUs' memory
         prepare_devices()
         probes = probes_of(config, start_system(config, next(iter(begun.values()))))
         for run in begun.values():

@@ -17,8 +17,9 @@ _last_read: dict[str, Molecule] = {}
 
 def molecule_of(config: Config, run: Path | None) -> Molecule:
     """Read through OpenMM once, and from then on taken from the run."""
+    read = ("system.", "dynamics.temperature") if config.system.salt else ("system.",)
     now, before = (
-        {key: value for key, value in fixed.items() if key.startswith("system.")}
+        {key: value for key, value in fixed.items() if key.startswith(read)}
         for fixed in (config.fixed, read_manifest(run).fixed)
     )
     if run and now == before and (kept := kept_molecule(run)):
@@ -40,7 +41,8 @@ def _read(config: Config) -> Molecule:
     keys = config.system.given()
     if keys.get("implicit_solvent") == "none":
         del keys["implicit_solvent"]
-    return read_molecule(**keys)
+    keys.pop("platform", None)
+    return read_molecule(**keys, temperature=config.dynamics.temperature or 0)
 
 
 def _from_cache(config: Config, key: str) -> Molecule:

@@ -10,7 +10,7 @@ import numpy as np
 
 from neus_jax.config.builders.cvs import Built, build_cvs
 from neus_jax.config.builders.molecule import molecule_of
-from neus_jax.config.builders.system import System, model_system, molecular_system, positions
+from neus_jax.config.builders.system import System, model_system, molecular_system, positions, structures
 from neus_jax.config.load import Config
 from neus_jax.config.regions import make_basins
 from neus_jax.config.schema.regions import BasinTable
@@ -20,6 +20,7 @@ from neus_jax.regions.cvs import CVs
 from neus_jax.storage.directory import has_started
 from neus_jax.storage.info import read_info
 from neus_jax.systems.models import MODELS
+from neus_jax.systems.molecule import Molecule
 
 Starts = dict[str, np.ndarray]
 """Positions, by the key that each came from."""
@@ -44,16 +45,8 @@ class Started:
 
 def start_system(config: Config, run: Path | None) -> Started:
     if config.is_molecule:
-        molecule, starts = molecule_of(config, run), {}
-        for name, basin in config.basins:
-            if basin.start is None:
-                starts["system.structure"] = molecule.positions
-                continue
-            key = f"basins.{name}.start"
-            several = _names_files(basin.start) or np.ndim(basin.start) == 3
-            for own, given in (_numbered(key, basin.start) if several else {key: basin.start}).items():
-                starts[own] = positions(own, given, molecule)
-        return _with_regions(config, molecular_system(config, molecule, starts))
+        molecule = molecule_of(config, run)
+        return _with_regions(config, molecular_system(config, molecule, _structures(config, molecule)))
     arrays = _arrays(config)
     if model := config.system.model:
         return _model(config, arrays, MODELS[model].shape if model in MODELS else (2,))
@@ -65,6 +58,24 @@ def start_system(config: Config, run: Path | None) -> Started:
         )
         return _model(config, arrays, shape)
     return started
+
+
+def _structures(config: Config, molecule: Molecule) -> Starts:
+    starts = {}
+    for name, basin in config.basins:
+        if basin.start is None:
+            starts["system.structure"] = molecule.start
+            continue
+        key = f"basins.{name}.start"
+        several = _names_files(basin.start) or np.ndim(basin.start) == 3
+        for own, given in (_numbered(key, basin.start) if several else {key: basin.start}).items():
+            frames = structures(own, given, molecule, add_hydrogens=config.system.add_hydrogens)
+            if config.system.minimize:
+                from neus_jax.systems.contexts import deserialized, minimized  # loads OpenMM
+
+                frames = [minimized(deserialized(molecule.system), frame) for frame in frames]
+            starts |= _numbered(own, frames) if len(frames) > 1 else {own: frames[0]}
+    return starts
 
 
 def _own_model(config: Config, arrays: Starts) -> Started:

@@ -1,4 +1,4 @@
-"""Choosing between the kernel and the jax-md step for a molecule's run."""
+"""Choosing between the kernel and the jax-md step for a molecule that JAX runs."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -34,6 +34,8 @@ def with_step(config: Config, built: Assembly, run: Path | None) -> tuple[Proble
         built.system.mechanics,
         config.dynamics,
     )
+    if molecule is not None and molecule.beyond_jax:
+        return problem, Step(False, f"as {molecule.beyond_jax}", openmm=True)
     if molecule is None or mechanics is None or table.friction is None:
         return problem, None
     kept = read_step(run) or Step(False, "with which the run began") if run and has_started(run) else None

@@ -1,5 +1,6 @@
 """From `[system]` and `[dynamics]` to a molecule or a model, and its dynamics."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,9 @@ from neus_jax.dynamics.base import Dynamics
 from neus_jax.dynamics.integrators import brownian, langevin
 from neus_jax.dynamics.markov import markov
 from neus_jax.dynamics.mechanics import Mechanics, from_energy, from_force
+from neus_jax.engine.openmm.simulation import Simulation
 from neus_jax.errors import InputError
+from neus_jax.regions.cvs import Cell, takes_momentum
 from neus_jax.systems.files.text import read_text
 from neus_jax.systems.models import MODELS, lattice_step
 from neus_jax.systems.molecule import Molecule
@@ -24,13 +27,14 @@ from neus_jax.systems.molecule import Molecule
 
 @dataclass(frozen=True, eq=False)
 class System:
-    dynamics: Dynamics
+    dynamics: Any
+    """A `Dynamics`, or a `Simulation` for OpenMM."""
     given: dict[str, np.ndarray]
     """The starts with all their digits, by the key that each came from."""
     dtype: type = np.float32
     molecule: Molecule | None = None
     mechanics: Mechanics | None = None
-    """None for a Markov chain."""
+    """None for a Markov chain, and for OpenMM."""
     energy: Callable[[Any], Any] | None = None
     """Of one walker of a model, if it has one."""
 
@@ -42,7 +46,9 @@ class System:
     def batch(self) -> np.ndarray:
         """The starts as CVs see them: the lane axis last, and a molecule's centre of mass at the origin."""
         batch = np.stack(list(self.given.values()), axis=-1)
-        if self.molecule is not None:
+        if self.molecule is not None and (self.cell or self.molecule.anchored):
+            batch = np.stack([self.molecule.layout.arranged(start) for start in self.given.values()], axis=-1)
+        elif self.molecule is not None:
             batch = batch - np.average(batch, axis=0, weights=self.molecule.masses)
         return batch.astype(self.dtype)
 
@@ -52,7 +58,39 @@ class System:
 
     @property
     def atoms(self) -> Atoms:
-        return Atoms(self.shape[0], self.molecule)
+        return Atoms(self.shape[0] - 3 * bool(self.cell), self.molecule)
+
+    @property
+    def by_jax(self) -> bool:
+        return not isinstance(self.dynamics, Simulation)
+
+    @property
+    def recorded_shape(self) -> tuple[int, ...]:
+        """Of what a run stores of each frame's position."""
+        return self.shape if self.by_jax else (len(self.dynamics.recorded_rows), 3)
+
+    @property
+    def cell(self) -> Cell | None:
+        molecule = self.molecule
+        return None if molecule is None or molecule.box is None else Cell(molecule.layout.piece)
+
+    def in_one_image(self, position: np.ndarray) -> np.ndarray:
+        return self.molecule.layout.arranged(position) if self.molecule and self.cell else position
+
+    def on_positions(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A user's CV of atoms, and perhaps of the keyword `box`, as a function of positions that end in a box."""
+        if self.cell is None:
+            return function
+        box = inspect.signature(function).parameters.get("box")
+        wants_box = box is not None and (box.kind is box.KEYWORD_ONLY or box.default is not box.empty)
+
+        def of_both(position: Any, *momentum: Any) -> Any:
+            arrays = (array[:-3] for array in (position, *momentum))
+            return function(*arrays, **({"box": position[-3:]} if wants_box else {}))
+
+        return (
+            (lambda position, momentum: of_both(position, momentum)) if takes_momentum(function) else of_both
+        )
 
 
 def model_system(config: Config, starts: dict[str, np.ndarray]) -> System:
@@ -68,25 +106,44 @@ def model_system(config: Config, starts: dict[str, np.ndarray]) -> System:
 def molecular_system(config: Config, molecule: Molecule, starts: dict[str, np.ndarray]) -> System:
     from neus_jax.systems.forcefield.forces import molecule_mechanics
 
+    table = config.dynamics
+    if table.pressure is not None and molecule.box is None:
+        raise InputError(
+            "dynamics.pressure needs a periodic system, and this one has no box in use; remove it."
+        )
+    if molecule.beyond_jax:
+        assert table.temperature is not None and table.friction is not None
+        scheme = config.has_momentum, table.temperature, table.timestep, table.friction, table.steps_per_frame
+        return System(Simulation(molecule.system, molecule.layout, *scheme), starts, molecule=molecule)
+    if config.system.platform is not None:
+        config.warn(
+            'system.platform is not used, since JAX can run this system; set system.engine = "openmm" to use it.'
+        )
     mechanics = molecule_mechanics(molecule)
     return System(integrator(config, mechanics), starts, molecule=molecule, mechanics=mechanics)
+
+
+def structures(key: str, given: Any, molecule: Molecule, *, add_hydrogens: bool = False) -> list[np.ndarray]:
+    """The positions in a structure, a trajectory or an array."""
+    from neus_jax.systems.files.starts import as_start, read_starts  # loads OpenMM
+    from neus_jax.systems.files.structure import Structure
+
+    try:
+        if isinstance(given, Path):
+            return read_starts(given, molecule, add_hydrogens=add_hydrogens)
+        if np.shape(given) != (shape := molecule.positions.shape):
+            raise InputError(
+                f"its shape is {list(np.shape(given))}; give a structure, or {list(shape)} in nm."
+            )
+        return [as_start(Path("the array, read in nm"), Structure(np.array(given)), molecule)]
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from error
 
 
 def positions(key: str, given: Any, molecule: Molecule | None) -> np.ndarray:
     """An array as written. A file is a structure for a molecule, and a `.npy` or text file for a model."""
     if molecule is not None:
-        from neus_jax.systems.files.structure import read_start, require_bonded  # loads OpenMM
-
-        try:
-            if isinstance(given, Path):
-                return read_start(given, molecule)
-            if np.shape(given) != (shape := molecule.positions.shape):
-                raise InputError(
-                    f"its shape is {list(np.shape(given))}; give a structure, or {list(shape)} in nm."
-                )
-            require_bonded(Path("the array, read in nm"), np.array(given), molecule)
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from error
+        return structures(key, given, molecule)[0]
     if not isinstance(given, Path):
         return np.atleast_1d(given)
     try:

@@ -58,7 +58,7 @@ def with_walls(config: Config, started: Started, walls: Mapping[str, Wall]) -> S
             raise InputError(
                 f"walls.{name}: {name} depends on momenta, on which a wall cannot act; use another CV."
             )
-        _check_starts(config, started, wall, started.values[:, list(config.cvs).index(name)])
+        check_starts(config, started, wall, started.values[:, list(config.cvs).index(name)])
         _check_timestep(config, started, wall, free)
     cvs = CVs([started.built[name].cv for name in walls])
 
@@ -80,7 +80,7 @@ def reads_momentum(config: Config, name: str) -> bool:
     return table.momentum is not None
 
 
-def _check_starts(config: Config, started: Started, wall: Wall, values: np.ndarray) -> None:
+def check_starts(config: Config, started: Started, wall: Wall, values: np.ndarray) -> None:
     """A state saved from a run may lie a little way into a wall."""
     for key, value, height in zip(
         started.system.starts, values, wall.energy(values) / config.kT, strict=True

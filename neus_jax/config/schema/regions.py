@@ -25,6 +25,7 @@ _OPTIONS = {
     "gyration": [],
     "contacts": ["cutoff", "power"],
     "coordination": ["cutoff", "power"],
+    "native_contacts": ["reference", "cutoff"],
     "committor": ["logit"],
 }
 """Each kind of CV, and the keys that may accompany it."""
@@ -47,10 +48,14 @@ def _usable_names(cvs: dict[str, Any]) -> dict[str, Any]:
 CV_NAMES = AfterValidator(_usable_names)
 
 
+def _one_or_two_groups(value: Any) -> list[Any]:
+    return value if isinstance(value, list) and len(value) == 2 else [value, value]
+
+
 class CVTable(Table):
-    dihedral: list[v.Atom] = []
-    angle: list[v.Atom] = []
-    distance: list[v.Atom] = []
+    dihedral: list[v.Point] = []
+    angle: list[v.Point] = []
+    distance: list[v.Point] = []
     position: v.Index | None = None
     momentum: v.Index | None = None
     function: v.Function | None = None
@@ -58,6 +63,7 @@ class CVTable(Table):
     gyration: v.Group = []
     contacts: list[v.Group] = []
     coordination: list[v.Group] = []
+    native_contacts: Annotated[list[v.Group], BeforeValidator(_one_or_two_groups)] = []
     committor: v.File | None = None
     period: v.CVExtent | None = None
     unit: str = ""

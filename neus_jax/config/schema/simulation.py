@@ -13,6 +13,7 @@ from neus_jax.storage.inputs import Finder
 
 LATTICE = "driven-lattice"
 MODEL_NAMES = ("muller-brown", "three-hole", "maier-stein", "lennard-jones-7", LATTICE)
+_MODEL_KEYS = ("model", "energy", "force", "step", "mass", "box")
 _MOLECULE_KEYS = ("structure", "forcefield", "topology")
 
 
@@ -44,8 +45,18 @@ class SystemTable(Table):
     parameters: Annotated[list[v.File], v.ONE_OR_MORE] = []
     include_dir: Annotated[Path, PlainValidator(_folder)] | None = None
     constraints: Annotated[str, v.choice("none", "h-bonds", "all-bonds", false="none")] | None = None
-    implicit_solvent: Annotated[str, v.choice("none", "obc1", "obc2", "hct", false="none")] = "none"
+    implicit_solvent: Annotated[str, v.choice("none", "obc1", "obc2", "hct", "gbn", "gbn2", false="none")] = (
+        "none"
+    )
+    surface_term: bool = True
+    salt: v.Concentration = 0.0
     hydrogen_mass: v.Mass | None = None
+    nonbonded: Annotated[str, v.choice("none", "cutoff", "pme", false="none", nocutoff="none")] | None = None
+    cutoff: v.Length | None = None
+    add_hydrogens: bool = False
+    minimize: bool = False
+    engine: Annotated[str, v.choice("jax", "openmm")] | None = None
+    platform: str | None = None
     model: (
         Annotated[str, v.choice(*MODEL_NAMES, muellerbrown="muller-brown", lj7="lennard-jones-7")] | None
     ) = None
@@ -68,14 +79,33 @@ class SystemTable(Table):
     def _one_kind(self, info: ValidationInfo) -> Self:
         if not v.context(info).has_units:
             kind = self.one_of("structure", "model", "energy", "force", "step")
+            if self.engine == "openmm":
+                raise Fault("engine", "OpenMM runs only molecules; remove the key")
             extra = [] if self.is_chain else ["mass"] if self.model else ["mass", "box"]
-            self.allow_only([kind, *extra], self.model or f"a system given by its {kind}")
+            self.allow_only([kind, *extra, "engine"], self.model or f"a system given by its {kind}")
             return self
-        options = ["parameters", "include_dir", "constraints", "implicit_solvent", "hydrogen_mass"]
-        self.allow_only([*_MOLECULE_KEYS, *options], "a molecule")
+        self.allow_only([key for key in type(self).model_fields if key not in _MODEL_KEYS], "a molecule")
         if self.structure is None:
-            raise Fault("structure", "is missing; name a .pdb, .gro, .crd, .inpcrd or .rst7 file")
+            raise Fault("structure", "is missing; name a .pdb, .cif, .gro, .crd, .inpcrd or .rst7 file")
         self.one_of("forcefield", "topology")
+        if self.implicit_solvent == "none":
+            for key in ("salt", "surface_term"):
+                if getattr(self, key) and key in self.model_fields_set:
+                    raise Fault(key, "belongs to implicit solvent; set system.implicit_solvent, or remove it")
+            if not self.surface_term and any("implicit" in str(name) for name in self.forcefield):
+                raise Fault(
+                    "surface_term", "cannot change a force field's solvent; use system.implicit_solvent"
+                )
+        elif self.nonbonded == "pme":
+            raise Fault(
+                "nonbonded", "PME needs a box, and implicit solvent has none; remove one or the other"
+            )
+        if self.add_hydrogens and not self.forcefield:
+            raise Fault(
+                "add_hydrogens", "needs system.forcefield, since a topology already says which atoms exist"
+            )
+        if self.platform is not None and self.engine == "jax":
+            raise Fault("platform", 'is for engine = "openmm"; remove one or the other')
         return self
 
 
@@ -83,6 +113,7 @@ class DynamicsTable(Table):
     integrator: Annotated[str, v.choice("langevin", "brownian")] = "langevin"
     temperature: v.Temperature | None = None
     kT: v.Positive | None = None
+    pressure: v.Pressure | None = None
     timestep: v.Time = 1.0
     friction: v.Rate | None = None
     frame: v.Time | None = None

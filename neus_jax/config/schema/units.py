@@ -1,4 +1,4 @@
-"""Quantities with units, in any letter case, converted to ps, nm, K, Da, degrees and bytes."""
+"""Quantities with units, in any letter case, converted to ps, nm, K, Da, bar, degrees and bytes."""
 
 import re
 import unicodedata
@@ -29,6 +29,11 @@ celsius = kelvin; offset: 273.15 = degc = c
 dalton = [mass] = da = amu = u
 degree = [angle] = deg
 radian = 57.29577951308232 degree = rad
+bar = [pressure]
+atmosphere = 1.01325 bar = atm
+pascal = 1e-5 bar = pa
+kilopascal = 1e3 pascal = kpa
+megapascal = 1e6 pascal = mpa
 byte = [size] = b
 kb = 1e3 byte
 megabyte = 1e6 byte = mb
@@ -54,6 +59,7 @@ TEMPERATURE = Dimension("temperature", "kelvin", "K")
 LENGTH = Dimension("length", "nm", "nm")
 MASS = Dimension("mass", "dalton", "amu")
 ANGLE = Dimension("angle", "deg", "deg")
+PRESSURE = Dimension("pressure", "bar", "bar")
 CLOCK = Dimension("time", "second", "min")
 SIZE = Dimension("size", "byte", "MB")
 
@@ -96,6 +102,17 @@ def convert(value: Any, dimension: Dimension) -> float:
     except Exception:  # besides its own errors, Pint lets out those of Python's tokenizer and of its tables
         raise wrong from None
     return float(f"{converted:.12g}")  # so that "1 fs" and "0.001 ps" are the same float
+
+
+def concentration(value: Any) -> float:
+    """In mol/L. Apart from the table above, where "M" and "mM" are lengths."""
+    number, unit = split(str(value))
+    match = re.fullmatch(r"(m|milli)?(m|molar|mole?s?/(?:l|liter|litre))", unit)
+    if number and not match:
+        raise ValueError(
+            f'is not a concentration in a known unit; write it like "{number:g} M" or "{number:g} mM"'
+        )
+    return float(f"{number * (1e-3 if match and match[1] else 1):.12g}")
 
 
 def stiffness(text: str) -> tuple[float, str]:

@@ -204,6 +204,12 @@ def _atom(value: Any) -> int | str:
     return _whole(0)(value)
 
 
+def _point(value: Any) -> int | str | list[int | str]:
+    if value == []:
+        raise ValueError("is an empty group; list its atoms")
+    return list(map(_atom, value)) if isinstance(value, list) else _atom(value)
+
+
 POSITIVE = AfterValidator(_positive)
 ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 
@@ -218,6 +224,8 @@ Rate = Annotated[float, _quantity(units.RATE), POSITIVE]
 Temperature = Annotated[float, _quantity(units.TEMPERATURE), POSITIVE]
 Mass = Annotated[float, _quantity(units.MASS), POSITIVE]
 Length = Annotated[float, _quantity(units.LENGTH), POSITIVE]
+Pressure = Annotated[float, _quantity(units.PRESSURE), POSITIVE]
+Concentration = Annotated[float, PlainValidator(units.concentration), AfterValidator(_not_negative)]
 Seconds = Annotated[float, PlainValidator(_clock), POSITIVE]
 Bytes = Annotated[int, PlainValidator(_bytes), AfterValidator(_not_negative)]
 CVName = Annotated[str, PlainValidator(_cv_name)]
@@ -230,4 +238,5 @@ Start = Annotated[Any, PlainValidator(_start)]
 Stiffness = Annotated[float, PlainValidator(_stiffness), POSITIVE]
 Function = Annotated[Code, PlainValidator(_code)]
 Atom = Annotated[int | str, PlainValidator(_atom)]
+Point = Annotated[int | str | list[int | str], PlainValidator(_point)]
 Group = Annotated[list[Atom], ONE_OR_MORE]

@@ -9,7 +9,7 @@ import openmm
 from openmm import app
 
 from neus_jax.errors import InputError
-from neus_jax.systems.files.source import KCAL, Source, pair_force
+from neus_jax.systems.files.source import KCAL, Nonbonded, Source, pair_force
 from neus_jax.systems.files.text import clean_copy
 from neus_jax.systems.molecule import COULOMB
 
@@ -32,12 +32,16 @@ def read_amber(path: Path, *, wants_radii: bool) -> Source:
             "write it with tleap and a fixed-charge force field."
         )
 
-    def build() -> openmm.System:
+    def build(nonbonded: Nonbonded) -> openmm.System:
         for kind in np.flatnonzero(_column(sections, "DIHEDRAL_PERIODICITY") == 0):
             sections["DIHEDRAL_FORCE_CONSTANT"][kind] = "0"  # a constant, left out; its 1-4 pair still counts
         # OpenMM loses the 1-4 pairs that end in the first atom or only repel, and fails on one listed twice.
         file._prmtop.get14Interactions = list
-        system, pairs = file.createSystem(), pair_force()
+        if nonbonded.box is not None and not file._prmtop.getIfBox():
+            raise InputError(
+                f"system.topology: {path} has no periodic box; set one in tleap, or set system.nonbonded to 'none'."
+            )
+        system, pairs = file.createSystem(**nonbonded.options()), pair_force()
         for first, last, values in _pairs(sections):
             pairs.addBond(first, last, values)
         system.addForce(pairs)

@@ -7,15 +7,18 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import openmm
-from openmm import app
+from openmm import app, unit
+from openmm.app.internal.unitcell import computeLengthsAndAngles
 
 from neus_jax.errors import InputError
-from neus_jax.systems.files.source import KCAL, Source, Torsions
+from neus_jax.systems.files.source import KCAL, Nonbonded, Source, Torsions
 from neus_jax.systems.files.text import clean_copy, explained, read_content
 
 _SECTIONS = ("!NATOM", "!NBOND", "!NTHETA", "!NPHI", "!NIMPHI")
 _SPECIAL_NAME = re.compile(r"^( *(?:\S+ +){4})(?=D|LP|OM\b)", re.IGNORECASE | re.MULTILINE)
 """OpenMM takes atoms with these names for Drude particles or lone pairs, and drops their bonds."""
+_DRUDE_NAME = re.compile(_SPECIAL_NAME.pattern.replace(r"|LP|OM\b", ""), _SPECIAL_NAME.flags)
+"""For a file that does declare lone pairs."""
 _MASK = "~"
 _HEADING = re.compile("ATOM|BOND|ANGL|THET|DIHE|PHI|IMPR|IMPH|CMAP|NONB|NBON|NBFIX|HBOND|END")
 _TORSION = re.compile(r"(\S+)\s+" * 4 + r"([-+.\d]\S*)\s+([-+.\d]\S*)\s+([-+.\d]\S*)")
@@ -35,24 +38,28 @@ def read_charmm(path: Path, parameters: Sequence[Path]) -> Source:
     text = read_content(path)
     flags = text.partition("\n")[0].split()
     if "DRUDE" in flags:
-        raise InputError(f"system.topology: {path} has Drude particles; use a fixed-charge force field.")
+        raise InputError(f"system.topology: {path} has Drude particles; serialise its System from OpenMM.")
     for section in _SECTIONS + ("!NCRTERM",) * ("CMAP" in flags):
         if section not in text:
             raise ValueError(f"it has no {section} section")
     start, end = text.index("!NATOM"), text.index("!NBOND")
-    masked = text[:start] + _SPECIAL_NAME.sub(rf"\1{_MASK}", text[start:end]) + text[end:]
+    special = _DRUDE_NAME if re.search(r"^ *[1-9]\d* +\d+ +!NUMLP", text, re.MULTILINE) else _SPECIAL_NAME
+    masked = text[:start] + special.sub(rf"\1{_MASK}", text[start:end]) + text[end:]
     with clean_copy(path, masked + "\n") as copy:
         file = app.CharmmPsfFile(copy)
     for atom in file.topology.atoms():
         atom.name, atom.element = atom.name.removeprefix(_MASK), None  # OpenMM guesses elements from masses
 
-    def build() -> openmm.System:
+    def build(nonbonded: Nonbonded) -> openmm.System:
+        if nonbonded.box is not None:
+            *sides, alpha, beta, gamma = computeLengthsAndAngles(nonbonded.box.tolist())
+            file.setBox(*sides * unit.nanometer, *(alpha, beta, gamma) * unit.radian)
         with (
             explained("system.parameters cannot be used", "list every .rtf, .prm and .str file of the .psf"),
             ExitStack() as copies,
         ):
             library = app.CharmmParameterSet(*(copies.enter_context(clean_copy(name)) for name in parameters))
-            system = file.createSystem(library)
+            system = file.createSystem(library, **nonbonded.options())
         _replace_torsions(system, file, *_torsion_types(parameters))
         if library.nbxmod > 0:  # a negative NBXMOD tells CHARMM to ignore the explicit exclusions
             _require_no_explicit_exclusions(path, text, system)

@@ -25,11 +25,12 @@ def elements(atoms: Sequence[app.Atom], masses: np.ndarray, bonds: np.ndarray) -
         any(each.atomic_number == 1 for each in own) if own else count <= 1
         for own, count in zip(candidates, partners, strict=True)
     ]
+    is_hydrogen &= masses > 0
     restored = masses.copy()  # as they were before any repartitioning
     for light, heavy in np.concatenate([bonds, bonds[:, ::-1]]):
         restored[heavy] += is_hydrogen[light] * (masses[light] - _HYDROGEN)
-    rows = zip(is_hydrogen, candidates, restored, strict=True)
-    return np.array(["H" if light else _heavy(own, mass).symbol for light, own, mass in rows])
+    rows = zip(is_hydrogen, candidates, restored * (masses > 0), strict=True)
+    return np.array(["H" if light else _symbol(own, mass) for light, own, mass in rows], "U2")
 
 
 def _named(name: str) -> app.Element | None:
@@ -37,6 +38,11 @@ def _named(name: str) -> app.Element | None:
         return app.Element.getBySymbol(initial(name))
     except KeyError:
         return None
+
+
+def _symbol(candidates: list[app.Element], mass: float) -> str:
+    """A fixed atom has no mass to go by."""
+    return _heavy(candidates, mass).symbol if mass > 0 else next((each.symbol for each in candidates), "")
 
 
 def _heavy(candidates: list[app.Element], mass: float) -> app.Element:

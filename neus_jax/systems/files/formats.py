@@ -10,31 +10,41 @@ from neus_jax.errors import InputError
 from neus_jax.systems.files.amber import read_amber
 from neus_jax.systems.files.charmm import read_charmm
 from neus_jax.systems.files.gromacs import read_gromacs
-from neus_jax.systems.files.source import Source
+from neus_jax.systems.files.hydrogens import add_hydrogens
+from neus_jax.systems.files.source import Nonbonded, Source
 from neus_jax.systems.files.structure import Structure, named_atoms, unknown_kind
 from neus_jax.systems.files.text import explained, read_content
 
 _SUFFIXES = (".prmtop", ".parm7", ".top", ".psf", ".xml")
 
 
-def from_forcefield(structure: Structure, files: Sequence[str | Path]) -> Source:
+def from_forcefield(
+    structure: Structure, files: Sequence[str | Path], *, hydrogens: bool
+) -> tuple[Source, Structure]:
+    """With the structure, to which any `hydrogens` have been added."""
     topology = structure.topology
     if topology is None or not any(atom.element for atom in topology.atoms()):
         raise InputError(
-            "system.forcefield needs a .pdb structure, which has elements; or give system.topology."
+            "system.forcefield needs a .pdb or .cif structure, which has elements; or give system.topology."
         )
+    names = [str(file) for file in files]
+    with explained(f"system.forcefield: {names} cannot be loaded", "name OpenMM force-field XML files"):
+        forcefield = app.ForceField(*names)
+    if hydrogens:
+        topology, positions = add_hydrogens(topology, structure.positions, forcefield)
+        structure = Structure(positions, topology, structure.box)
 
-    def build() -> openmm.System:
-        names = [str(file) for file in files]
-        with explained(f"system.forcefield: {names} cannot be loaded", "name OpenMM force-field XML files"):
-            forcefield = app.ForceField(*names)
+    def build(nonbonded: Nonbonded) -> openmm.System:
+        assert topology is not None
+        topology.setPeriodicBoxVectors(None if nonbonded.box is None else nonbonded.box.tolist())
         with explained(
             f"system.forcefield: {names} does not fit system.structure",
-            "check that the structure is not cut off, and has all its hydrogens and end groups",
+            "check that the structure is not cut off and has its end groups; for hydrogens or virtual sites, "
+            "set system.add_hydrogens = true",
         ):
-            return forcefield.createSystem(topology, removeCMMotion=False)
+            return forcefield.createSystem(topology, **nonbonded.options())
 
-    return Source(topology, build)
+    return Source(topology, build), structure
 
 
 def from_topology(
@@ -84,4 +94,4 @@ def _serialised(path: Path, structure: Structure) -> Source:
     topology = structure.topology
     if topology is None or topology.getNumAtoms() != count:
         topology = named_atoms([f"X{index}" for index in range(count)], ["UNK"] * count, ["1"] * count)
-    return Source(topology, lambda: system, is_serialised=True)
+    return Source(topology, lambda _: system, is_serialised=True)

@@ -7,7 +7,9 @@ pairs, defines FLEXIBLE, chooses other wildcard dihedral types, renumbers residu
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
@@ -15,12 +17,11 @@ from typing import NamedTuple
 import numpy as np
 import openmm
 from openmm import app
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import shortest_path
 
 from neus_jax.systems.files.directives import AtomType, Directives, MoleculeType, numbers, reading
+from neus_jax.systems.files.mixing import nonbonded_forces
 from neus_jax.systems.files.preprocessor import Line, preprocess
-from neus_jax.systems.files.source import Source, Torsions, pair_force, standard_names
+from neus_jax.systems.files.source import Nonbonded, Source, Torsions, pair_force, standard_names
 from neus_jax.systems.molecule import COULOMB
 
 
@@ -33,7 +34,7 @@ class _Directive(NamedTuple):
 
 
 _INTERACTIONS = {
-    "bonds": _Directive(2, "bondtypes", {1: 2, 5: 0, 6: 2}),
+    "bonds": _Directive(2, "bondtypes", {1: 2, 5: 0, 6: 2, 10: 4}),
     "constraints": _Directive(2, "constrainttypes", {1: 1, 2: 1}),
     "settles": _Directive(1, "", {1: 2}),
     "pairs": _Directive(2, "pairtypes", {1: 2, 2: 5}),
@@ -41,6 +42,9 @@ _INTERACTIONS = {
     "angles": _Directive(3, "angletypes", {1: 2, 5: 4}),
     "dihedrals": _Directive(4, "dihedraltypes", {1: 3, 2: 2, 3: 6, 4: 3, 5: 4, 9: 3}),
     "cmap": _Directive(5, "cmaptypes", {1: 2}),
+    "position_restraints": _Directive(1, "", {1: 3}),
+    "virtual_sites2": _Directive(3, "", {1: 1}),
+    "virtual_sites3": _Directive(4, "", {1: 2, 4: 3}),
 }
 _CHEMICAL_BONDS = (("bonds", 1), ("constraints", 1))
 _CONNECTION = ("bonds", 5)
@@ -66,8 +70,10 @@ def read_gromacs(path: Path, include_dir: Path | None) -> Source:
         molecules += [(molecule_type, atoms)] * count
     topology = _topology([atoms for _, atoms in molecules])
 
-    def build() -> openmm.System:
-        builder = _Builder(directives, [atom for _, atoms in molecules for atom in atoms])
+    held: list[tuple[int, list[float]]] = []
+
+    def build(nonbonded: Nonbonded) -> openmm.System:
+        builder = _Builder(directives, [atom for _, atoms in molecules for atom in atoms], nonbonded)
         first = 0
         for molecule_type, atoms in molecules:
             builder.add_molecule(molecule_type, range(first, first + len(atoms)))
@@ -75,9 +81,29 @@ def read_gromacs(path: Path, include_dir: Path | None) -> Source:
         listed = list(topology.atoms())
         for i, j in builder.chemical_bonds:
             topology.addBond(listed[i], listed[j])
+        held.extend(builder.held)
         return builder.system
 
-    return Source(topology, build)
+    return Source(topology, build, add_restraints=partial(_hold, held))
+
+
+def _hold(held: list[tuple[int, list[float]]], system: openmm.System, positions: np.ndarray) -> None:
+    """To the structure's positions, as when grompp is given it with both -c and -r."""
+    force = openmm.CustomExternalForce("(kx*(x-x0)^2+ky*(y-y0)^2+kz*(z-z0)^2)/2")
+    for name in ("kx", "ky", "kz", "x0", "y0", "z0"):
+        force.addPerParticleParameter(name)
+    for atom, stiffness in held:
+        force.addParticle(atom, [*stiffness, *positions[atom]])
+    if held:
+        system.addForce(force)
+
+
+def _flat_bottomed() -> openmm.CustomBondForce:
+    """Harmonic below `low` and from `up` to `far`, and linear beyond."""
+    force = openmm.CustomBondForce("k*(max(0,low-r)^2+max(0,min(r,far)-up)^2)/2+k*(far-up)*max(0,r-far)")
+    for name in ("low", "up", "far", "k"):
+        force.addPerBondParameter(name)
+    return force
 
 
 def _atom(line: Line, position: int, directives: Directives) -> _Atom:
@@ -118,30 +144,21 @@ def _topology(molecules: list[list[_Atom]]) -> app.Topology:
 
 
 class _Builder:
-    def __init__(self, directives: Directives, atoms: list[_Atom]) -> None:
+    def __init__(self, directives: Directives, atoms: list[_Atom], nonbonded: Nonbonded) -> None:
         self._directives, self._atoms = directives, atoms
         self.system = openmm.System()
         self.chemical_bonds: list[list[int]] = []
         self._bonds, self._angles = openmm.HarmonicBondForce(), openmm.HarmonicAngleForce()
         self._polynomials, self._cmaps = openmm.RBTorsionForce(), openmm.CMAPTorsionForce()
-        self._coulomb, self._pairs, self._torsions = (
-            openmm.NonbondedForce(),
-            pair_force(),
-            Torsions(self.system),
-        )
-        self._lennard_jones = openmm.CustomNonbondedForce("acoef(type1,type2)/r^12-bcoef(type1,type2)/r^6")
-        self._lennard_jones.addPerParticleParameter("type")
-        types = list(dict.fromkeys(atom.type_name for atom in atoms))
-        tables = np.array([directives.nonbonded(first, second) for first in types for second in types]).T
-        for name, table in zip(("bcoef", "acoef"), tables, strict=True):
-            function = openmm.Discrete2DFunction(len(types), len(types), table.tolist())
-            self._lennard_jones.addTabulatedFunction(name, function)
+        self._pairs, self._torsions, self._flat = pair_force(), Torsions(self.system), _flat_bottomed()
+        self.held: list[tuple[int, list[float]]] = []
+        """Each atom under a position restraint, with its stiffness along each axis."""
         for atom in atoms:
             self.system.addParticle(atom.mass)
-            self._coulomb.addParticle(atom.charge, 1, 0)
-            self._lennard_jones.addParticle([types.index(atom.type_name)])
-        bonded = self._bonds, self._angles, self._polynomials, self._cmaps
-        for force in (*bonded, self._coulomb, self._lennard_jones, self._pairs):
+        types, charges = [atom.type_name for atom in atoms], [atom.charge for atom in atoms]
+        self._coulomb, self._lennard_jones = nonbonded_forces(directives, types, charges, nonbonded)
+        bonded = self._bonds, self._angles, self._polynomials, self._cmaps, self._flat
+        for force in filter(None, (*bonded, self._coulomb, self._lennard_jones, self._pairs)):
             self.system.addForce(force)
 
     def add_molecule(self, molecule: MoleculeType, indices: range) -> None:
@@ -161,15 +178,18 @@ class _Builder:
                         if (directive, function) in (*_CHEMICAL_BONDS, _CONNECTION):
                             connected.append(atoms)
         for line, index in zip(molecule.directives["atoms"], indices, strict=True):
-            if self._atoms[index].type.particle != "A":
+            if self._atoms[index].type.particle != "A" and not self.system.isVirtualSite(index):
                 raise line.refused(
-                    "virtual sites and shells are not supported", "use a topology without them"
+                    "shells, and virtual sites that nothing places, are not supported",
+                    "use a topology without them",
                 )
         for i, j in sorted(excluded | set(_within(molecule.excluded_bonds, connected, indices))):
             self._coulomb.addException(i, j, 0, 1, 0)
-            self._lennard_jones.addExclusion(i, j)
+            if self._lennard_jones:
+                self._lennard_jones.addExclusion(i, j)
 
     def _add_line(self, directive: str, line: Line, indices: range) -> tuple[int, list[int]]:
+        directive = directive.replace("dummies", "virtual_sites")
         if directive not in _INTERACTIONS:
             raise line.refused(f"[ {directive} ] is not supported", "remove it, or put it inside an #ifdef")
         count, table, functions = _INTERACTIONS[directive]
@@ -210,6 +230,17 @@ class _Builder:
         match directive, function:
             case "bonds", 1 | 6:
                 self._bonds.addBond(*atoms, *values)
+            case "bonds", 10:
+                self._flat.addBond(*atoms, values)
+            case "position_restraints", _:
+                self.held.append((atoms[0], values))
+            case "virtual_sites3", 4:
+                self.system.setVirtualSite(atoms[0], openmm.OutOfPlaneSite(*atoms[1:], *values))
+            case "virtual_sites2" | "virtual_sites3", _:
+                average = (
+                    openmm.TwoParticleAverageSite if len(atoms) == 3 else openmm.ThreeParticleAverageSite
+                )
+                self.system.setVirtualSite(atoms[0], average(*atoms[1:], 1 - sum(values), *values))
             case "constraints", _:
                 self.system.addConstraint(*atoms, *values)
             case "settles", _:
@@ -257,7 +288,12 @@ def _indices(line: Line, count: int, molecule: range) -> list[int]:
 
 def _within(bonds: int, connected: list[list[int]], molecule: range) -> Iterator[tuple[int, int]]:
     """The pairs of atoms that at most so many bonds separate."""
-    ends = np.array(connected, np.int32).reshape(-1, 2).T - molecule.start
-    graph = coo_array((np.ones(len(connected)), tuple(ends)), shape=(len(molecule),) * 2)
-    close = shortest_path(graph.tocsr(), directed=False, unweighted=True) <= bonds
-    return ((molecule[i], molecule[j]) for i, j in np.argwhere(np.triu(close, 1)))
+    partners = defaultdict(set)
+    for first, second in connected:
+        partners[first].add(second)
+        partners[second].add(first)
+    for atom in molecule:
+        close = {atom}
+        for _ in range(bonds):
+            close = close.union(*(partners[each] for each in close))
+        yield from ((atom, other) for other in close if other > atom)

@@ -10,6 +10,7 @@ import numpy as np
 from openmm import app
 
 from neus_jax.errors import InputError
+from neus_jax.systems.box import nearest_image
 from neus_jax.systems.files.source import standard_names
 from neus_jax.systems.molecule import Molecule
 
@@ -32,7 +33,11 @@ class _Residue(NamedTuple):
 
 
 def in_order(
-    path: Path, positions: np.ndarray, topology: app.Topology | None, molecule: Molecule
+    path: Path,
+    positions: np.ndarray,
+    topology: app.Topology | None,
+    molecule: Molecule,
+    box: np.ndarray | None = None,
 ) -> np.ndarray:
     """A structure's positions in the molecule's order.
 
@@ -51,7 +56,7 @@ def in_order(
 
     def misfit(order: list[int]) -> tuple[int, int]:
         others = sum(own != found[i] and initial(own[1]) != "H" for own, i in zip(wanted, order, strict=True))
-        return len(strained_bonds(positions[order], molecule)), others
+        return len(strained_bonds(positions[order], molecule, box)), others
 
     unchanged = list(range(len(wanted)))
     return positions[
@@ -86,16 +91,18 @@ def selected(
     return positions[[found[atom] for atom in atoms]]
 
 
-def strained_bonds(positions: np.ndarray, molecule: Molecule) -> np.ndarray:
+def strained_bonds(positions: np.ndarray, molecule: Molecule, box: np.ndarray | None = None) -> np.ndarray:
     """The rows of `molecule.bonds` that are far from their rest lengths, the worst first."""
-    strain = np.abs(_lengths(positions, molecule) / _rest_lengths(molecule) - 1)
+    strain = np.abs(_lengths(positions, molecule, box) / _rest_lengths(molecule) - 1)
     rows = np.flatnonzero(strain > _STRAINED)
     return rows[np.argsort(-strain[rows])]
 
 
-def require_bonded(path: Path | str, positions: np.ndarray, molecule: Molecule) -> None:
+def require_bonded(
+    path: Path | str, positions: np.ndarray, molecule: Molecule, box: np.ndarray | None = None
+) -> None:
     """Refuse a structure in which the molecule's bonds are not bonds, and warn if they are badly strained."""
-    lengths, rest = _lengths(positions, molecule), _rest_lengths(molecule)
+    lengths, rest = _lengths(positions, molecule, box), _rest_lengths(molecule)
 
     def describe(row: np.intp) -> str:
         first, second = (f"{index} ({molecule.atom_names[index]})" for index in molecule.bonds[row])
@@ -109,7 +116,7 @@ def require_bonded(path: Path | str, positions: np.ndarray, molecule: Molecule) 
             f"{describe(row)}; list the atoms in the topology's order or give them its names, and make a "
             "molecule that a periodic box has split whole again."
         )
-    for row in strained_bonds(positions, molecule)[:1]:
+    for row in strained_bonds(positions, molecule, box)[:1]:
         log.warning(
             f"{describe(row)} rather than {rest[row]:.3f}; check that the atoms are in the topology's order, "
             "or minimise the structure."
@@ -121,8 +128,11 @@ def initial(name: str) -> str:
     return name.lstrip("0123456789")[:1].upper()
 
 
-def _lengths(positions: np.ndarray, molecule: Molecule) -> np.ndarray:
-    return np.linalg.norm(positions[molecule.bonds[:, 0]] - positions[molecule.bonds[:, 1]], axis=1)
+def _lengths(positions: np.ndarray, molecule: Molecule, box: np.ndarray | None) -> np.ndarray:
+    """In the given box, or else in any that the molecule has."""
+    apart = positions[molecule.bonds[:, 0]] - positions[molecule.bonds[:, 1]]
+    box = molecule.box if box is None else box
+    return np.linalg.norm(apart if box is None else nearest_image(apart, box), axis=1)
 
 
 def _rest_lengths(molecule: Molecule) -> np.ndarray:
@@ -215,7 +225,10 @@ def _same_residues(
     pairs = [
         (own, numbered[key]) for key, own in _numbered((r[:2], r) for r in everything) if key in numbered
     ]
-    if sum(own in ours for own, _ in pairs) < len(ours) and sequence == [residue.name for residue in ours]:
+    wanted = set(map(id, ours))
+    if sum(id(own) in wanted for own, _ in pairs) < len(ours) and sequence == [
+        residue.name for residue in ours
+    ]:
         _note_numbers(path, ours, theirs)
         return list(zip(ours, theirs, strict=True))
     return pairs

@@ -1,6 +1,5 @@
-"""Reading a molecule through OpenMM, and refusing what cannot be simulated as its author meant."""
+"""Reading a molecule through OpenMM, and finding the engine that can simulate it as its author meant."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,27 +7,19 @@ from pathlib import Path
 import numpy as np
 import openmm
 from openmm import app, unit
-from openmm.app.internal import customgbforces
 
 from neus_jax.errors import InputError
+from neus_jax.systems.box import made_whole
+from neus_jax.systems.contexts import minimized
 from neus_jax.systems.files.elements import elements
 from neus_jax.systems.files.formats import from_forcefield, from_topology
 from neus_jax.systems.files.order import in_order, initial, require_bonded, strained_bonds
-from neus_jax.systems.files.structure import read_structure, require_count
-from neus_jax.systems.files.terms import read_terms, unsupported
+from neus_jax.systems.files.solvent import Implicit, add_implicit, choose_nonbonded, is_periodic, waters
+from neus_jax.systems.files.source import Nonbonded, Source
+from neus_jax.systems.files.structure import Structure, box_of, read_structure, require_count
+from neus_jax.systems.files.terms import BeyondJax, checked_terms, read_terms
 from neus_jax.systems.files.text import explained
-from neus_jax.systems.forcefield.born import OFFSET
-from neus_jax.systems.forcefield.energy import energy
 from neus_jax.systems.molecule import MAX_ATOMS, Molecule, Terms, constrain, repartition
-
-_SOLVENTS = {
-    "obc2": customgbforces.GBSAOBC2Force,
-    "obc1": customgbforces.GBSAOBC1Force,
-    "hct": customgbforces.GBSAHCTForce,
-}
-_WATER = re.compile("HOH|WAT|SOL|H2O|TIP[345]|TP3|T[34]P|SPCE?|OPC|SWM4", re.IGNORECASE)
-_JITTER = 0.005
-"""nm: about the thermal motion of an atom against its neighbours."""
 
 
 def read_molecule(
@@ -40,80 +31,93 @@ def read_molecule(
     include_dir: Path | None = None,
     constraints: str | None = None,
     implicit_solvent: str | None = None,
+    surface_term: bool = True,
+    salt: float = 0.0,
     hydrogen_mass: float | None = None,
+    nonbonded: str | None = None,
+    cutoff: float | None = None,
+    add_hydrogens: bool = False,
+    minimize: bool = False,
+    engine: str | None = None,
+    temperature: float = 300.0,
 ) -> Molecule:
-    """The arguments are the keys of `[system]`, as its schema has checked them.
+    """The arguments are the keys of `[system]`, as its schema has checked them, and the temperature for the salt.
 
     `constraints` defaults to `"h-bonds"`, except that a serialised System keeps just those that it has.
     """
     start = read_structure(structure)
-    _require_small_and_dry(structure, len(start.positions), start.topology, count=topology is None)
     if topology is None:
-        source = from_forcefield(start, forcefield)
+        source, start = from_forcefield(start, forcefield, hydrogens=add_hydrogens)
     else:
         source = from_topology(
             Path(topology), start, parameters, include_dir, wants_radii=bool(implicit_solvent)
         )
-        _require_small_and_dry(topology, source.topology.getNumAtoms(), source.topology, count=True)
     require_count(structure, start.positions, source.topology.getNumAtoms())
+    if source.is_serialised:
+        _require_own_nonbonded(topology, nonbonded, cutoff)
+        system = source.build(Nonbonded())
+        if Path(structure).suffix == ".json":  # objects from Python, for which OpenMM takes the System's box
+            start = start._replace(box=None)
+    else:
+        box = box_of(source.topology.getPeriodicBoxVectors()) if start.box is None else start.box
+        wet, implicit = waters(source.topology) > 0, bool(implicit_solvent)
+        start = start._replace(box=box)
+        system = source.build(choose_nonbonded(structure, box, wet, nonbonded, cutoff, implicit=implicit))
 
-    system = source.build()
     with explained(f"OpenMM cannot evaluate the system of {topology or structure}", "correct its parameters"):
-        _move_constant_torsions(system)
-        molecule = _molecule(source.topology, system, start.positions)
+        _tidy(system)
+        molecule = _placed(
+            structure, start, source, _molecule(source.topology, system, start), topology is None
+        )
+        if source.add_restraints:
+            source.add_restraints(system, molecule.positions)
         if implicit_solvent:
-            _add_solvent(system, molecule, implicit_solvent, source.born_radii)
-            molecule = _molecule(source.topology, system, start.positions)
-        if source.is_serialised:
-            _require_serialised_order(structure, molecule)
-        elif topology is not None:
-            molecule = replace(molecule, positions=in_order(structure, *start, molecule))
-        require_bonded(structure, molecule.positions, molecule)
-        _require_same_energies(system, molecule)
-    if constraints == "none" and source.is_serialised and len(molecule.constrained):
-        raise InputError(
-            f'system.constraints: "none" cannot undo the constraints in {topology}; remove the key.'
-        )
-    molecule = constrain(molecule, constraints or ("none" if source.is_serialised else "h-bonds"))
-    return molecule if hydrogen_mass is None else repartition(molecule, hydrogen_mass)
+            solvent = Implicit(implicit_solvent, surface_term, salt, temperature)
+            add_implicit(system, molecule, solvent, source.born_radii)
+        if constraints == "none" and source.is_serialised and len(molecule.constrained):
+            raise InputError(
+                f'system.constraints: "none" cannot undo the constraints in {topology}; remove the key.'
+            )
+        molecule = constrain(molecule, constraints or ("none" if source.is_serialised else "h-bonds"))
+        molecule = molecule if hydrogen_mass is None else repartition(molecule, hydrogen_mass)
+        _impose(molecule, system)
+        if minimize:
+            molecule = replace(molecule, positions=minimized(system, molecule.start)[: len(molecule.masses)])
+        molecule = _for_engine(molecule, system, engine)
+    keeps_system = minimize or molecule.beyond_jax
+    return replace(molecule, system=openmm.XmlSerializer.serialize(system)) if keeps_system else molecule
 
 
-def _require_small_and_dry(path: Path, atoms: int, topology: app.Topology | None, *, count: bool) -> None:
-    waters = sum(bool(_WATER.fullmatch(residue.name)) for residue in topology.residues()) if topology else 0
-    if waters:
+def _require_own_nonbonded(path: Path | None, nonbonded: str | None, cutoff: float | None) -> None:
+    if nonbonded or cutoff:
         raise InputError(
-            f"{path} has {waters} water molecules, and explicit water (with its periodic box and PME) is not "
-            'supported; remove the water and ions, and set system.implicit_solvent = "obc2".'
-        )
-    if count and atoms > MAX_ATOMS:
-        raise InputError(
-            f"{path} has {atoms} atoms, and the limit is {MAX_ATOMS}, since every pair of atoms is evaluated "
-            "at every step; use a smaller molecule."
+            f"system.{'nonbonded' if nonbonded else 'cutoff'}: the System in {path} keeps its own; remove the key."
         )
 
 
-def _molecule(topology: app.Topology, system: openmm.System, positions: np.ndarray) -> Molecule:
+def _molecule(topology: app.Topology, system: openmm.System, start: Structure) -> Molecule:
+    """Its only terms are the springs of bonds."""
     atoms = list(topology.atoms())
     if system.getNumParticles() != len(atoms) or len(atoms) < 2:
         raise InputError(
             f"the system has {system.getNumParticles()} particles for {len(atoms)} atoms; give a molecule of "
-            "two atoms or more, with no extra particles."
+            "two atoms or more, and a structure that lists any virtual sites."
         )
-    terms = read_terms(system.getForces())
+    harmonic = openmm.HarmonicBondForce | openmm.HarmonicAngleForce
+    terms = read_terms(force for force in system.getForces() if isinstance(force, harmonic))
     masses = np.array([system.getParticleMass(atom.index).value_in_unit(unit.dalton) for atom in atoms])
-    if masses.min() <= 0:
-        raise InputError(
-            f"atom {masses.argmin()} ({atoms[masses.argmin()].name}) has no mass: virtual sites and fixed atoms "
-            "are not supported; use a force field without them."
-        )
     fixed = [system.getConstraintParameters(index) for index in range(system.getNumConstraints())]
-    constrained = np.array([row[:2] for row in fixed], np.int32).reshape(-1, 2)
+    constrained, carried = _pairs([row[:2] for row in fixed]), _carried(system)
     bonds = _bonds(topology, terms, constrained)
+    bonds = bonds[~np.isin(bonds, carried[:, 0]).any(axis=1)]
+    symbols = elements(atoms, masses, bonds)
+    symbols[carried[:, 0]] = ""
+    box = box_of(system.getDefaultPeriodicBoxVectors()) if start.box is None else start.box
     return Molecule(
-        positions=positions,
+        positions=start.positions,
         masses=masses,
         atom_names=np.array([atom.name for atom in atoms]),
-        elements=elements(atoms, masses, bonds),
+        elements=symbols,
         residue_names=np.array([atom.residue.name for atom in atoms]),
         residue_ids=np.array([f"{atom.residue.id}{atom.residue.insertionCode}".strip() for atom in atoms]),
         residue_index=np.array([atom.residue.index for atom in atoms]),
@@ -121,22 +125,46 @@ def _molecule(topology: app.Topology, system: openmm.System, positions: np.ndarr
         bonds=bonds,
         constrained=constrained,
         constrained_lengths=np.array([row[2].value_in_unit(unit.nanometer) for row in fixed]),
-        terms=terms,
+        terms={kind: table for kind, table in terms.items() if kind == "bonds"},
+        box=box if is_periodic(system) else None,
+        carried=carried if len(carried) else None,
     )
 
 
-def _move_constant_torsions(system: openmm.System) -> None:
-    """OpenMM evaluates only positive periodicities. A term with none is a constant, which a polynomial can hold."""
-    constants = openmm.RBTorsionForce()
-    for force in system.getForces():
-        for index in range(force.getNumTorsions() if isinstance(force, openmm.PeriodicTorsionForce) else 0):
-            *atoms, multiple, phase, height = force.getTorsionParameters(index)
-            if multiple < 0:
-                force.setTorsionParameters(index, *atoms, -multiple, -phase, height)
-            elif multiple == 0:
-                force.setTorsionParameters(index, *atoms, 1, 0, 0)
-                constants.addTorsion(*atoms, height * (1 + unit.cos(phase)), 0, 0, 0, 0, 0)
-    system.addForce(constants)
+def _pairs(rows: Sequence[Sequence[int]]) -> np.ndarray:
+    return np.array(rows, np.int32).reshape(-1, 2)
+
+
+def _carried(system: openmm.System) -> np.ndarray:
+    """Each virtual site and Drude particle, with the atom that carries it."""
+    sites = filter(system.isVirtualSite, range(system.getNumParticles()))
+    rows = [[site, system.getVirtualSite(site).getParticle(0)] for site in sites]
+    for force in (force for force in system.getForces() if isinstance(force, openmm.DrudeForce)):
+        rows += [force.getParticleParameters(index)[:2] for index in range(force.getNumParticles())]
+    return _pairs(rows)
+
+
+def _bonds(topology: app.Topology, terms: dict[str, Terms], constrained: np.ndarray) -> np.ndarray:
+    """The topology's bonds, and each spring or constraint that is a leg of an angle (so no Urey-Bradley term)."""
+    bonds = {frozenset((first.index, second.index)) for first, second in topology.bonds()}
+    pairs = constrained.tolist() + (terms["bonds"].atoms.tolist() if "bonds" in terms else [])
+    angles = terms["angles"].atoms if "angles" in terms else np.zeros((0, 3), int)
+    legs = {frozenset(leg) for leg in angles[:, :2].tolist() + angles[:, 1:].tolist()}
+    bonds |= set(map(frozenset, pairs)) & legs
+    return _pairs(sorted(sorted(bond) for bond in bonds))
+
+
+def _placed(path: Path, start: Structure, source: Source, molecule: Molecule, is_own_order: bool) -> Molecule:
+    """With the structure's atoms in the topology's order, and its molecules whole."""
+    positions = start.positions
+    if source.is_serialised:
+        _require_serialised_order(path, molecule)
+    elif not is_own_order:
+        positions = in_order(path, positions, start.topology, molecule)
+    if molecule.box is not None:
+        positions = made_whole(positions, molecule.box, molecule.links)
+    require_bonded(path, positions, molecule)
+    return replace(molecule, positions=positions)
 
 
 def _require_serialised_order(path: Path, molecule: Molecule) -> None:
@@ -149,57 +177,84 @@ def _require_serialised_order(path: Path, molecule: Molecule) -> None:
             )
 
 
-def _bonds(topology: app.Topology, terms: dict[str, Terms], constrained: np.ndarray) -> np.ndarray:
-    """The topology's bonds, and each spring or constraint that is a leg of an angle (so no Urey-Bradley term)."""
-    bonds = {frozenset((first.index, second.index)) for first, second in topology.bonds()}
-    pairs = constrained.tolist() + (terms["bonds"].atoms.tolist() if "bonds" in terms else [])
-    angles = terms["angles"].atoms if "angles" in terms else np.zeros((0, 3), int)
-    legs = {frozenset(leg) for leg in angles[:, :2].tolist() + angles[:, 1:].tolist()}
-    bonds |= set(map(frozenset, pairs)) & legs
-    return np.array(sorted(sorted(bond) for bond in bonds), np.int32).reshape(-1, 2)
+def _tidy(system: openmm.System) -> None:
+    """OpenMM evaluates only positive periodicities. A term with none is a constant, which a polynomial can hold.
 
-
-def _add_solvent(system: openmm.System, molecule: Molecule, model: str, radii: np.ndarray | None) -> None:
-    """With the topology's radii, or else the model's standard ones, as OpenMM's `implicit/*.xml` files have."""
-    charged = [force for force in system.getForces() if isinstance(force, openmm.NonbondedForce)]
-    if "born" in molecule.terms or len(charged) != 1:
-        cause = "has implicit solvent already" if "born" in molecule.terms else "has no single set of charges"
-        raise InputError(f"system.implicit_solvent: the system {cause}; remove the key.")
-    solvent = _SOLVENTS[model](SA="ACE")
-    if radii is None:
-        radii = solvent.getStandardParameters(molecule.topology())
-    for atom, (radius, screening) in enumerate(radii):
-        if radius <= OFFSET:
-            raise InputError(
-                f"system.implicit_solvent: atom {atom} ({molecule.atom_names[atom]}) has no Born radius in the "
-                "topology; set the radii with tleap's PBRadii or ParmEd's changeRadii."
-            )
-        solvent.addParticle([charged[0].getParticleParameters(atom)[0], radius, screening])
-    solvent.finalize()
-    system.addForce(solvent)
-
-
-def _require_same_energies(system: openmm.System, molecule: Molecule) -> None:
-    """Catch a custom force that looks like one that we know and is not.
-
-    The structure is also tried with its atoms displaced, since at a minimum many formulas agree.
+    A remover of the centre's motion goes, since the thermostat damps any drift.
     """
-    displaced = molecule.positions + np.random.default_rng(0).normal(0, _JITTER, molecule.positions.shape)
-    platform = openmm.Platform.getPlatformByName("Reference")
+    constants = openmm.RBTorsionForce()
     for force in system.getForces():
-        alone, terms = openmm.System(), read_terms([force])
-        for mass in molecule.masses:
-            alone.addParticle(mass)
-        alone.addForce(openmm.XmlSerializer.clone(force))
-        context = openmm.Context(alone, openmm.VerletIntegrator(1), platform)
-        for positions in (molecule.positions, displaced):
-            context.setPositions(positions)
-            theirs = context.getState(energy=True).getPotentialEnergy().value_in_unit(unit.kilojoule_per_mole)
-            if not np.isfinite(theirs):
-                raise InputError(
-                    "system.structure has no finite energy, since atoms coincide; minimise it first."
-                )
-            if not np.isclose(ours := energy(terms, positions), theirs, rtol=1e-5, atol=1e-3):
-                raise unsupported(
-                    force, f" of an unknown form (its energy is {theirs:.6g} kJ/mol, not {ours:.6g})"
-                )
+        for index in range(force.getNumTorsions() if isinstance(force, openmm.PeriodicTorsionForce) else 0):
+            *atoms, multiple, phase, height = force.getTorsionParameters(index)
+            if multiple < 0:
+                force.setTorsionParameters(index, *atoms, -multiple, -phase, height)
+            elif multiple == 0:
+                force.setTorsionParameters(index, *atoms, 1, 0, 0)
+                constants.addTorsion(*atoms, height * (1 + unit.cos(phase)), 0, 0, 0, 0, 0)
+    if constants.getNumTorsions():
+        system.addForce(constants)
+    _remove(system, openmm.CMMotionRemover)
+
+
+def _remove(system: openmm.System, kind: type) -> None:
+    for index in reversed(range(system.getNumForces())):
+        if isinstance(system.getForce(index), kind):
+            system.removeForce(index)
+
+
+def _impose(molecule: Molecule, system: openmm.System) -> None:
+    """Give the System the molecule's masses, box, and constraints in place of springs."""
+    for atom, mass in enumerate(molecule.masses.tolist()):
+        system.setParticleMass(atom, mass)
+    if molecule.box is not None:
+        system.setDefaultPeriodicBoxVectors(*molecule.box)
+    if (known := system.getNumConstraints()) == len(molecule.constrained):
+        return
+    for pair, length in zip(
+        molecule.constrained[known:].tolist(), molecule.constrained_lengths[known:], strict=True
+    ):
+        system.addConstraint(*pair, length)
+    springs = openmm.HarmonicBondForce()
+    springs.setUsesPeriodicBoundaryConditions(
+        any(
+            isinstance(each, type(springs)) and each.usesPeriodicBoundaryConditions()
+            for each in system.getForces()
+        )
+    )
+    for pair, values in zip(*molecule.terms.get("bonds", ((), ())), strict=True):
+        springs.addBond(*pair.tolist(), *values)
+    _remove(system, openmm.HarmonicBondForce)
+    system.addForce(springs)
+
+
+def _for_engine(molecule: Molecule, system: openmm.System, engine: str | None) -> Molecule:
+    """With all its terms if JAX is to evaluate it, and otherwise with the reason why OpenMM will."""
+    anchored = any(isinstance(force, openmm.CustomExternalForce) for force in system.getForces())
+    molecule = replace(
+        molecule, anchored=anchored or bool((molecule.masses[molecule.elements != ""] == 0).any())
+    )
+    try:
+        if engine == "openmm":
+            raise BeyondJax("system.engine asks for it")
+        _require_plain(molecule)
+        return replace(molecule, terms=checked_terms(system, molecule))
+    except BeyondJax as obstacle:
+        if engine == "jax":
+            raise InputError(
+                f'system.engine: "jax" cannot run this, as {obstacle}; remove the key to run it with OpenMM.'
+            ) from None
+        return replace(molecule, beyond_jax=str(obstacle))
+
+
+def _require_plain(molecule: Molecule) -> None:
+    from neus_jax.dynamics.constraints import is_solvable
+
+    if molecule.box is not None:
+        raise BeyondJax("the system has a periodic box")
+    if (atoms := len(molecule.masses)) > MAX_ATOMS:
+        raise BeyondJax(f"the system has {atoms:,} atoms, and all pairs of at most {MAX_ATOMS} are evaluated")
+    if molecule.masses.min() <= 0:
+        atom = molecule.masses.argmin()
+        raise BeyondJax(f"atom {atom} ({molecule.atom_names[atom]}) has no mass")
+    if not is_solvable(molecule.constrained, molecule.masses, molecule.positions):
+        raise BeyondJax("the constraints are tightly coupled, like those of rigid water or a rigid angle")

@@ -2,29 +2,44 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import openmm
-from openmm import app
+from openmm import app, unit
 
 KCAL = 4.184
 """kJ."""
 PAIR_ENERGY = "Q/r-C/r^6+A/r^12"
 
 
+class Nonbonded(NamedTuple):
+    """How distant atoms interact."""
+
+    method: Any = app.NoCutoff
+    cutoff: float = 1.0
+    box: np.ndarray | None = None
+    """Only with a periodic method."""
+
+    def options(self) -> dict[str, Any]:
+        """For OpenMM's `createSystem`."""
+        return {"nonbondedMethod": self.method, "nonbondedCutoff": self.cutoff * unit.nanometer}
+
+
 class Source(NamedTuple):
     """A topology, and a function that builds its System: slow, so the topology is checked first.
 
-    The System has no cutoff, no added constraints and no added solvent. An element may be missing, or a guess.
+    The System has rigid water, but no other added constraints or solvent. An element may be missing, or a guess.
     """
 
     topology: app.Topology
-    build: Callable[[], openmm.System]
+    build: Callable[[Nonbonded], openmm.System]
     born_radii: np.ndarray | None = None
     """Each atom's radius in nm and its screening factor, if the file has them: [atoms, 2]."""
     is_serialised: bool = False
     """Whether this is a finished System, with its constraints chosen and its atoms named by the structure."""
+    add_restraints: Callable[[openmm.System, np.ndarray], None] | None = None
+    """Adds those that hold atoms where the structure has them."""
 
 
 def standard_names(residue: str, atom: str) -> tuple[str, str]:

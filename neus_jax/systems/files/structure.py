@@ -1,4 +1,4 @@
-"""Structure files: PDB, GROMACS, AMBER and CHARMM coordinates."""
+"""Structure files: PDB, mmCIF, GROMACS, AMBER, CHARMM and OpenMM coordinates, and trajectories."""
 
 import io
 import json
@@ -6,27 +6,29 @@ import string
 from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby, product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import openmm
 from openmm import app, unit
+from openmm.app.internal.unitcell import computePeriodicBoxVectors, reducePeriodicBoxVectors
 
 from neus_jax.errors import InputError
-from neus_jax.systems.files.order import in_order, require_bonded, selected
+from neus_jax.systems.files import trajectory
 from neus_jax.systems.files.text import clean_copy, explained, read_content
-from neus_jax.systems.molecule import Molecule
 
 _PDB_COORDINATES_END = 54
 _GRO_NAMES_END = 20
 _AMBER_FIELD = 12
 _CHARMM_FIELDS = 10
+_PLACEHOLDER_SIDE = 0.1001
+"""nm. The PDB gives a structure with no crystal a cube of 1 Å, and other programs one of 0."""
 _NOT_READ = {
     ".tpr": "a GROMACS run input, which is not read; give the .top that grompp made it from as system.topology, "
     "and a .gro or .pdb (gmx editconf writes one from it) as system.structure",
     ".itp": "only a part of a GROMACS topology; give the .top that includes it",
-    **dict.fromkeys(
-        (".xtc", ".trr", ".dcd", ".nc", ".mdcrd", ".cpt"), "a trajectory; save one frame as a .pdb"
-    ),
+    ".mdcrd": "a trajectory that does not say how many atoms it has; have cpptraj write it as .nc",
+    ".cpt": "a GROMACS checkpoint, which is not read; have gmx trjconv write it as .gro",
     **dict.fromkeys((".gz", ".bz2", ".zip"), "compressed; unpack it"),
 }
 
@@ -36,41 +38,47 @@ class Structure(NamedTuple):
     """[atoms, 3] in nm."""
     topology: app.Topology | None = None
     """Where the format names its atoms."""
+    box: np.ndarray | None = None
 
 
 def read_structure(path: Path) -> Structure:
-    """The first frame of a file. A box, and velocities, are ignored."""
+    """The first frame of a file. Velocities are ignored."""
+    return read_structures(path, 1)[0]
+
+
+def read_structures(path: Path, most: int) -> list[Structure]:
+    """At most so many frames of a trajectory, evenly spaced, or the first of any other file."""
     path = Path(path)
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(unknown_kind(path, "structure", _FORMATS))
+    if (suffix := path.suffix.lower()) not in (known := (*_FORMATS, *trajectory.SUFFIXES)):
+        raise InputError(unknown_kind(path, "structure", known))
     with explained(f"{path} is cut off, or is not a {path.suffix} structure", "write the whole file again"):
-        structure = _FORMATS[path.suffix.lower()](path)
-        if not np.isfinite(structure.positions).all():
+        if suffix in _FORMATS or _is_netcdf_restart(path):
+            structures = [_FORMATS.get(suffix, _amber)(path)]
+        elif not path.is_file() or not path.stat().st_size:
+            raise InputError(f"{path} is missing or empty; check the name and the folder.")
+        else:
+            structures = [
+                Structure(xyz, None, box_of(box)) for xyz, box in trajectory.read_frames(path, most)
+            ]
+        if not all(np.isfinite(structure.positions).all() for structure in structures):
             raise ValueError("a coordinate is not a number")
-    return structure
+    return structures
+
+
+def box_of(vectors: Any) -> np.ndarray | None:
+    """Edge vectors, in nm unless they have a unit, in OpenMM's reduced form. None for what only stands in for a box."""
+    if vectors is None:
+        return None
+    rows = vectors.value_in_unit(unit.nanometer) if unit.is_quantity(vectors) else vectors
+    box = np.array([_nanometres(row)[0] if unit.is_quantity(row) else row for row in rows], float)
+    if not (np.diag(box) > _PLACEHOLDER_SIDE).all() or not np.isfinite(box).all():
+        return None
+    return _nanometres(reducePeriodicBoxVectors([openmm.Vec3(*row) for row in np.tril(box)]))
 
 
 def unknown_kind(path: Path, role: str, suffixes: Iterable[str]) -> str:
     general = f"not a known kind of {role}; use one of {', '.join(suffixes)}"
     return f"{path} is {_NOT_READ.get(path.suffix.lower(), general)}."
-
-
-def read_start(path: Path, molecule: Molecule) -> np.ndarray:
-    """Another structure of `molecule`, in the molecule's order: [atoms, 3] in nm."""
-    return read_atoms(path, molecule, None)
-
-
-def read_atoms(path: Path, molecule: Molecule, atoms: list[int] | None) -> np.ndarray:
-    """The positions of some atoms of `molecule`, or of all, from a structure that holds at least those."""
-    positions, topology = read_structure(path)
-    if atoms is None or len(positions) == len(molecule.masses):
-        require_count(path, positions, len(molecule.masses))
-        whole = in_order(path, positions, topology, molecule)
-    else:
-        whole = np.full(molecule.positions.shape, np.nan)  # the check passes over bonds to absent atoms
-        whole[atoms] = selected(path, positions, topology, molecule, atoms)
-    require_bonded(path, whole, molecule)
-    return whole if atoms is None else whole[atoms]
 
 
 def require_count(path: Path, positions: np.ndarray, atoms: int) -> None:
@@ -97,8 +105,27 @@ def _pdb(path: Path) -> Structure:
     file = app.PDBFile(io.StringIO("\n".join(lines)))
     for atom in file.topology.atoms():
         atom.name = originals.get(atom.name, atom.name)
+    return _named(file)
+
+
+def _cif(path: Path) -> Structure:
+    text = read_content(path)
+    if "_atom_site." not in text:
+        raise ValueError("it has no _atom_site table")
+    return _named(app.PDBxFile(io.StringIO(text)))
+
+
+def _named(file: app.PDBFile | app.PDBxFile) -> Structure:
+    box = box_of(file.topology.getPeriodicBoxVectors())
     file.topology.setPeriodicBoxVectors(None)
-    return Structure(_nanometres(file.positions), file.topology)
+    return Structure(_nanometres(file.positions), file.topology, box)
+
+
+def _state(path: Path) -> Structure:
+    state = openmm.XmlSerializer.deserialize(read_content(path).lstrip())
+    if not isinstance(state, openmm.State):
+        raise ValueError(f"it holds a {type(state).__name__}, not a State")
+    return Structure(_nanometres(state.getPositions()), None, box_of(state.getPeriodicBoxVectors()))
 
 
 def _rename_repeats(lines: list[str]) -> dict[str, str]:
@@ -132,7 +159,9 @@ def _gro(path: Path) -> Structure:
     fields = [slice(_GRO_NAMES_END + axis * width, _GRO_NAMES_END + (axis + 1) * width) for axis in range(3)]
     positions = np.array([[float(line[field]) for field in fields] for line in lines])
     names, residues = [line[10:15].strip() for line in lines], [line[5:10].strip() for line in lines]
-    return Structure(positions, named_atoms(names, residues, [str(int(line[:5])) for line in lines]))
+    topology = named_atoms(names, residues, [str(int(line[:5])) for line in lines])
+    ax, by, cz, _, _, bx, _, cx, cy = (*map(float, rest[int(count)].split()), *[0.0] * 9)[:9]
+    return Structure(positions, topology, box_of([[ax, 0, 0], [bx, by, 0], [cx, cy, cz]]))
 
 
 def _crd(path: Path) -> Structure:
@@ -155,14 +184,35 @@ def _charmm(path: Path) -> Structure:
 
 def _amber(path: Path) -> Structure:
     if _is_netcdf(path):
-        return Structure(_nanometres(app.AmberInpcrdFile(str(path)).positions))
+        file = app.AmberInpcrdFile(str(path))
+        return Structure(_nanometres(file.positions), None, box_of(file.boxVectors))
     _, header, *rest = read_content(path).splitlines()
     count = int(header.split()[0])
     lines = [line.rstrip() for line in rest[: (count + 1) // 2]]
     if sum(len(line) for line in lines) != 3 * count * _AMBER_FIELD:
         raise ValueError(f"it promises {count} atoms, and does not hold their coordinates in columns of 12")
     with clean_copy(path, "\n".join(["title", str(count), *lines])) as copy:
-        return Structure(_nanometres(app.AmberInpcrdFile(copy).positions))
+        return Structure(_nanometres(app.AmberInpcrdFile(copy).positions), None, _amber_box(rest, len(lines)))
+
+
+def _amber_box(lines: list[str], coordinate_lines: int) -> np.ndarray | None:
+    """From the one line that may follow the coordinates, or the coordinates and as many lines of velocities."""
+    if len(lines) not in (coordinate_lines + 1, 2 * coordinate_lines + 1):
+        return None
+    last = lines[-1].rstrip()
+    numbers = [float(last[start : start + _AMBER_FIELD]) for start in range(0, len(last), _AMBER_FIELD)]
+    sides, angles = np.array(numbers[:3]) / 10, np.radians(numbers[3:] or [90] * 3)
+    is_box = (sides > _PLACEHOLDER_SIDE).all() and (
+        angles > 0.5
+    ).all()  # two atoms' velocities are one line too
+    return box_of(computePeriodicBoxVectors(*sides, *angles)) if is_box else None
+
+
+def _is_netcdf_restart(path: Path) -> bool:
+    if not _is_netcdf(path):
+        return False
+    with path.open("rb") as file:
+        return b"AMBERRESTART" in file.read(4096)
 
 
 def _is_netcdf(path: Path) -> bool:
@@ -182,7 +232,9 @@ def as_json(positions: list[list[float]], topology: app.Topology | None) -> str:
     topology = topology or app.Topology()
     chains = [(chain.id, list(map(fields, chain.residues()))) for chain in topology.chains()]
     bonds = sorted(sorted(atom.index for atom in bond) for bond in topology.bonds())
-    return json.dumps({"positions": positions, "chains": chains, "bonds": bonds})
+    box = box_of(topology.getPeriodicBoxVectors())
+    cell = {} if box is None else {"box": box.tolist()}
+    return json.dumps({"positions": positions, "chains": chains, "bonds": bonds} | cell)
 
 
 def _json(path: Path) -> Structure:
@@ -195,7 +247,9 @@ def _json(path: Path) -> Structure:
                 atoms.append(topology.addAtom(name, symbol and app.Element.getBySymbol(symbol), residue))
     for first, second in stored["bonds"]:
         topology.addBond(atoms[first], atoms[second])
-    return Structure(np.array(stored["positions"], float), topology if atoms else None)
+    return Structure(
+        np.array(stored["positions"], float), topology if atoms else None, box_of(stored.get("box"))
+    )
 
 
 def named_atoms(
@@ -218,6 +272,7 @@ def named_atoms(
 
 _FORMATS: dict[str, Callable[[Path], Structure]] = {
     ".pdb": _pdb,
+    **dict.fromkeys((".cif", ".mmcif", ".pdbx"), _cif),
     ".gro": _gro,
     ".crd": _crd,
     ".cor": _charmm,
@@ -225,5 +280,6 @@ _FORMATS: dict[str, Callable[[Path], Structure]] = {
     ".rst7": _amber,
     ".rst": _amber,
     ".ncrst": _amber,
+    ".xml": _state,
     ".json": _json,
 }

@@ -1,9 +1,10 @@
-"""OpenMM's forces as tables of terms. A force with no table here is refused, never dropped."""
+"""OpenMM's forces as tables of terms. A force with no table here leaves the whole system to OpenMM."""
 
 import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,12 @@ from numpy.polynomial.chebyshev import poly2cheb
 from openmm import unit
 
 from neus_jax.errors import InputError
+from neus_jax.systems.contexts import energies_and_forces
 from neus_jax.systems.files.source import PAIR_ENERGY
 from neus_jax.systems.forcefield.born import OFFSET, Solvent
-from neus_jax.systems.molecule import COULOMB, Terms
+from neus_jax.systems.forcefield.energy import energy
+from neus_jax.systems.forcefield.restraints import restraint_kind
+from neus_jax.systems.molecule import COULOMB, Molecule, Terms
 
 Row = tuple[str, Iterable[int], Iterable[float]]
 """One term: its kind, atoms and values."""
@@ -25,11 +29,48 @@ _BORN_RADII = {
     "1/(1/or-I)": (0.0, 0.0, 0.0),
     "1/(1/or-tanh(0.8*psi+2.909125*psi^3)/radius)": (0.8, 0.0, 2.909125),
     "1/(1/or-tanh(psi-0.8*psi^2+4.85*psi^3)/radius)": _OBC2,
+    "1/(1/or-tanh(1.09511284*psi-1.907992938*psi^2+2.50798245*psi^3)/radius)": (
+        1.09511284,
+        1.907992938,
+        2.50798245,
+    ),
+    "1/(1/or-tanh(alpha*psi-beta*psi^2+gamma*psi^3)/radius)": (),  # each atom has its own
 }
-_SUPPORTED = (
-    "harmonic bonds and angles, periodic, Ryckaert-Bellemans and improper torsions, CMAP, charges, "
-    "Lennard-Jones, and HCT or OBC implicit solvent"
-)
+_JITTER = 0.005
+"""nm: about the thermal motion of an atom against its neighbours."""
+
+
+class BeyondJax(Exception):
+    """JAX cannot evaluate the system. The message is a clause that says why."""
+
+
+def checked_terms(system: openmm.System, molecule: Molecule) -> dict[str, Terms]:
+    """Each force's energy is compared with OpenMM's, to catch a custom one that only looks like one that we know.
+
+    The structure is also tried with its atoms displaced, since at a minimum many formulas agree.
+    """
+    terms = read_terms(system.getForces())
+    displaced = molecule.positions + np.random.default_rng(0).normal(0, _JITTER, molecule.positions.shape)
+    for force in system.getForces():
+        alone, own = openmm.System(), read_terms([force])
+        for mass in molecule.masses:
+            alone.addParticle(mass)
+        alone.addForce(openmm.XmlSerializer.clone(force))
+        trials = molecule.positions, displaced
+        for positions, (theirs, _) in zip(trials, energies_and_forces(alone, trials), strict=True):
+            if not np.isfinite(theirs):
+                raise InputError(
+                    "system.structure has no finite energy, since atoms coincide; minimise it first."
+                )
+            try:
+                ours = energy(own, positions)
+            except ValueError:  # a restraint's formula
+                raise _unknown_formula(force) from None
+            if not np.isclose(ours, theirs, rtol=1e-5, atol=1e-3):
+                raise _unsupported(
+                    force, f" of an unknown form (its energy is {theirs:.6g} kJ/mol, not {ours:.6g})"
+                )
+    return terms
 
 
 def read_terms(forces: Iterable[openmm.Force]) -> dict[str, Terms]:
@@ -38,35 +79,28 @@ def read_terms(forces: Iterable[openmm.Force]) -> dict[str, Terms]:
         for kind, atoms, values in _rows(force):
             rows[kind].append((list(atoms), list(values)))
     if len({len(values) for _, values in rows.get("cmaps", ())}) > 1:
-        raise InputError(
-            "CMAPTorsionForce has maps of different sizes, which is not supported; use one size."
-        )
+        raise BeyondJax("its CMAPTorsionForce has maps of different sizes")
     return {
         kind: Terms(np.array([row[0] for row in table], np.int32), np.array([row[1] for row in table], float))
         for kind, table in rows.items()
     }
 
 
-def unsupported(force: openmm.Force, detail: str = "") -> InputError:
+def _unsupported(force: openmm.Force, detail: str = "") -> BeyondJax:
     kind = type(force).__name__
     name = kind if force.getName() == kind else f"{kind} {force.getName()!r}"
-    return InputError(
-        f"the system has a {name}{detail}, which is not supported; use a force field with only {_SUPPORTED}."
-    )
+    return BeyondJax(f"the system has a {name}{detail}")
 
 
 def _rows(force: openmm.Force) -> Iterator[Row]:
-    if force.usesPeriodicBoundaryConditions() and hasattr(force, "getNonbondedMethod"):
-        raise InputError(
-            f"{type(force).__name__} uses PME or another periodic method, which is not supported; "
-            "build the system with NoCutoff, in vacuum or implicit solvent."
-        )
     if type(force).__name__ not in _READERS:
-        raise unsupported(force)
+        raise _unsupported(force)
     if hasattr(force, "getNonbondedMethod") and force.getNonbondedMethod() != force.NoCutoff:
-        raise InputError(
-            f"{type(force).__name__} has a cutoff, which is not supported; build it with NoCutoff."
-        )
+        raise _unsupported(force, " with a cutoff")
+    if force.usesPeriodicBoundaryConditions() and not isinstance(
+        force, openmm.HarmonicBondForce | openmm.HarmonicAngleForce
+    ):
+        raise _unsupported(force, " that is periodic")
     return _READERS[type(force).__name__](force)
 
 
@@ -117,7 +151,7 @@ def _pairs_without(count: int, excluded: Iterable[list[int]]) -> list[tuple[int,
 
 def _nonbonded(force: openmm.NonbondedForce) -> Iterator[Row]:
     if force.getNumParticleParameterOffsets() or force.getNumExceptionParameterOffsets():
-        raise unsupported(force, " with parameter offsets")
+        raise _unsupported(force, " with parameter offsets")
     particles, exceptions = _each(force, "Particle"), _each(force, "Exception")
     for i, j in _pairs_without(len(particles), (row[:2] for row in exceptions)):
         (q1, sigma1, epsilon1), (q2, sigma2, epsilon2) = particles[i], particles[j]
@@ -132,17 +166,17 @@ def _formula(force: openmm.Force) -> str:
     return re.sub(r"\s", "", force.getEnergyFunction()).split(";")[0]
 
 
-def _unknown_formula(force: openmm.Force) -> InputError:
-    return unsupported(force, f" with the energy {force.getEnergyFunction()!r}")
+def _unknown_formula(force: openmm.Force) -> BeyondJax:
+    return _unsupported(force, f" with the energy {force.getEnergyFunction()!r}")
 
 
-def _named(force: openmm.Force, item: str, values: Iterable[float]) -> dict[str, float]:
+def _named(force: openmm.Force, item: str, values: Iterable[Any]) -> dict[str, Any]:
     name = getattr(force, f"getPer{item}ParameterName")
     return {name(index): value for index, value in enumerate(values)}
 
 
 def _custom_bonds(force: openmm.CustomBondForce) -> Iterator[Row]:
-    """1-4 pairs, as OpenMM's readers and ours write them."""
+    """1-4 pairs, as OpenMM's readers and ours write them, and restraints."""
     formula = _formula(force)
     scaled = re.fullmatch(_NUMBER + re.escape("*epsilon*((sigma/r)^12-(sigma/r)^6)"), formula)
     for *atoms, values in _each(force, "Bond"):
@@ -156,7 +190,7 @@ def _custom_bonds(force: openmm.CustomBondForce) -> Iterator[Row]:
         elif formula in ("-C/r^6+A/r^12", PAIR_ENERGY) and {"A", "C"} <= named.keys():
             yield "pairs", atoms, (named.get("Q", 0), named["C"], named["A"])
         else:
-            raise _unknown_formula(force)
+            yield _restraint(force, "Bond", atoms, values)
 
 
 def _custom_torsions(force: openmm.CustomTorsionForce) -> Iterator[Row]:
@@ -176,7 +210,7 @@ def _custom_torsions(force: openmm.CustomTorsionForce) -> Iterator[Row]:
 def _custom_nonbonded(force: openmm.CustomNonbondedForce) -> Iterator[Row]:
     """Lennard-Jones from a table of type pairs, or with geometric mixing."""
     if force.getNumInteractionGroups():
-        raise unsupported(force, " with interaction groups")
+        raise _unsupported(force, " with interaction groups")
     try:
         attraction, repulsion = _pair_coefficients(force)
     except KeyError:
@@ -191,13 +225,18 @@ def _pair_coefficients(force: openmm.CustomNonbondedForce) -> tuple[np.ndarray, 
     if formula == "A1*A2/r^12-C1*C2/r^6":
         return np.outer(columns["C"], columns["C"]), np.outer(columns["A"], columns["A"])
     power = {"acoef(type1,type2)/r^12-bcoef(type1,type2)/r^6": 1, "(a/r6)^2-b/r6": 2}[formula]
-    types, tables = np.rint(columns["type"]).astype(int), {}
+    types = np.rint(columns["type"]).astype(int)
+    attraction, repulsion = (_tables(force)[name][np.ix_(types, types)] for name in ("bcoef", "acoef"))
+    return attraction, repulsion**power
+
+
+def _tables(force: openmm.Force) -> dict[str, np.ndarray]:
+    tables = {}
     for index in range(force.getNumTabulatedFunctions()):
         if isinstance(function := force.getTabulatedFunction(index), openmm.Discrete2DFunction):
             columns_count, rows_count, flat = function.getFunctionParameters()
-            table = np.reshape(flat, (rows_count, columns_count)).T
-            tables[force.getTabulatedFunctionName(index)] = table[np.ix_(types, types)]
-    return tables["bcoef"], tables["acoef"] ** power
+            tables[force.getTabulatedFunctionName(index)] = np.reshape(flat, (rows_count, columns_count)).T
+    return tables
 
 
 def _obc(force: openmm.GBSAOBCForce) -> Iterator[Row]:
@@ -207,21 +246,40 @@ def _obc(force: openmm.GBSAOBCForce) -> Iterator[Row]:
 
 
 def _custom_born(force: openmm.CustomGBForce) -> Iterator[Row]:
-    """HCT and OBC as `openmm.app` writes them."""
-    radii = {name: text.split(";")[0] for name, text, _ in _each(force, "ComputedValue")}.get("B")
-    energies = ";".join(text for text, _ in _each(force, "EnergyTerm"))
-    constants = {name: float(value) for name, value in re.findall(rf"(\w+)={_NUMBER}", energies)}
-    names = ("soluteDielectric", "solventDielectric", "kappa")
-    if (
-        radii not in _BORN_RADII
-        or not constants.keys() >= set(names)
-        or force.getNumPerParticleParameters() != 3
-    ):
-        raise unsupported(force, " other than HCT, OBC1 and OBC2 (GBn or GBn2, say)")
-    surface = re.search(_NUMBER + re.escape("*(radius+0.14)^2*(radius/B)^6"), energies)
-    shared = *(constants[name] for name in names), float(surface[1]) / (4 * np.pi) if surface else 0
-    for atom, row in enumerate(_each(force, "Particle")):
-        yield "born", [atom], (*row, *_BORN_RADII[radii], *shared)
+    """HCT, OBC and GBn as `openmm.app` writes them."""
+    computed = {name: text for name, text, _ in _each(force, "ComputedValue")}
+    radii = computed.get("B", "").split(";")[0]
+    texts = ";".join([*computed.values(), *(text for text, _ in _each(force, "EnergyTerm"))])
+    constants = {name: float(value) for name, value in re.findall(rf"(\w+)={_NUMBER}", texts)}
+    surface = re.search(_NUMBER + re.escape("*(radius+0.14)^2*(radius/B)^6"), texts)
+    tension, offset = float(surface[1]) / (4 * np.pi) if surface else 0, constants.get("offset", OFFSET)
+    particles = _named(force, "Particle", np.array(_each(force, "Particle")).T)
+    try:
+        shared = *(constants[name] for name in ("soluteDielectric", "solventDielectric", "kappa")), tension
+        rescaling = _BORN_RADII[radii] or [particles[name] for name in ("alpha", "beta", "gamma")]
+        own = np.broadcast_arrays(*list(particles.values())[:3], *rescaling)
+        for atom, row in enumerate(np.transpose(own)):
+            yield "born", [atom], (*row, *shared, offset)
+        if "neckScale" in constants:
+            tables, kinds = _tables(force), np.rint(particles["radindex"]).astype(int)
+            reach = np.add.outer(own[1], own[1]) + 2 * offset + constants["neckCut"]
+            for pair in permutations(range(len(kinds)), 2):
+                peak, height = (tables[name][kinds[pair[0]], kinds[pair[1]]] for name in ("getd0", "getm0"))
+                yield "necks", pair, (peak, constants["neckScale"] * height, reach[pair])
+    except (KeyError, TypeError):
+        raise _unsupported(force, " other than HCT, OBC and GBn") from None
+
+
+def _restraint(force: openmm.Force, item: str, atoms: list[int], values: Iterable[float]) -> Row:
+    """A term with the force's own formula."""
+    count = force.getNumGlobalParameters()
+    named = {force.getGlobalParameterName(i): force.getGlobalParameterDefaultValue(i) for i in range(count)}
+    named |= _named(force, item, values)
+    return restraint_kind(force.getEnergyFunction(), named), atoms, named.values()
+
+
+def _external(force: openmm.CustomExternalForce) -> Iterator[Row]:
+    return (_restraint(force, "Particle", [atom], values) for atom, values in _each(force, "Particle"))
 
 
 _READERS: dict[str, Callable[[Any], Iterator[Row]]] = {
@@ -236,5 +294,5 @@ _READERS: dict[str, Callable[[Any], Iterator[Row]]] = {
     "CustomNonbondedForce": _custom_nonbonded,
     "GBSAOBCForce": _obc,
     "CustomGBForce": _custom_born,
-    "CMMotionRemover": lambda force: iter(()),  # it has no energy, and the thermostat damps any drift
+    "CustomExternalForce": _external,
 }

@@ -1,4 +1,4 @@
-"""Generalised Born implicit solvent (HCT, OBC1 and OBC2) with the ACE surface term."""
+"""Generalised Born implicit solvent (HCT, OBC1, OBC2, GBn and GBn2) with salt and the ACE surface term."""
 
 from collections.abc import Callable
 from copy import copy
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neus_jax.systems.molecule import COULOMB
+from neus_jax.systems.molecule import COULOMB, Terms
 
 OFFSET = 0.009
 """nm: how far inside its radius an atom's dielectric boundary lies."""
@@ -15,7 +15,7 @@ _PROBE = 0.14
 
 
 class Solvent(NamedTuple):
-    """The columns of the `born` terms. All but the first three are the same for every atom."""
+    """The columns of the `born` terms. Those after `gamma` are the same for every atom."""
 
     charge: Any
     offset_radius: Any
@@ -29,6 +29,21 @@ class Solvent(NamedTuple):
     kappa: Any
     """The inverse Debye length."""
     surface_tension: Any
+    offset: Any = OFFSET
+
+
+def neck(distance: Any, peak: Any, height: Any, reach: Any, xp: ModuleType) -> Any:
+    """GBn's further descreening, by the gap between two atoms that is too narrow for water."""
+    squared = (distance - peak) ** 2
+    return xp.where(distance > reach, 0, height / (1 + squared * (100 + 3e5 * squared**2)))
+
+
+def neck_matrix(terms: dict[str, Terms], atoms: int) -> np.ndarray:
+    """The constants of `neck` as [3, atom, other], or none of them."""
+    matrix = np.zeros((3 * ("necks" in terms), atoms, atoms), np.float32)
+    if necks := terms.get("necks"):
+        matrix[:, *necks.atoms.T] = necks.values.T
+    return matrix
 
 
 class Born:
@@ -43,11 +58,13 @@ class Born:
         self._atoms = Solvent(*(xp.asarray(column[:, None], dtype=dtype) for column in values.T))
         self._shared = Solvent(*values[0].tolist())
         self._xp = xp
+        self.own_columns = 6 if np.ptp(values[:, 3:6], axis=0).any() else 3
+        """How many of the columns differ between atoms."""
 
-    def of_atoms(self, charge: Any, offset_radius: Any, scaled_radius: Any) -> "Born":
-        """The same model for other atoms."""
+    def of_atoms(self, *own: Any) -> "Born":
+        """The same model for other atoms, from their own columns."""
         other = copy(self)
-        other._atoms = Solvent(charge, offset_radius, scaled_radius, *self._shared[3:])
+        other._atoms = Solvent(*own, *self._shared[len(own) :])
         return other
 
     def descreening(
@@ -70,13 +87,13 @@ class Born:
     def radii(self, descreening: Any) -> Any:
         shared, offset_radius = self._shared, self._atoms.offset_radius
         if shared.alpha:
-            psi = descreening * offset_radius
-            rescaled = self._xp.tanh(psi * (shared.alpha + psi * (psi * shared.gamma - shared.beta)))
-            descreening = rescaled / (offset_radius + OFFSET)
+            psi, of = descreening * offset_radius, self._atoms if self.own_columns > 3 else shared
+            rescaled = self._xp.tanh(psi * (of.alpha + psi * (psi * of.gamma - of.beta)))
+            descreening = rescaled / (offset_radius + shared.offset)
         return 1 / (1 / offset_radius - descreening)
 
     def own_energy(self, radii: Any) -> Any:
-        radius = self._atoms.offset_radius + OFFSET
+        radius = self._atoms.offset_radius + self._shared.offset
         area = 4 * np.pi * (radius + _PROBE) ** 2 * (radius / radii) ** 6
         return self._shared.surface_tension * area + self._atoms.charge**2 / 2 * self._potential(radii**2)
 

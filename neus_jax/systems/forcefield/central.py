@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from neus_jax.dynamics.rows import Scalars, Sparse, Vectors, arctan2, column, materialize, pick, spread
-from neus_jax.systems.forcefield.born import Born
+from neus_jax.systems.forcefield.born import Born, neck, neck_matrix
 from neus_jax.systems.molecule import Terms
 
 _BLOCK_ROWS, _BLOCK_OFFSETS = 2048, 16
@@ -62,7 +62,7 @@ class AllPairs:
     """
 
     def __init__(self, atoms: int, matrices: list[np.ndarray]) -> None:
-        """`matrices` are symmetric [atoms, atoms] tables of the pairs' constants."""
+        """`matrices` are [first, second] tables of the pairs' constants."""
         self._count = -(-(atoms // 2) // np.clip(_BLOCK_ROWS // atoms, 1, _BLOCK_OFFSETS))
         width = -(-(atoms // 2) // self._count)
         block, slot, first = np.indices((self._count, width, atoms), np.int32).reshape(3, self._count, -1)
@@ -112,7 +112,8 @@ class CentralForces:
     def __init__(self, terms: dict[str, Terms], atoms: int) -> None:
         sides = Sides(terms, atoms)
         self._bonded = _Bonded(sides, terms.get("angles", _NO_TERMS))
-        self._pairs = AllPairs(atoms, [sides.row, *np.moveaxis(nonbonded_matrix(terms, atoms), -1, 0)])
+        nonbonded, necks = np.moveaxis(nonbonded_matrix(terms, atoms), -1, 0), neck_matrix(terms, atoms)
+        self._pairs = AllPairs(atoms, [sides.row, *nonbonded, *necks, *necks.swapaxes(1, 2)])
         self._solvent = terms.get("born")
 
     def __call__(self, position: Vectors) -> Vectors:
@@ -121,7 +122,7 @@ class CentralForces:
 
         def forces(block: PairBlock) -> Vectors:
             bonded_row = block.constants[0]
-            charges, attraction, repulsion = (constant[:, None] for constant in block.constants[1:])
+            charges, attraction, repulsion = (constant[:, None] for constant in block.constants[1:4])
             inverse = inverse_distances(position, block.first, block.second)
             f_over_r = nonbonded(inverse, charges, attraction, repulsion)
             if solvent is not None:
@@ -196,10 +197,18 @@ def _solvent_forces(
     """
     born, atoms, zero = Born(terms.values, jnp), len(position), jnp.zeros_like(position[:, 0])
 
+    def of_side(block: PairBlock, side: int, distance: Scalars) -> Scalars:
+        """How much the first atom of each pair, or the second, is descreened by the other."""
+        atom, other = (block.second, block.first) if side else (block.first, block.second)
+        spheres, necks = born.descreening(distance, atom, other), block.constants[4 + 3 * side : 7 + 3 * side]
+        if not necks:
+            return spheres
+        peak, height, reach = (each[:, None] for each in necks)
+        return spheres + neck(distance, peak, height, reach, jnp)
+
     def descreening(block: PairBlock) -> Scalars:
         distance = 1 / inverse_distances(position, block.first, block.second)
-        of_first = materialize(born.descreening(distance, block.first, block.second) * block.counted)
-        of_second = materialize(born.descreening(distance, block.second, block.first) * block.counted)
+        of_first, of_second = (materialize(of_side(block, side, distance) * block.counted) for side in (0, 1))
         return block.totals(of_first, of_second, atoms)
 
     radii, radii_slope = map(materialize, with_slope(born.radii, pairs.sum(descreening, zero)))
@@ -219,14 +228,12 @@ def _solvent_forces(
     by_descreening = materialize(by_radii * radii_slope)
 
     def f_over_r(block: PairBlock, inverse: Scalars) -> Scalars:
-        def through(atom: Array, other: Array) -> Scalars:
-            slope = with_slope(lambda distance: born.descreening(distance, atom, other), 1 / inverse)[1]
+        def through(atom: Array, side: int) -> Scalars:
+            slope = with_slope(lambda distance: of_side(block, side, distance), 1 / inverse)[1]
             return materialize(pick(by_descreening, atom) * slope * block.counted)
 
         direct = materialize(with_slope(lambda inverse: pair_energy(block, inverse), inverse)[1])
-        return inverse * (
-            direct * inverse**2 - through(block.first, block.second) - through(block.second, block.first)
-        )
+        return inverse * (direct * inverse**2 - through(block.first, 0) - through(block.second, 1))
 
     return f_over_r
 

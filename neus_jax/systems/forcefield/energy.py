@@ -7,15 +7,22 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval2d
 from scipy.interpolate import CubicSpline
 
-from neus_jax.systems.forcefield.born import Born
-from neus_jax.systems.molecule import Terms
+from neus_jax.systems.forcefield.born import Born, neck
+from neus_jax.systems.forcefield.restraints import restraint_energy
+from neus_jax.systems.molecule import RESTRAINT, Terms
 
 
 def energy(terms: dict[str, Terms], positions: np.ndarray) -> float:
     """kJ/mol at positions [atoms, 3]."""
-    return sum(
-        float(np.sum(_KINDS[kind](positions[atoms], values))) for kind, (atoms, values) in terms.items()
-    )
+    total = 0.0
+    for kind, (atoms, values) in terms.items():
+        if kind.startswith(RESTRAINT):
+            total += np.sum(restraint_energy(kind, positions[atoms], values.T))
+        elif kind == "born":
+            total += _born(positions[atoms], values, terms.get("necks"))
+        elif kind != "necks":
+            total += np.sum(_KINDS[kind](positions[atoms], values))
+    return float(total)
 
 
 def cmap_patches(grid: np.ndarray) -> np.ndarray:
@@ -80,10 +87,16 @@ def _cmaps(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.array(energies)
 
 
-def _born(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _born(points: np.ndarray, values: np.ndarray, necks: Terms | None) -> np.ndarray:
     born, (atom, other) = Born(values, np), np.nonzero(1 - np.eye(len(points)))
     distance = np.linalg.norm(points[atom] - points[other], axis=-1)
-    radii = born.radii(np.bincount(atom, born.descreening(distance, atom, other)[:, 0])[:, None])
+    descreening = np.bincount(atom, born.descreening(distance, atom, other)[:, 0])
+    if necks:
+        peak, height, reach = necks.values.T
+        descreening += np.bincount(
+            necks.atoms[:, 0], neck(_distance(points[necks.atoms, 0]), peak, height, reach, np)
+        )
+    radii = born.radii(descreening[:, None])
     both_ways = born.pair_energy(distance**2, radii[atom] * radii[other], atom, other)
     return born.own_energy(radii).sum() + both_ways.sum() / 2
 
@@ -95,5 +108,4 @@ _KINDS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "torsions": _torsions,
     "impropers": _impropers,
     "cmaps": _cmaps,
-    "born": _born,
 }

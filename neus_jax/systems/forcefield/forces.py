@@ -1,11 +1,17 @@
 """A molecule as a mechanical system."""
 
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
 from neus_jax.dynamics.constraints import Constraints
 from neus_jax.dynamics.mechanics import Mechanics
-from neus_jax.dynamics.rows import Vectors, materialize
+from neus_jax.dynamics.rows import Sparse, Vectors, column, materialize, pick
 from neus_jax.systems.forcefield.central import CentralForces
 from neus_jax.systems.forcefield.dihedrals import DihedralForces, acting_dihedrals
-from neus_jax.systems.molecule import Molecule
+from neus_jax.systems.forcefield.restraints import restraint_energy
+from neus_jax.systems.molecule import RESTRAINT, Molecule, Terms
 
 
 def molecule_mechanics(molecule: Molecule) -> Mechanics:
@@ -24,6 +30,18 @@ def molecule_mechanics(molecule: Molecule) -> Mechanics:
         constraints = Constraints(
             molecule.constrained, molecule.constrained_lengths, molecule.masses, molecule.positions
         )
-    return Mechanics(
-        force, molecule.masses, constraints=constraints, isolated=True, cpu_lanes=64 if atoms <= 60 else 32
-    )
+    lanes, isolated = 64 if atoms <= 60 else 32, not molecule.anchored
+    mechanics = Mechanics(force, molecule.masses, constraints=constraints, isolated=isolated, cpu_lanes=lanes)
+    for kind, terms in molecule.terms.items():
+        if kind.startswith(RESTRAINT):
+            mechanics = mechanics.with_force(partial(_restraint_force, kind, terms))
+    return mechanics
+
+
+def _restraint_force(kind: str, terms: Terms, position: Vectors) -> Vectors:
+    def energy(points: Vectors) -> jax.Array:
+        by_term = points.reshape(*terms.atoms.shape, *position.shape[1:])
+        return restraint_energy(kind, by_term, column(terms.values.T), jnp).sum()
+
+    slopes = jax.grad(energy)(pick(position, terms.atoms.ravel()))
+    return Sparse.of(terms.atoms.ravel(), len(position)).times(materialize(-slopes))

@@ -33,7 +33,7 @@ def test_masses_and_constraints_come_from_the_line_or_else_the_type(tmp_path):
 @pytest.mark.parametrize(
     ("edits", "message"),
     [
-        ({";terms": "[ position_restraints ]\n2 1 9 9 9"}, r"line 40: \[ position_restraints \] is not supp"),
+        ({";terms": "[ angle_restraints ]\n2 1 3 4 1"}, r"line 40: \[ angle_restraints \] is not supp"),
         ({";terms": "[ thole_polarisation ]\n1 2 3 4 1 2 1 1"}, "thole_polarisation"),
         ({";terms": "[ dihedral ]\n2 3 4 5 9"}, r"\[ dihedral \]"),
         ({";terms": "[ virtual_sitesn ]\n6 1 1 2"}, "virtual_sitesn"),

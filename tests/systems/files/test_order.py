@@ -8,10 +8,11 @@ from openmm import app
 from neus_jax.config.builders.atoms import Atoms
 from neus_jax.errors import InputError
 from neus_jax.systems.files.reader import read_molecule
-from neus_jax.systems.files.structure import read_atoms, read_start
+from neus_jax.systems.files.starts import read_atoms
 from oracles.gromacs_topologies import POSITIONS, write_edited
 from oracles.peptide import FORCEFIELD, write_peptide
 from tests.systems import writers
+from tests.systems.oracle import read_start
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -124,7 +125,7 @@ def test_an_insertion_code_names_its_own_residue(helix):
         Atoms(len(lines), molecule),
         [i for i, line in enumerate(lines) if line[12:20] == " CA  ALA"],
     )
-    assert atoms.each("key", ["2:CA", "ALA3:CA", "3a:CA", "4:CA"]) == alphas
+    assert atoms.points("key", ["2:CA", "ALA3:CA", "3a:CA", "4:CA"]) == [[atom] for atom in alphas]
     assert atoms.select("key", "resSeq 3 and name CA") == alphas[1:3]
     assert [atoms.select("key", atoms.label(atom)) for atom in range(len(lines))] == [
         [i] for i in range(len(lines))

@@ -1,6 +1,7 @@
 """Every format against OpenMM's own reading of the same files, and what is refused."""
 
-from pathlib import Path
+import re
+from dataclasses import asdict
 
 import numpy as np
 import openmm
@@ -91,7 +92,7 @@ def test_a_saved_molecule_loads_the_same_and_a_damaged_one_is_detected(inputs, t
     )
     molecule.save(path)
     loaded = Molecule.load(path)
-    np.testing.assert_equal(vars(loaded), vars(molecule))
+    np.testing.assert_equal(asdict(loaded), asdict(molecule))
     assert [residue.name for residue in loaded.topology().residues()] == ["ACE", "ALA", "NME"]
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(RunError, match="damaged"):
@@ -140,12 +141,8 @@ def no_radii(system):
     system.addForce(force)
 
 
-def external(system):
-    system.addForce(openmm.CustomExternalForce("x^2"))
-
-
-def quartic(system):
-    force = openmm.CustomBondForce("r^4")
+def unknown_function(system):
+    force = openmm.CustomBondForce("erf(r)")
     force.addBond(0, 5)
     system.addForce(force)
 
@@ -169,29 +166,34 @@ def method(name):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
+    ("change", "reason"),
     [
-        (external, "CustomExternalForce"),
-        (no_radii, "OpenMM cannot evaluate.*radius must be positive"),
-        (quartic, r"CustomBondForce with the energy 'r\^4'"),
+        (unknown_function, r"CustomBondForce with the energy 'erf\(r\)'"),
         (lookalike, "CustomTorsionForce of an unknown form"),
-        (method("PME"), "PME"),
-        (method("CutoffNonPeriodic"), "cutoff"),
-        (lambda system: system.addForce(openmm.MonteCarloBarostat(1, 300)), "MonteCarloBarostat"),
-        (lambda system: system.setParticleMass(3, 0), "virtual sites"),
+        (method("PME"), "periodic box"),
+        (method("CutoffNonPeriodic"), "NonbondedForce with a cutoff"),
+        (lambda system: system.addForce(openmm.AndersenThermostat(300, 1)), "AndersenThermostat"),
+        (lambda system: system.setParticleMass(3, 0), "atom 3 .* has no mass"),
     ],
 )
-def test_what_is_not_evaluated_is_refused_by_name(inputs, tmp_path, change, message):
+def test_what_jax_cannot_evaluate_goes_to_openmm_or_is_refused_by_name(inputs, tmp_path, change, reason):
     system = from_prmtop(inputs)
     change(system)
-    with pytest.raises(InputError, match=message):
+    path = saved(system, tmp_path)
+    assert re.search(reason, read_molecule(inputs / "ala.pdb", topology=path).beyond_jax)
+    with pytest.raises(InputError, match=f"system.engine.*{reason}"):
+        read_molecule(inputs / "ala.pdb", topology=path, engine="jax")
+
+
+def test_a_system_that_openmm_refuses_gets_a_message(inputs, tmp_path):
+    no_radii(system := from_prmtop(inputs))
+    with pytest.raises(InputError, match=r"OpenMM cannot evaluate.*radius must be positive"):
         read_molecule(inputs / "ala.pdb", topology=saved(system, tmp_path))
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"forcefield": [FORCEFIELD, "implicit/gbn2.xml"]}, "CustomGBForce other than"),
         ({"forcefield": [FORCEFIELD, "implicit/obc2.xml"], "implicit_solvent": "obc2"}, "already"),
         ({"forcefield": ["no-such.xml"]}, r"system\.forcefield.*no-such\.xml"),
         ({"forcefield": ["tip3p.xml"]}, "does not fit"),
@@ -203,10 +205,6 @@ def test_bad_options_are_refused_by_key(inputs, options, message):
         read_molecule(inputs / "ala.pdb", **options)
 
 
-def test_water_and_too_many_atoms_are_refused_before_a_force_field_loads(inputs, monkeypatch):
-    water = Path(app.__file__).parent / "data/tip3p.pdb"
-    with pytest.raises(InputError, match="895 water molecules"):
-        read_molecule(water, forcefield=["no-such.xml"])
+def test_too_many_atoms_go_to_openmm(inputs, monkeypatch):
     monkeypatch.setattr(reader, "MAX_ATOMS", 20)
-    with pytest.raises(InputError, match="22 atoms, and the limit is 20"):
-        read_molecule(inputs / "ala.pdb", forcefield=["no-such.xml"])
+    assert "22 atoms" in read_molecule(inputs / "ala.crd", topology=inputs / "ala.prmtop").beyond_jax

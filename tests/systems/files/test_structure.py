@@ -6,9 +6,10 @@ from scipy.io import netcdf_file
 
 from neus_jax.errors import InputError
 from neus_jax.systems.files.reader import read_molecule
-from neus_jax.systems.files.structure import as_json, read_start, read_structure
+from neus_jax.systems.files.structure import as_json, read_structure
 from neus_jax.systems.files.text import read_text
 from oracles.peptide import FORCEFIELD
+from tests.systems.oracle import read_start
 
 NAMES = ["ala.pdb", "ala.gro", "ala.crd", "ala.rst7", "charmm.crd"]
 
@@ -51,7 +52,7 @@ def test_a_binary_amber_restart_is_read(molecule, tmp_path):
 
 
 def test_a_structure_from_python_keeps_every_digit_and_name(inputs, tmp_path):
-    positions, topology = read_structure(inputs / "ala.pdb")
+    positions, topology, _ = read_structure(inputs / "ala.pdb")
     (tmp_path / "ala.json").write_text(as_json((positions + np.pi).tolist(), topology))
     first, second = (
         vars(read_molecule(path, forcefield=[FORCEFIELD]))
@@ -92,7 +93,8 @@ def test_missing_binary_and_unknown_files_are_refused(tmp_path):
         "packed.pdb": "binary",
         "a.xyz": "not a known kind",
         "a.tpr": "GROMACS run input",
-        "a.xtc": "save one frame",
+        "a.xtc": "missing or empty",
+        "a.mdcrd": "write it as .nc",
     }.items():
         with pytest.raises(InputError, match=message):
             read_structure(tmp_path / name)

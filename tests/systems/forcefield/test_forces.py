@@ -14,7 +14,6 @@ import neus_jax
 from neus_jax.dynamics.integrators import brownian, langevin
 from neus_jax.dynamics.rows import arctan2
 from neus_jax.systems.files.reader import read_molecule
-from neus_jax.systems.files.structure import read_start
 from neus_jax.systems.files.terms import read_terms
 from neus_jax.systems.forcefield.central import AllPairs
 from neus_jax.systems.forcefield.energy import energy
@@ -22,7 +21,7 @@ from neus_jax.systems.forcefield.forces import molecule_mechanics
 from neus_jax.systems.molecule import Terms
 from oracles.peptide import FORCEFIELD, write_peptide
 from tests.dynamics.batches import copies, lane_keys
-from tests.systems.oracle import assert_same_physics, kernel_forces, thermal_structures
+from tests.systems.oracle import assert_same_physics, kernel_forces, read_start, thermal_structures
 
 EXAMPLE = Path(neus_jax.__file__).parent / "examples/alanine-dipeptide"
 

@@ -1,0 +1,129 @@
+"""A wall as one of OpenMM's forces, for which each built-in CV is written again in OpenMM's language."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+import openmm
+
+from neus_jax.config.builders.cvs import Built
+from neus_jax.config.builders.system import System
+from neus_jax.config.builders.walls import Wall
+from neus_jax.config.schema.regions import CVTable
+from neus_jax.errors import InputError
+from neus_jax.regions.basins import Box
+from neus_jax.regions.cvs import NATIVE_SHARPNESS, NATIVE_SLACK
+from neus_jax.systems.contexts import energies_and_forces
+from neus_jax.systems.molecule import Molecule
+
+_OF_CENTERS = {
+    "distance": "distance(g1,g2)",
+    "angle": f"angle(g1,g2,g3)*{180 / math.pi}",
+    "dihedral": f"dihedral(g1,g2,g3,g4)*{180 / math.pi}",
+}
+
+
+def wall_force(table: CVTable, built: Built, wall: Wall, system: System, values: np.ndarray) -> openmm.Force:
+    """`values` are the CV's at the starts, which OpenMM must reproduce."""
+    name, molecule = wall.axis.name, system.molecule
+    assert molecule is not None
+    if table.kind in ("function", "committor") or (table.kind == "position" and molecule.box is not None):
+        raise InputError(
+            f"walls.{name}: OpenMM cannot exert the force of a {table.kind} CV here; put the wall on another kind, "
+            "or into a serialised System as a custom force."
+        )
+    alone = openmm.System()
+    for mass in molecule.masses.tolist():
+        alone.addParticle(mass)
+    alone.addForce(_force("value", table, built, molecule))
+    found = energies_and_forces(alone, list(system.given.values()))
+    for key, ours, (theirs, _) in zip(system.given, values, found, strict=True):
+        if not abs(wall.axis.wrap(theirs - ours)) <= 1e-3 * (1 + abs(ours)):
+            raise InputError(
+                f"walls.{name}: OpenMM finds {name} = {theirs:.4g} at {key}, and not {ours:.4g}, since the box splits "
+                "a group of several molecules; move them together in that structure."
+            )
+    return _force(_energy(wall), table, built, molecule)
+
+
+def _energy(wall: Wall) -> str:
+    """`Wall.energy` as a formula of `value`."""
+    low, high = Box({wall.axis.name: wall.limits}).bounds(wall.axis)
+    if period := wall.axis.period:
+        gap = f"abs(off-{period}*floor(off/{period}+0.5))-{(high - low) / 2}; off=value-({(high + low) / 2})"
+    else:
+        gap = f"max({max(low, -1e30)}-value,value-({min(high, 1e30)}))"
+    return f"{wall.stiffness / 2}*max(0,gap)^2; gap={gap}"
+
+
+def _force(energy: str, table: CVTable, built: Built, molecule: Molecule) -> openmm.Force:
+    """With an `energy` that is a formula of the CV's `value`."""
+    everything = list(range(len(molecule.masses)))
+    if table.kind in _OF_CENTERS:
+        force = _of_centers(f"{energy}; value={_OF_CENTERS[table.kind]}", built.atoms, molecule)
+        pieces = [set(molecule.layout.piece[group].tolist()) for group in built.atoms]
+        crosses = any(len(first | second) > 1 for first, second in pairwise(pieces))
+        force.setUsesPeriodicBoundaryConditions(crosses and molecule.box is not None)
+        return force
+    if table.position is not None:
+        axis = "xyz"[table.position % 3]
+        value = f"{axis}1-{axis}2*{int(not molecule.anchored)}"
+        return _of_centers(f"{energy}; value={value}", (*built.atoms, everything), molecule)
+    if table.kind == "rmsd":
+        reference = np.zeros(molecule.positions.shape)
+        reference[built.atoms[0]] = built.reference
+        value, parts = "part0", [openmm.RMSDForce(reference, built.atoms[0])]
+    elif table.kind == "gyration":
+        value, parts = "sqrt(part0)", [_squared_gyration(built.atoms[0], molecule)]
+    else:
+        parts = _contacts(table, built, molecule)
+        value = "+".join(f"part{number}" for number in range(len(parts)))
+    force = openmm.CustomCVForce(f"{energy}; value={value}")
+    for number, part in enumerate(parts):
+        force.addCollectiveVariable(f"part{number}", part)
+    return force
+
+
+def _of_centers(energy: str, groups: tuple[list[int], ...], molecule: Molecule) -> openmm.Force:
+    """A plain force where each group is one atom, since that is quicker, and the atom may have no mass."""
+    if all(len(group) == 1 for group in groups):
+        for number in range(1, len(groups) + 1):
+            energy = energy.replace(f"g{number}", f"p{number}")
+        force = openmm.CustomCompoundBondForce(len(groups), energy)
+        force.addBond([atom for (atom,) in groups])
+        return force
+    force = openmm.CustomCentroidBondForce(len(groups), energy)
+    force.addBond(
+        [force.addGroup(group, np.maximum(molecule.masses[group], 1e-30).tolist()) for group in groups]
+    )
+    return force
+
+
+def _squared_gyration(atoms: list[int], molecule: Molecule) -> openmm.Force:
+    force = openmm.CustomCentroidBondForce(2, "share*((x1-x2)^2+(y1-y2)^2+(z1-z2)^2)")
+    force.addPerBondParameter("share")
+    center, masses = force.addGroup(atoms), molecule.masses[atoms]
+    for atom, share in zip(atoms, masses / masses.sum(), strict=True):
+        force.addBond([force.addGroup([atom], [1.0]), center], [share])
+    return force
+
+
+def _contacts(table: CVTable, built: Built, molecule: Molecule) -> list[openmm.Force]:
+    """One force for the pairs within molecules, and one for those that the box may part."""
+    assert built.pairs is not None
+    if table.native_contacts:
+        term = f"1/(1+exp(min(50,{NATIVE_SHARPNESS}*(r-{NATIVE_SLACK}*reach))))/{len(built.pairs)}"
+    else:
+        term = f"1/(1+(r/reach)^{table.power})/{1 if table.contacts else len(built.atoms[0])}"
+    reach = np.full(len(built.pairs), table.cutoff) if built.reference is None else built.reference
+    crosses = np.not_equal(*molecule.layout.piece[built.pairs.T]) & (molecule.box is not None)
+    forces = []
+    for periodic in np.unique(crosses).tolist():
+        forces.append(force := openmm.CustomBondForce(term))
+        force.addPerBondParameter("reach")
+        force.setUsesPeriodicBoundaryConditions(periodic)
+        for pair, own in zip(
+            built.pairs[crosses == periodic].tolist(), reach[crosses == periodic], strict=True
+        ):
+            force.addBond(*pair, [own])
+    return forces

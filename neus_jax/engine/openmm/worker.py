@@ -1,0 +1,147 @@
+"""A worker: a process that keeps one OpenMM Context and runs in it the walkers that it is sent. It loads no JAX."""
+
+import os
+import signal
+import sys
+import threading
+import time
+from contextlib import suppress
+from multiprocessing.connection import Connection
+
+import numpy as np
+import openmm
+
+from neus_jax.engine.openmm.simulation import Failure, Frame, Simulation
+from neus_jax.systems.contexts import place, platform_names, position_of
+
+_CONSTRAINT_TOLERANCE = 1e-5
+_SMALL = 300
+"""Up to so many atoms, the Reference platform may be quicker than the CPU platform's handing work to its threads."""
+_DRUDE_KELVIN, _DRUDE_FRICTION, _DRUDE_REACH = 1.0, 20.0, 0.02
+
+
+class Worker:
+    """Its public methods are the requests that it answers."""
+
+    def open(self, simulation: Simulation, platform: str | None, device: int, seed: int) -> str:
+        """Make the Context, on the fastest platform that works if none is named, and say which it is on."""
+        self._simulation, masses = simulation, simulation.layout.masses[:, None]
+        self._read, self._recorded = simulation.read_rows, simulation.recorded_rows
+        self._masses, self._inverse_masses = masses, 1 / np.where(masses > 0, masses, np.inf)
+        self._system, self._seed = openmm.XmlSerializer.deserialize(simulation.system), seed
+        for number, force in enumerate(self._system.getForces(), 1):
+            if hasattr(force, "setRandomNumberSeed"):  # a barostat's own would be the same in every worker
+                force.setRandomNumberSeed(seed + number)
+        *preferred, last = [platform] if platform else platform_names()
+        for name in preferred:
+            with suppress(openmm.OpenMMException):  # a GPU's plug-in loads even where there is no GPU
+                return self._use(name, device)
+        return self._use(last, device)
+
+    def quickest(self, position: np.ndarray) -> str:
+        """Go on with the Reference platform if that beats the one in use."""
+        own = self._context.getPlatform().getName()
+        if own != "CPU" or len(position) > _SMALL:
+            return own
+        speed = self.speed(position, 0.05)
+        self._use("Reference", 0)
+        return "Reference" if self.speed(position, 0.05) > speed else self._use(own, 0)
+
+    def speed(self, position: np.ndarray, seconds: float) -> float:
+        """Steps a second."""
+        self.thermalize(position, 1)
+        self._integrator.step(1)
+        began, steps = time.perf_counter(), 0
+        while time.perf_counter() - began < seconds:
+            self._integrator.step(more := steps // 4 + 1)
+            self._context.getState(positions=True)  # waits for a GPU
+            steps += more
+        return steps / (time.perf_counter() - began)
+
+    def thermalize(self, position: np.ndarray, seed: int) -> Frame:
+        place(self._context, position)
+        self._context.applyConstraints(_CONSTRAINT_TOLERANCE)
+        self._context.computeVirtualSites()
+        self._context.setVelocitiesToTemperature(self._simulation.temperature, seed)
+        return self._frame(whole=False)
+
+    def begin(self, state: dict[str, np.ndarray], whole: bool) -> Frame:
+        place(self._context, state["position"])
+        if self._simulation.inertial:
+            self._context.setVelocities(state["momentum"] * self._inverse_masses)
+        return self.advance(whole)
+
+    def advance(self, whole: bool) -> Frame:
+        self._integrator.step(self._simulation.steps_per_frame)
+        return self._frame(whole)
+
+    def state(self) -> dict[str, np.ndarray]:
+        """That of the last frame."""
+        position = {"position": self._position.astype(np.float32)}
+        return position | {"momentum": self._momentum()} if self._simulation.inertial else position
+
+    def _frame(self, whole: bool) -> Frame:
+        simulation, layout = self._simulation, self._simulation.layout
+        self._position = position_of(self._context.getState(positions=True), periodic=layout.periodic)
+        if not np.abs(self._position).max() < 1e6:
+            raise FloatingPointError("a coordinate is NaN or huge")
+        arranged = layout.arranged(self._position).astype(np.float32)
+        momentum = None
+        if simulation.reads_momentum:
+            momentum = self._momentum()[self._read[self._read < len(self._masses)]]
+        kept = self._position.astype(np.float32) if whole else None
+        return Frame(arranged[self._read], momentum, arranged[self._recorded], kept)
+
+    def _momentum(self) -> np.ndarray:
+        velocity = self._context.getState(velocities=True).getVelocities(asNumpy=True)._value
+        return (velocity * self._masses).astype(np.float32)
+
+    def _use(self, platform: str, device: int) -> str:
+        self._integrator = _integrator(self._simulation, self._system)
+        self._integrator.setRandomNumberSeed(self._seed)
+        properties = platform_properties(platform, device)
+        self._context = openmm.Context(
+            self._system, self._integrator, openmm.Platform.getPlatformByName(platform), properties
+        )
+        return platform
+
+
+def platform_properties(platform: str, device: int) -> dict[str, str]:
+    if platform in ("CUDA", "HIP"):
+        return {"Precision": "mixed", "DeviceIndex": str(device)}
+    return {"Threads": "1"} if platform == "CPU" else {}
+
+
+def _integrator(simulation: Simulation, system: openmm.System) -> openmm.Integrator:
+    heat = simulation.temperature, simulation.friction
+    if any(isinstance(force, openmm.DrudeForce) for force in system.getForces()):
+        integrator = openmm.DrudeLangevinIntegrator(
+            *heat, _DRUDE_KELVIN, _DRUDE_FRICTION, simulation.timestep
+        )
+        integrator.setMaxDrudeDistance(_DRUDE_REACH)
+        return integrator
+    kind = openmm.LangevinMiddleIntegrator if simulation.inertial else openmm.BrownianIntegrator
+    return kind(*heat, simulation.timestep)
+
+
+def serve(descriptor: int) -> None:
+    """Answer requests until the run's process closes the connection, or is gone."""
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, signal.SIG_IGN)  # a scheduler sends these to all, and the run needs us to save
+    threading.Thread(target=_end_with_the_run, daemon=True).start()
+    connection, worker = Connection(descriptor), Worker()
+    with suppress(EOFError, OSError):
+        while True:
+            request, *arguments = connection.recv()
+            try:
+                answer = getattr(worker, request)(*arguments)
+            except Exception as error:
+                answer = Failure(" ".join(str(error).split()) or type(error).__name__)
+            connection.send(answer)
+    os._exit(0)
+
+
+def _end_with_the_run() -> None:
+    """Standard input ends when the run's process does, even by SIGKILL and in the middle of a long frame."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(0)

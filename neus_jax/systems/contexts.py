@@ -1,0 +1,90 @@
+"""A System in an OpenMM Context: placing a position in it, and the energies and minima of starts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import openmm
+
+from neus_jax.systems.files.text import explained
+
+_EXACT_ATOMS, _EXACT_MINIMUM_ATOMS = 5000, 600
+"""Up to these sizes, the Reference platform's double precision and repeatability are worth its time."""
+_MINIMIZER_STEPS = 1000
+
+
+def platform_names() -> list[str]:
+    """Those installed, the fastest first."""
+    platforms = map(openmm.Platform.getPlatform, range(openmm.Platform.getNumPlatforms()))
+    return [platform.getName() for platform in sorted(platforms, key=lambda each: -each.getSpeed())]
+
+
+def deserialized(system: str) -> openmm.System:
+    with explained(
+        "this OpenMM cannot read the stored System", "install the release and plug-ins that wrote it"
+    ):
+        return openmm.XmlSerializer.deserialize(system)
+
+
+def surroundings(system: str, box: np.ndarray | None) -> str:
+    """In words, for a serialised System."""
+    forces = deserialized(system).getForces()
+    place = "implicit solvent" if any("GB" in type(force).__name__ for force in forces) else "vacuum"
+    if box is not None:
+        place = f"a periodic box with edges of {', '.join(f'{side:.4g}' for side in np.linalg.norm(box, axis=1))} nm"
+    for force in (force for force in forces if isinstance(force, openmm.NonbondedForce)):
+        if (method := force.getNonbondedMethod()) != force.NoCutoff:
+            kind = {force.PME: "PME and ", force.LJPME: "LJPME and ", force.Ewald: "Ewald sums and "}.get(
+                method, ""
+            )
+            return f"{place} ({kind}a cutoff of {force.getCutoffDistance()._value:g} nm)"
+    return place
+
+
+def place(context: openmm.Context, position: np.ndarray) -> None:
+    """`position` may end in the three rows of a box."""
+    position, atoms = np.asarray(position, float), context.getSystem().getNumParticles()
+    if len(position) > atoms:
+        context.setPeriodicBoxVectors(*_reduced(position[atoms:]))
+    context.setPositions(position[:atoms])
+
+
+def _reduced(box: np.ndarray) -> np.ndarray:
+    """Rounding can put an edge of an octahedron or a dodecahedron just past the slant that OpenMM allows."""
+    limits = np.diag(box) / 2
+    return np.where(np.eye(3, dtype=bool), box, np.clip(box, -limits, limits))
+
+
+def position_of(state: openmm.State, *, periodic: bool) -> np.ndarray:
+    atoms = state.getPositions(asNumpy=True)._value
+    return np.concatenate([atoms, state.getPeriodicBoxVectors(asNumpy=True)._value]) if periodic else atoms
+
+
+def energies_and_forces(
+    system: openmm.System, positions: Sequence[np.ndarray]
+) -> list[tuple[float, np.ndarray]]:
+    """In kJ/mol and nm. A virtual site is put in its place first."""
+    with explained("OpenMM cannot evaluate the system", "correct its parameters or its structure"):
+        context, found = _context(system, _EXACT_ATOMS), []
+        for position in positions:
+            place(context, position)
+            context.computeVirtualSites()
+            state = context.getState(energy=True, forces=True)
+            found.append((state.getPotentialEnergy()._value, state.getForces(asNumpy=True)._value))
+    return found
+
+
+def minimized(system: openmm.System, position: np.ndarray) -> np.ndarray:
+    with explained("system.minimize failed", "check the structure for atoms that coincide"):
+        context = _context(system, _EXACT_MINIMUM_ATOMS)
+        place(context, position)
+        context.computeVirtualSites()
+        openmm.LocalEnergyMinimizer.minimize(context, maxIterations=_MINIMIZER_STEPS)
+        return position_of(
+            context.getState(positions=True), periodic=len(position) > system.getNumParticles()
+        )
+
+
+def _context(system: openmm.System, exact_atoms: int) -> openmm.Context:
+    """Never on a GPU, which the workers need."""
+    name = "CPU" if system.getNumParticles() > exact_atoms and "CPU" in platform_names() else "Reference"
+    return openmm.Context(system, openmm.VerletIntegrator(1e-3), openmm.Platform.getPlatformByName(name))
