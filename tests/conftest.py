@@ -1,5 +1,6 @@
 """Devices and checks of array shapes for all tests."""
 
+import gc
 import os
 
 import jax
@@ -12,6 +13,9 @@ import tests.shapes  # noqa: F401 (the hook finds its checker by name)
 SHAPE_CHECKED = ["dynamics", "systems", "regions", "engine", "analysis.tpt", "committor"]
 install_import_hook([f"neus_jax.{package}" for package in SHAPE_CHECKED], "tests.shapes.only_shapes")
 
+gc.set_threshold(
+    50_000, 20, 100
+)  # tracing makes many objects, and a full collection walks all of JAX's caches
 jax.config.update("jax_num_cpu_devices", 4)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -38,12 +38,21 @@ def test_the_tutorial_leads_to_a_report(tmp_path, monkeypatch, capsys):
             monkeypatch.chdir(*arguments)
             Path("mine.toml").write_text(*blocks("tutorial.md", "toml"))
             continue
-        if arguments[0] == "run":
+        if arguments[:2] == ["run", "mine.toml"]:
             iterations += 3
             arguments += ["--set", f"stop.iterations={iterations}"]
+        if arguments[:2] == ["run", "water/config.toml"]:
+            arguments += [
+                "--set",
+                "stop.iterations=2",
+                "--set",
+                "dynamics.frame=4fs",
+                "--set",
+                "sampling.max_frames=2",
+            ]
         assert main(arguments) == 0, line
     assert json.loads(Path("run/results.json").read_text())["iterations"] == 6
-    assert Path("run/report.html").is_file()
+    assert Path("run/report.html").is_file() and Path("water/run/report.html").is_file()
     assert np.load("along-phi/fields-phi.npz")["free_energy"].shape == (72,)
     assert "in basin A" in capsys.readouterr().out
 

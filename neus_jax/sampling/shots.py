@@ -6,7 +6,8 @@ from functools import partial
 import jax
 import numpy as np
 
-from neus_jax.engine.base import EngineMaker, Orders, Problem, Rule, Walkers, select
+from neus_jax.dynamics.base import Dynamics
+from neus_jax.engine.base import EngineMaker, Orders, Problem, Rule, Walkers, joined, select
 from neus_jax.engine.jax_engine import JaxEngine
 from neus_jax.regions.axis import OUTSIDE
 
@@ -14,6 +15,7 @@ _STREAM = 0x5407
 """Keeps the shots' noise apart from that of a run with the same seed."""
 _SEGMENT_STEPS, _SEGMENT_FRAMES, _BATCH_NUMBERS = 5000, 64, 4_000_000
 """The most steps and frames between reports of progress, and the most coordinates that a batch records."""
+_LEAST_LANES, _SHOTS_TO_A_WORKER = 256, 8
 
 
 class Shots:
@@ -23,9 +25,14 @@ class Shots:
         self, problem: Problem, positions: np.ndarray, seed: int, make_engine: EngineMaker | None = None
     ) -> None:
         self._frames = min(-(-_SEGMENT_STEPS // problem.dynamics.steps_per_frame), _SEGMENT_FRAMES)
-        capacity = min(len(positions), max(_BATCH_NUMBERS // (self._frames * positions[0].size), 256))
+        fitting, by_jax = (
+            _BATCH_NUMBERS // (self._frames * positions[0].size),
+            isinstance(problem.dynamics, Dynamics),
+        )
+        capacity = min(len(positions), max(fitting, _LEAST_LANES))
         rule = Rule(lambda index, cvs, label, table: label, lambda index: "a shot")
         self._engine = (make_engine or partial(JaxEngine, problem))(rule, capacity, self._frames)
+        self._batch = capacity if by_jax else max(fitting, _SHOTS_TO_A_WORKER * self._engine.device_count)
         key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), _STREAM)
         self._key = np.asarray(jax.random.key_data(key))
         self.starts: Walkers = self._engine.start(positions, self._key)
@@ -34,10 +41,13 @@ class Shots:
         """The label of the basin that each shot reaches first. However long a shot takes, it is waited for."""
         walkers, basin, frame = self.starts, np.full(len(self.starts.label), OUTSIDE, np.int8), 1
         while len(going := np.flatnonzero(basin == OUTSIDE)):
-            orders = Orders(basin[going], going, self._frames, first_frame=frame)
-            walkers, _ = self._engine.run(walkers, orders, self._key)
-            basin[going], frame = walkers.label, frame + self._frames
-            walkers = select(walkers, walkers.label == OUTSIDE)
-            if progress:
-                progress(int(np.count_nonzero(basin)), len(basin))
+            undecided = []
+            for rows in (slice(first, first + self._batch) for first in range(0, len(going), self._batch)):
+                orders = Orders(basin[going[rows]], going[rows], self._frames, first_frame=frame)
+                exits, _ = self._engine.run(select(walkers, rows), orders, self._key)
+                basin[going[rows]] = exits.label
+                undecided.append(select(exits, exits.label == OUTSIDE))
+                if progress:
+                    progress(int(np.count_nonzero(basin)), len(basin))
+            walkers, frame = joined(undecided), frame + self._frames
         return basin

@@ -39,7 +39,12 @@ def test_a_stored_run_opens_whole_and_gives_its_results(run, tmp_path):
 
 def test_a_stored_run_resumes_from_its_newest_checkpoint(run):
     before, done = log_bytes(run), SegmentLog(run).iterations
-    neus_jax.run(run / "config.toml", run, overrides={"stop.iterations": done + 3}, report=False)
+    neus_jax.run(
+        run / "config.toml",
+        run,
+        overrides={"stop.iterations": done + 3, "sampling.checkpoint": "1 h"},
+        report=False,
+    )
     assert all(new.startswith(old) for new, old in zip(log_bytes(run), before, strict=True))
     for folder in list(run.glob("parts/*")) or [run]:
         assert sorted(int(path.name) for path in (folder / "checkpoints").iterdir()) == [done, done + 3]

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any
 
@@ -51,7 +52,9 @@ class _Process:
 
     def pin(self) -> None:
         """OpenMM's threads take turns, and lose time when they wake each other across cores."""
-        if self.core is not None:
+        if self.core is None:
+            return
+        with suppress(OSError):  # a worker that has died is reported at its next request
             for thread in os.listdir(f"/proc/{self._process.pid}/task"):
                 os.sched_setaffinity(int(thread), {self.core})
 

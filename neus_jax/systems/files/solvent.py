@@ -67,8 +67,8 @@ def choose_nonbonded(
     cutoff = cutoff or next((each for each in _CUTOFFS if each * _ROOM <= half), _CUTOFFS[-1])
     if cutoff > half:
         raise InputError(
-            f"system.cutoff: {cutoff:g} nm is more than half the width of the box in {path}, {2 * half:.3g} nm; "
-            "use a shorter cutoff or a larger box."
+            f"system.cutoff: {cutoff:g} nm is more than half the least width of the box in {path}, {2 * half:.3g} nm, "
+            "which is OpenMM's limit; use a shorter cutoff or a larger box."
         )
     return Nonbonded(app.PME if method == "pme" else app.CutoffPeriodic, cutoff, box)
 

@@ -1,5 +1,6 @@
 """Further structures of a molecule that has been read: its starts, and the references of its CVs."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -51,5 +52,5 @@ def read_atoms(path: Path, molecule: Molecule, atoms: list[int]) -> np.ndarray:
         return (position if molecule.box is None else molecule.layout.arranged(position))[atoms]
     whole = np.full(molecule.positions.shape, np.nan)  # the check passes over bonds to absent atoms
     whole[atoms] = selected(path, structure.positions, structure.topology, molecule, atoms)
-    require_bonded(path, whole, molecule)
+    require_bonded(path, whole, replace(molecule, box=None))  # a part cannot be made whole
     return whole[atoms]

@@ -15,6 +15,7 @@ from openmm.app.internal.unitcell import computePeriodicBoxVectors, reducePeriod
 
 from neus_jax.errors import InputError
 from neus_jax.systems.files import trajectory
+from neus_jax.systems.files.directives import numbers
 from neus_jax.systems.files.text import clean_copy, explained, read_content
 
 _PDB_COORDINATES_END = 54
@@ -160,7 +161,7 @@ def _gro(path: Path) -> Structure:
     positions = np.array([[float(line[field]) for field in fields] for line in lines])
     names, residues = [line[10:15].strip() for line in lines], [line[5:10].strip() for line in lines]
     topology = named_atoms(names, residues, [str(int(line[:5])) for line in lines])
-    ax, by, cz, _, _, bx, _, cx, cy = (*map(float, rest[int(count)].split()), *[0.0] * 9)[:9]
+    ax, by, cz, _, _, bx, _, cx, cy = (*numbers(rest[int(count)].split()), *[0.0] * 9)[:9]
     return Structure(positions, topology, box_of([[ax, 0, 0], [bx, by, 0], [cx, cy, cz]]))
 
 
@@ -200,8 +201,10 @@ def _amber_box(lines: list[str], coordinate_lines: int) -> np.ndarray | None:
     if len(lines) not in (coordinate_lines + 1, 2 * coordinate_lines + 1):
         return None
     last = lines[-1].rstrip()
-    numbers = [float(last[start : start + _AMBER_FIELD]) for start in range(0, len(last), _AMBER_FIELD)]
-    sides, angles = np.array(numbers[:3]) / 10, np.radians(numbers[3:] or [90] * 3)
+    found = numbers([last[start : start + _AMBER_FIELD] for start in range(0, len(last), _AMBER_FIELD)])
+    if len(found) not in (3, 6) and len(found := numbers(last.split())) not in (3, 6):
+        return None
+    sides, angles = np.array(found[:3]) / 10, np.radians(found[3:] or [90] * 3)
     is_box = (sides > _PLACEHOLDER_SIDE).all() and (
         angles > 0.5
     ).all()  # two atoms' velocities are one line too

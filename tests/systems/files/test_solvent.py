@@ -131,7 +131,7 @@ def test_amber_and_charmm_topologies_take_the_box_of_their_structure(inputs, ske
     ("options", "message"),
     [
         ({"implicit_solvent": "obc2"}, "has water molecules"),
-        ({"cutoff": 1.0}, "more than half the width of the box.*1.84 nm"),
+        ({"cutoff": 1.0}, "more than half the least width of the box.*1.84 nm"),
         ({"nonbonded": "none", "cutoff": 0.9}, "all pairs interact"),
         ({"engine": "jax"}, "periodic box"),
     ],
