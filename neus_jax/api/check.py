@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from neus_jax.config.builders.atoms import Atoms
-from neus_jax.config.builders.problem import Assembly, assemble, readable, replica_count
+from neus_jax.config.builders.problem import Assembly, assemble, readable
 from neus_jax.config.load import Config, Source, load_config
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.engine.openmm.speed import measure_speed
 from neus_jax.regions.axis import IN_A, IN_B
 from neus_jax.regions.strata import GridStrata, Windows
 from neus_jax.sampling.equilibrium.bias import bias_mesh
-from neus_jax.sampling.sizes import Sizes, biased_walkers, guided_walkers
+from neus_jax.sampling.sizes import Sizes, biased_walkers, guided_walkers, walkers_at_once
 from neus_jax.systems.molecule import Molecule
 
 _MUCH_WAITING = 0.15
@@ -98,12 +98,8 @@ def _cvs(config: Config, built: Assembly) -> Iterator[str]:
         table, cv, groups = config.cvs[name], each.cv, each.atoms
         named = [_listing([_atom(atoms, i) for i in group]) for group in groups]
         if table.kind in ("distance", "angle", "dihedral"):
-            named = [
-                ", ".join(
-                    x if len(group) == 1 else f"[the centre of {x}]"
-                    for x, group in zip(named, groups, strict=True)
-                )
-            ]
+            points = zip(named, groups, strict=True)
+            named = [", ".join(f"[the centre of {x}]" if group[1:] else x for x, group in points)]
         parts = ["atoms " + " with ".join(named)] if groups else []
         if table.native_contacts and each.pairs is not None:
             parts.insert(0, f"{len(each.pairs)} pairs")
@@ -191,24 +187,11 @@ def _wall_time(built: Assembly) -> Iterator[str]:
     speed = measure_speed(simulation, built.problem.starts[0])
     limits = [] if stop.steps is None else [stop.steps]
     if stop.iterations is not None:
-        walkers = (
-            guided_walkers(settings)
-            if settings.method == "guided"
-            else 2 * built.problem.strata.count * settings.walkers
-        )
-        limits.append(
-            stop.iterations
-            * replica_count(built)
-            * walkers
-            * settings.max_frames
-            * simulation.steps_per_frame
-        )
-    steps = (max if stop.require == "all" else min)(limits, default=None)
-    total = (
-        f"{'about' if steps == stop.steps else 'at most'} {_duration(steps / speed.steps)}"
-        if steps
-        else "not bounded by [stop]"
-    )
+        frames = walkers_at_once(settings, built.problem.strata.count) * settings.max_frames
+        limits.append(stop.iterations * frames * simulation.steps_per_frame)
+    total = "not bounded by [stop]"
+    if steps := (max if stop.require == "all" else min)(limits, default=None):
+        total = f"{'about' if steps == stop.steps else 'at most'} {_duration(steps / speed.steps)}"
     daily = speed.steps * simulation.timestep * 86.4
     yield (
         f"wall time: {total}, at {speed.steps:,.0f} steps a second or {daily:,.1f} ns a day "

@@ -113,12 +113,12 @@ def openmm_replicas(
 ) -> int:
     """One for each process, and more to keep its `workers` busy, as far as `stop.steps` leaves enough iterations."""
     walkers = guided_walkers(settings) if settings.method == "guided" else 2 * strata * settings.walkers
-    each = -(-_WALKERS_TO_A_WORKER * workers // walkers)
+    each, iteration = (
+        -(-_WALKERS_TO_A_WORKER * workers // walkers),
+        walkers * settings.max_frames * steps_per_frame,
+    )
     if stop.steps is not None:
-        each = min(
-            each,
-            stop.steps // (_GPU_ITERATIONS * walkers * settings.max_frames * steps_per_frame * processes),
-        )
+        each = min(each, stop.steps // (_GPU_ITERATIONS * iteration * processes))
     return max(each, 1) * processes
 
 
@@ -148,11 +148,10 @@ def estimate_sizes(
     entry = 4 * (2 * coordinates + cvs + 2)
     in_frame, on_disk = coordinates, record_bytes((coordinates,))
     if recorded is not None:
-        snapshots = 1 if recorded == coordinates else longest
-        in_frame = recorded + coordinates // snapshots
-        on_disk = record_bytes((recorded,)) * (1 + settings.keep_paths) + min(
-            2 * on_disk // snapshots, on_disk
-        )
+        every = 1 if recorded == coordinates else longest
+        snapshot = min(2 * on_disk // every, on_disk)  # twice the mean, since they are drawn at random
+        in_frame = recorded + coordinates // every
+        on_disk = record_bytes((recorded,)) * (1 + settings.keep_paths) + snapshot
     lists, batch = kept * entry, walkers * (4 * entry + 3 * longest * 4 * (in_frame + cvs + 1))
     limits = []
     if stop.steps is not None:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,13 +22,11 @@ from neus_jax.config.builders.walls import Wall, make_walls, with_walls
 from neus_jax.config.code import blaming
 from neus_jax.config.load import Config
 from neus_jax.engine.base import Problem
-from neus_jax.engine.openmm.pool import cpu_workers
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_A, IN_B
-from neus_jax.sampling.settings import OPENMM_DEFAULTS, SamplingSettings, StopRule
-from neus_jax.sampling.sizes import Sizes, default_replicas, estimate_sizes, openmm_replicas, walkers_at_once
-from neus_jax.storage.directory import has_started
-from neus_jax.storage.info import RunInfo, read_info
+from neus_jax.sampling.settings import SamplingSettings, StopRule
+from neus_jax.sampling.sizes import Sizes, default_replicas, estimate_sizes, walkers_at_once
+from neus_jax.storage.info import RunInfo
 from neus_jax.storage.inputs import Fingerprints
 from neus_jax.storage.positions import record_bytes
 
@@ -69,7 +66,9 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
     _require_fit(config, settings, stop, coordinates=1)  # at once, before a force field is read
     started, walls = start_system(config, run), make_walls(config)
     if not started.system.by_jax:
-        settings = _for_openmm(config, started.system, settings, run)
+        from neus_jax.config.builders.simulation import openmm_settings, with_simulation  # loads OpenMM
+
+        settings = openmm_settings(config, started.system, settings, stop, run)
     elif config.is_molecule and settings.method != "paper" and "keep_positions" not in given:
         enough = _KEPT_FRAMES * record_bytes(started.system.shape)
         settings = replace(settings, keep_positions=min(enough, settings.keep_positions))
@@ -85,12 +84,7 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
         np.stack(list(starts.values())),
     )
     _check_starts(config, free, dict(zip(starts, values, strict=True)))
-    if started.system.by_jax:
-        system = with_walls(config, started, walls)
-    else:
-        from neus_jax.config.builders.simulation import with_simulation  # loads OpenMM
-
-        system = with_simulation(config, started, walls)
+    system = (with_walls if started.system.by_jax else with_simulation)(config, started, walls)
     fingerprints = checked_fingerprints(probes_of(config, started), run) if run else {}
     problem, energies = replace(free, dynamics=system.dynamics), start_energies(config, system)
     if settings.method == "equilibrium":
@@ -100,37 +94,12 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
     )
 
 
-def _for_openmm(
-    config: Config, system: System, settings: SamplingSettings, run: Path | None
-) -> SamplingSettings:
-    assert system.molecule is not None
-    reason = f"OpenMM runs this system, as {system.molecule.beyond_jax}"
-    if settings.method == "equilibrium":
-        raise InputError(f'sampling.method: "equilibrium" needs the JAX engine, and {reason}; use "guided".')
-    if config.dynamics.kernel:
-        raise InputError(f"dynamics.kernel: {reason}; remove the key.")
-    defaults: dict[str, Any] = OPENMM_DEFAULTS[settings.method]
-    settings = replace(
-        settings, **{key: x for key, x in defaults.items() if key not in config.sampling.given()}
-    )
-    # A run's fixed values leave out those that equal JAX's defaults, so they do not show this change.
-    if run and has_started(run) and (before := read_info(run).walkers) != settings.walkers:
-        raise InputError(
-            f"{run} was started with a different config: sampling.walkers was {before} and is now "
-            f"{settings.walkers}. Restore it, or give --out a new folder."
-        )
-    return settings
-
-
 def _warn_of_unused_box(config: Config, system: System) -> None:
     """Only water makes a box count unasked, and a structure may have lost its box."""
-    molecule = system.molecule
-    if (
-        molecule is None
-        or molecule.box is not None
-        or config.system.nonbonded
-        or config.system.implicit_solvent != "none"
-    ):
+    molecule, table = system.molecule, config.system
+    is_serialised = table.topology is not None and table.topology.suffix.lower() == ".xml"
+    is_chosen = table.nonbonded or table.implicit_solvent != "none" or is_serialised
+    if molecule is None or molecule.box is not None or is_chosen:
         return
     if (count := len(np.unique(molecule.layout.piece[~molecule.layout.solute]))) >= _DROPLET:
         config.warn(
@@ -139,17 +108,17 @@ def _warn_of_unused_box(config: Config, system: System) -> None:
         )
 
 
-def replica_count(built: Assembly) -> int:
-    problem, gpus = built.problem, jax.device_count() * (jax.default_backend() != "cpu")
-    choose, devices = (
-        (default_replicas, gpus) if built.system.by_jax else (openmm_replicas, 1 if gpus else cpu_workers())
-    )
-    sizes = problem.strata.count, problem.dynamics.steps_per_frame, devices, jax.process_count()
-    return built.settings.replicas or choose(built.settings, built.stop, *sizes)
-
-
 def run_info(config: Config, built: Assembly) -> RunInfo:
-    problem, replicas, by_jax = built.problem, replica_count(built), built.system.by_jax
+    problem, gpus = built.problem, jax.device_count() * (jax.default_backend() != "cpu")
+    by_jax = built.system.by_jax
+    replicas = built.settings.replicas or default_replicas(
+        built.settings,
+        built.stop,
+        problem.strata.count,
+        problem.dynamics.steps_per_frame,
+        gpus,
+        jax.process_count(),
+    )
     packages = ["neus-jax", "jax", "jax-md", "numpy", *(["openmm"] if config.is_molecule else [])]
     return RunInfo(
         axes=problem.cvs.axes,

@@ -1,9 +1,12 @@
-"""From a config to what OpenMM's workers simulate: the System with its walls and barostat."""
+"""From a config to a run by OpenMM: its settings, and the System with its walls and barostat."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from math import inf
+from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 import openmm
 
@@ -13,7 +16,12 @@ from neus_jax.config.builders.system import System
 from neus_jax.config.builders.wall_forces import wall_force
 from neus_jax.config.builders.walls import Wall, check_starts, reads_momentum
 from neus_jax.config.load import Config
+from neus_jax.engine.openmm.pool import cpu_workers
 from neus_jax.errors import InputError, suggestion
+from neus_jax.sampling.settings import OPENMM_DEFAULTS, SamplingSettings, StopRule
+from neus_jax.sampling.sizes import openmm_replicas
+from neus_jax.storage.directory import has_started
+from neus_jax.storage.info import read_info
 from neus_jax.systems.box import least_width, volume
 from neus_jax.systems.contexts import deserialized, platform_names
 from neus_jax.systems.layout import WATER
@@ -22,6 +30,34 @@ from neus_jax.systems.molecule import Molecule
 _DALTONS_A_NM3 = 602.2
 """At 1 g/mL."""
 _THINNEST_WATER, _OTHER_VOLUME = 0.7, 0.01
+
+
+def openmm_settings(
+    config: Config, system: System, settings: SamplingSettings, stop: StopRule, run: Path | None
+) -> SamplingSettings:
+    """With this engine's defaults, once the method and the run are known to allow it."""
+    assert system.molecule is not None
+    reason = f"OpenMM runs this system, as {system.molecule.beyond_jax}"
+    if settings.method == "equilibrium":
+        raise InputError(f'sampling.method: "equilibrium" needs the JAX engine, and {reason}; use "guided".')
+    if config.dynamics.kernel:
+        raise InputError(f"dynamics.kernel: {reason}; remove the key.")
+    defaults: dict[str, Any] = OPENMM_DEFAULTS[settings.method]
+    settings = replace(
+        settings, **{key: x for key, x in defaults.items() if key not in config.sampling.given()}
+    )
+    # A run's fixed values leave out those that equal JAX's defaults, so they do not show this change.
+    if run and has_started(run) and (before := read_info(run).walkers) != settings.walkers:
+        raise InputError(
+            f"{run} was started with a different config: sampling.walkers was {before} and is now "
+            f"{settings.walkers}. Restore it, or give --out a new folder."
+        )
+    sizes = config.built_strata.count, config.dynamics.steps_per_frame
+    workers = cpu_workers() if jax.default_backend() == "cpu" else jax.local_device_count()
+    return replace(
+        settings,
+        replicas=settings.replicas or openmm_replicas(settings, stop, *sizes, workers, jax.process_count()),
+    )
 
 
 def with_simulation(config: Config, started: Started, walls: Mapping[str, Wall]) -> System:

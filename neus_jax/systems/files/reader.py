@@ -11,6 +11,7 @@ from openmm import app, unit
 from neus_jax.errors import InputError
 from neus_jax.systems.box import made_whole
 from neus_jax.systems.contexts import minimized
+from neus_jax.systems.files.editing import impose, tidy
 from neus_jax.systems.files.elements import elements
 from neus_jax.systems.files.formats import from_forcefield, from_topology
 from neus_jax.systems.files.order import in_order, initial, require_bonded, strained_bonds
@@ -65,7 +66,7 @@ def read_molecule(
         system = source.build(choose_nonbonded(structure, box, wet, nonbonded, cutoff, implicit=implicit))
 
     with explained(f"OpenMM cannot evaluate the system of {topology or structure}", "correct its parameters"):
-        _tidy(system)
+        tidy(system)
         molecule = _placed(
             structure, start, source, _molecule(source.topology, system, start), topology is None
         )
@@ -80,7 +81,7 @@ def read_molecule(
             )
         molecule = constrain(molecule, constraints or ("none" if source.is_serialised else "h-bonds"))
         molecule = molecule if hydrogen_mass is None else repartition(molecule, hydrogen_mass)
-        _impose(molecule, system)
+        impose(molecule, system)
         if minimize:
             molecule = replace(molecule, positions=minimized(system, molecule.start)[: len(molecule.masses)])
         molecule = _for_engine(molecule, system, engine)
@@ -175,56 +176,6 @@ def _require_serialised_order(path: Path, molecule: Molecule) -> None:
                 f"{path}: atom {atom} is {molecule.atom_names[atom]}, but weighs {molecule.masses[atom]:.4g} amu in "
                 "the System; list the atoms in the System's order."
             )
-
-
-def _tidy(system: openmm.System) -> None:
-    """OpenMM evaluates only positive periodicities. A term with none is a constant, which a polynomial can hold.
-
-    A remover of the centre's motion goes, since the thermostat damps any drift.
-    """
-    constants = openmm.RBTorsionForce()
-    for force in system.getForces():
-        for index in range(force.getNumTorsions() if isinstance(force, openmm.PeriodicTorsionForce) else 0):
-            *atoms, multiple, phase, height = force.getTorsionParameters(index)
-            if multiple < 0:
-                force.setTorsionParameters(index, *atoms, -multiple, -phase, height)
-            elif multiple == 0:
-                force.setTorsionParameters(index, *atoms, 1, 0, 0)
-                constants.addTorsion(*atoms, height * (1 + unit.cos(phase)), 0, 0, 0, 0, 0)
-    if constants.getNumTorsions():
-        system.addForce(constants)
-    _remove(system, openmm.CMMotionRemover)
-
-
-def _remove(system: openmm.System, kind: type) -> None:
-    for index in reversed(range(system.getNumForces())):
-        if isinstance(system.getForce(index), kind):
-            system.removeForce(index)
-
-
-def _impose(molecule: Molecule, system: openmm.System) -> None:
-    """Give the System the molecule's masses, box, and constraints in place of springs."""
-    for atom, mass in enumerate(molecule.masses.tolist()):
-        system.setParticleMass(atom, mass)
-    if molecule.box is not None:
-        system.setDefaultPeriodicBoxVectors(*molecule.box)
-    if (known := system.getNumConstraints()) == len(molecule.constrained):
-        return
-    for pair, length in zip(
-        molecule.constrained[known:].tolist(), molecule.constrained_lengths[known:], strict=True
-    ):
-        system.addConstraint(*pair, length)
-    springs = openmm.HarmonicBondForce()
-    springs.setUsesPeriodicBoundaryConditions(
-        any(
-            isinstance(each, type(springs)) and each.usesPeriodicBoundaryConditions()
-            for each in system.getForces()
-        )
-    )
-    for pair, values in zip(*molecule.terms.get("bonds", ((), ())), strict=True):
-        springs.addBond(*pair.tolist(), *values)
-    _remove(system, openmm.HarmonicBondForce)
-    system.addForce(springs)
 
 
 def _for_engine(molecule: Molecule, system: openmm.System, engine: str | None) -> Molecule:

@@ -1,0 +1,56 @@
+"""Changes to an OpenMM System that has been read."""
+
+import openmm
+from openmm import unit
+
+from neus_jax.systems.molecule import Molecule
+
+
+def tidy(system: openmm.System) -> None:
+    """OpenMM evaluates only positive periodicities. A term with none is a constant, which a polynomial can hold.
+
+    A remover of the centre's motion goes, since the thermostat damps any drift.
+    """
+    constants = openmm.RBTorsionForce()
+    for force in system.getForces():
+        for index in range(force.getNumTorsions() if isinstance(force, openmm.PeriodicTorsionForce) else 0):
+            *atoms, multiple, phase, height = force.getTorsionParameters(index)
+            if multiple < 0:
+                force.setTorsionParameters(index, *atoms, -multiple, -phase, height)
+            elif multiple == 0:
+                force.setTorsionParameters(index, *atoms, 1, 0, 0)
+                constants.addTorsion(*atoms, height * (1 + unit.cos(phase)), 0, 0, 0, 0, 0)
+    if constants.getNumTorsions():
+        system.addForce(constants)
+    _remove(system, openmm.CMMotionRemover)
+
+
+def _remove(system: openmm.System, kind: type) -> None:
+    for index in reversed(range(system.getNumForces())):
+        if isinstance(system.getForce(index), kind):
+            system.removeForce(index)
+
+
+def impose(molecule: Molecule, system: openmm.System) -> None:
+    """Give the System the molecule's masses, box, and constraints in place of springs."""
+    for atom, mass in enumerate(molecule.masses.tolist()):
+        system.setParticleMass(atom, mass)
+    if molecule.box is not None:
+        system.setDefaultPeriodicBoxVectors(*molecule.box)
+    if (known := system.getNumConstraints()) == len(molecule.constrained):
+        return
+    for pair, length in zip(
+        molecule.constrained[known:].tolist(), molecule.constrained_lengths[known:], strict=True
+    ):
+        system.addConstraint(*pair, length)
+    springs = openmm.HarmonicBondForce()
+    springs.setUsesPeriodicBoundaryConditions(
+        any(
+            isinstance(each, type(springs)) and each.usesPeriodicBoundaryConditions()
+            for each in system.getForces()
+        )
+    )
+    for pair, values in zip(*molecule.terms.get("bonds", ((), ())), strict=True):
+        springs.addBond(*pair.tolist(), *values)
+    _remove(system, openmm.HarmonicBondForce)
+    system.addForce(springs)
