@@ -8,7 +8,7 @@ run: $(VENV)/.installed
 	$(VENV)/bin/neus run configs/alanine-dipeptide/config.toml --out $(OUT) $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(VENV)/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .

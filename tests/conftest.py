@@ -24,3 +24,8 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     os.environ.setdefault("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+
+
+def pytest_collection_modifyitems(items):
+    """The last file by name is a slow one, and would leave the other core idle at the end."""
+    items.sort(key=lambda item: item.path.name != "test_doc_examples.py")

@@ -56,6 +56,8 @@ def with_findings(results: Results, findings: Iterable[Finding]) -> Results:
 
 def with_advice(results: Results) -> Results:
     """For NEUS on reversible dynamics: a note if the flux is noisy, or has a value that cannot be trusted."""
+    if results.info.state_shape:  # the equilibrium method does not run on OpenMM
+        return results
     value, low, high = results.flux_ab.value, results.flux_ab.low, results.flux_ab.high
     if value is None or (low is not None and high is not None and high < NOISY * low):
         return results

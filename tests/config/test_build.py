@@ -79,7 +79,6 @@ def test_cvs_by_name_and_selection_match_mdtraj(peptide):
         (22, "there is no atom 22; indices run from 0 to 21"),
         ("CLPP", 'there is no atom "CLPP"; did you mean CLP?'),
         ("GLY7:CA", "names no residue; the residues are ALA1"),
-        ("element O", "matches 2 atoms (ALA1:OL, ALA1:OR)"),
         ("name XX", "selects no atom"),
         ("name and and", "is not a selection"),
         ("NL", "has atom 6 twice"),

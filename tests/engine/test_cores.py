@@ -32,7 +32,9 @@ def assert_same_iterations(ours, count):
     states = ours.seeded(1), theirs.seeded(1)
     for _ in range(count):
         records = ours.advance(states[0], 1), theirs.advance(states[1], 1)
-        assert [part.tobytes() for part in records[0]] == [part.tobytes() for part in records[1]]
+        assert [part.tobytes() for part in jax.tree.leaves(records[0])] == [
+            part.tobytes() for part in jax.tree.leaves(records[1])
+        ]
     return states[0]
 
 
@@ -52,7 +54,7 @@ def test_any_number_of_walkers_is_run_once_each(count):
         Explorer(problem, iteration.engine, 1).run(entries, index, 1 + np.arange(count) % 7)
         for iteration in (sharing(3), compiled(problem, SETTINGS))
     )
-    ours, theirs = ((*each[:2], each[2][:-1]) for each in (ours, theirs))  # all but the count of lane frames
+    ours, theirs = ((*each[:2], each[2]._replace(lane_frames=0)) for each in (ours, theirs))
     for got, expected in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         np.testing.assert_array_equal(got, expected, strict=True)
 

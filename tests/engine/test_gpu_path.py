@@ -34,7 +34,9 @@ def test_thousands_of_lanes_advancing_at_once_make_the_segments_that_a_few_make(
     for _ in range(15):
         before = states[0].totals.lane_frames
         ours, theirs = wide.advance(states[0], 1), narrow.advance(states[1], 1)
-        assert [part.tobytes() for part in ours] == [part.tobytes() for part in theirs]
+        assert [part.tobytes() for part in jax.tree.leaves(ours)] == [
+            part.tobytes() for part in jax.tree.leaves(theirs)
+        ]
     assert len(ours.segments) > 6144
     # Each frame takes the narrowest width that holds the walkers that are left, which two devices share.
     left = (ours.segments["length"] > np.arange(ours.segments["length"].max())[:, None]).sum(axis=1) / 2

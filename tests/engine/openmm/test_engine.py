@@ -57,7 +57,7 @@ def one_worker():
 def guided(tmp_path_factory, one_worker):
     folder = tmp_path_factory.mktemp("dimer") / "run"
     return folder, neus.run(
-        dimer.config(), folder, overrides={"stop": {"steps": 60_000}, "analysis.bins": 12}
+        dimer.config(), folder, overrides={"stop": {"steps": 100_000}, "analysis.bins": 12}
     )
 
 
@@ -68,6 +68,7 @@ def test_rates_across_a_slanted_box_and_under_a_wall_match_brute_force(guided):
         error = np.hypot(np.log(estimate.high / estimate.low) / 4, 0.02)
         assert abs(np.log(estimate.value / expected)) < 3 * error < 0.6
     assert not workers_of(os.getpid())
+    assert not any("equilibrium" in note for note in guided[1].notes)
 
 
 def test_trajectories_have_the_box_and_go_from_basin_to_basin(guided):
@@ -195,7 +196,7 @@ def test_a_walker_that_blows_up_is_named_with_a_remedy(one_worker):
 
 
 def test_check_names_the_engine_and_estimates_time_and_disk(one_worker, guided):
-    found = neus.check(dimer.config(), overrides={"stop": {"steps": 60_000}})
+    found = neus.check(dimer.config(), overrides={"stop": {"steps": 100_000}})
     assert "run by OpenMM, as the system has a periodic box" in found.text
     assert "wall time: about" in found.text and "1 worker of OpenMM's Reference platform" in found.text
     used = sum(path.stat().st_size for path in guided[0].glob("*.bin"))

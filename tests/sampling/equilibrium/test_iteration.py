@@ -32,7 +32,7 @@ def method(devices, replicas=1, on_cpu=True):
 
 
 def as_bytes(records):
-    return [part.tobytes() for part in records]
+    return [part.tobytes() for part in jax.tree.leaves(records)]
 
 
 def test_a_checkpoint_at_any_stage_goes_on_to_the_same_bits_on_other_devices():

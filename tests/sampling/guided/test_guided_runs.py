@@ -34,7 +34,9 @@ def test_a_checkpoint_goes_on_to_the_same_bits_on_other_devices_and_a_new_guide_
         parts = method(3).restored(parts.to_arrays())
         with jax.log_compiles(iteration > 1), caplog.at_level(logging.WARNING):
             records = method(1).advance(whole, 1), method(3).advance(parts, 1)
-        assert [part.tobytes() for part in records[0]] == [part.tobytes() for part in records[1]]
+        assert [part.tobytes() for part in jax.tree.leaves(records[0])] == [
+            part.tobytes() for part in jax.tree.leaves(records[1])
+        ]
     assert np.ptp(whole.guide.log_importance) > 1 and whole.totals.z_change < 1
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
 
