@@ -1,8 +1,8 @@
 """The rate at which Na⁺ and Cl⁻ part in water: the example `ion-pair-water`, and a plain OpenMM loop.
 
-    python -m experiments.ion_pair_water OUT [--only neus|plain] [--events 80]
+    python -m experiments.ion_pair_water OUT [--only neus|plain] [--events 80] [--stream 0]
 
-Running again resumes the first, and adds events to the second.
+Running again resumes the first, and adds events to the second. Commands with different streams can add them side by side.
 """
 
 import argparse
@@ -16,12 +16,14 @@ import neus_jax as neus
 from oracles.ion_pair import lifetimes, rate
 
 
-def plain_times(folder: Path, events: int) -> np.ndarray:
+def plain_times(folder: Path, events: int, stream: int) -> np.ndarray:
     path = folder / "lifetimes.txt"
     path.touch()
     known = len(path.read_text().split())
     with path.open("a") as file:
-        for time in islice(lifetimes(folder / "contact.pdb", seed=1 + known), max(events - known, 0)):
+        for time in islice(
+            lifetimes(folder / "contact.pdb", seed=1 + known + 1000 * stream), max(events - known, 0)
+        ):
             print(f"{time:.2f}", file=file, flush=True)
     return np.loadtxt(path)
 
@@ -31,6 +33,7 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("--only", choices=["neus", "plain"])
     parser.add_argument("--events", type=int, default=80)
+    parser.add_argument("--stream", type=int, default=0)
     args = parser.parse_args()
 
     os.environ["OPENMM_CPU_THREADS"] = "1"
@@ -40,7 +43,7 @@ def main() -> None:
         print(f"guided NEUS, 1/ps: parting {results.rate_ab}, meeting {results.rate_ba}")
         print("\n".join(f"Warning: {warning}" for warning in results.warnings) or "No warnings.", flush=True)
     if args.only != "neus":
-        times = plain_times(args.out, args.events)
+        times = plain_times(args.out, args.events, args.stream)
         value, low, high = rate(times)
         print(f"plain OpenMM, 1/ps: parting {value:.3g} ({low:.3g} to {high:.3g})", end="")
         print(f", from {len(times)} events in {times.sum() / 1000:.2f} ns")

@@ -41,8 +41,12 @@ def _named(name: str) -> app.Element | None:
 
 
 def _symbol(candidates: list[app.Element], mass: float) -> str:
-    """A fixed atom has no mass to go by."""
-    return _heavy(candidates, mass).symbol if mass > 0 else next((each.symbol for each in candidates), "")
+    """A fixed atom has no mass to go by, and a Drude particle has less than any element."""
+    return (
+        _heavy(candidates, mass).symbol
+        if mass > _HYDROGEN
+        else next((each.symbol for each in candidates), "")
+    )
 
 
 def _heavy(candidates: list[app.Element], mass: float) -> app.Element:

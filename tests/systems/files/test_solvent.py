@@ -78,6 +78,13 @@ def test_a_pdb_whose_box_splits_its_waters_gets_pme_and_any_virtual_sites(tmp_pa
     assert molecule.heavy.sum() == 207
 
 
+def test_drude_particles_have_no_element_and_belong_to_their_molecule():
+    water = Path(app.__file__).parent / "data/swm4ndp.pdb"
+    molecule = read_molecule(water, forcefield=["swm4ndp.xml"])
+    assert molecule.elements[:5].tolist() == ["O", "H", "H", "", ""]
+    assert set(np.bincount(molecule.layout.piece)) == {5}
+
+
 @pytest.mark.parametrize("rule", [2, 3])
 def test_a_solvated_gromacs_topology_in_a_slanted_box(sketch, tmp_path, rule):
     sites = np.array([[0, 0, 0], [0.09572, 0, 0], [-0.024, 0.09266, 0], [0.009, 0.012, 0]])
