@@ -1,6 +1,6 @@
 """Chignolin's rates of unfolding and folding in implicit solvent, beside those of plain dynamics in AMBER.
 
-    python -m experiments.chignolin INPUTS OUT [--ns 280] [--guide capped|plane]
+    python -m experiments.chignolin INPUTS OUT [--ns 240] [--guide capped|plane]
 
 INPUTS holds the files of the chignolin tutorial at github.com/westpa/westpa_tutorials: `chignolin.prmtop`, the
 reference `chignolin.pdb`, the folded `bstate.rst`, and an unfolded structure as `unfolded.rst`. Running again resumes.
@@ -87,7 +87,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("inputs", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--ns", type=float, default=280)
+    parser.add_argument("--ns", type=float, default=240)
     parser.add_argument("--guide", choices=GUIDES, default="capped")
     args = parser.parse_args()
 

@@ -2,7 +2,7 @@
 
     python -m experiments.ion_pair_water OUT [--only neus|plain] [--events 80] [--stream 0]
 
-Running again resumes the first, and adds events to the second. Commands with different streams can add them side by side.
+Running again resumes the first, and adds events to the second. Different streams can add them side by side.
 """
 
 import argparse
