@@ -66,7 +66,7 @@ def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: Commi
     forest, extent = read_forest(log, weighting)
     fields = {
         names: FieldSums(extent.grid(names, options), info, options, weighting.replicates)
-        for names in options.grids_of(info.stratified)
+        for names in options.grids_of(info.mapped)
     }
     evidence = []
     for d, paths in enumerate(forest.crossings):

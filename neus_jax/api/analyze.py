@@ -81,7 +81,7 @@ def analyze(
     else:
         own = [] if grids else [(axis.name,) for axis in added.axes]
         results = analyze_added(
-            log, added, replace(options, grids=(*options.grids_of(log.info.stratified), *own)), model
+            log, added, replace(options, grids=(*options.grids_of(log.info.mapped), *own)), model
         )
     warnings = with_check_warnings(
         (*stored_warnings(run), *remarks, *results.warnings), log.info, run, folder

@@ -91,7 +91,7 @@ def _may_hold_code(given: Any) -> bool:
 
 def _starts(config: Config, molecule: Molecule | None, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
     """The starts as the config gives them. They are not minimised, which would load the run's System."""
-    for name, basin in config.basins:
+    for name, basin in config.basins.items():
         key, start = f"basins.{name}.start", basin.start
         if start is None:
             if molecule:

@@ -235,8 +235,9 @@ class Config(Sourced):
             for key, x in _leaves("", self)
             if key != "seed" and (key, x) not in defaults.items()
         }
-        # These orders are those of the log's columns and of the strata's numbers.
-        return values | {"cvs": list(self.cvs), "strata": list(self.strata.names)}
+        # These orders are those of the log's columns, of the strata's numbers and of the basins' labels.
+        values |= {"cvs": list(self.cvs), "strata": list(self.strata.names)}
+        return values if list(self.basins) == ["A", "B"] else values | {"basins": list(self.basins)}
 
     @model_validator(mode="after")
     def _dynamics_fit_the_system(self) -> Self:
@@ -270,7 +271,7 @@ class Config(Sourced):
                 raise Fault("walls", "a Markov step has no force to add to; keep to the limits in the step")
             if self.cvs[name].momentum is not None:
                 raise Fault(f"walls.{name}", "a wall cannot act on a momentum; use a CV of the positions")
-        for name, basin in self.basins:
+        for name, basin in self.basins.items():
             if self.sampling.seeding == "steps" and all(shape.function for shape in basin.shapes):
                 raise Fault(
                     "sampling.seeding", f'"steps" cannot steer to basins.{name}, a function; use "direct"'

@@ -33,7 +33,8 @@ Spans = Mapping[str, tuple[float, float]]
 def make_basins(table: BasinsTable, axes: Sequence[Axis]) -> Basins:
     """Build the basins. If one is a user's function, this executes its file."""
     return Basins(
-        axes, {name: [_shape(f"basins.{name}", shape) for shape in basin.shapes] for name, basin in table}
+        axes,
+        {name: [_shape(f"basins.{name}", shape) for shape in basin.shapes] for name, basin in table.items()},
     )
 
 
@@ -49,7 +50,7 @@ def _outline(table: ShapeTable) -> Ellipse | Rectangle:
 
 def check_basins(table: BasinsTable, axes: Axes, independent: set[str]) -> None:
     """Refuse empty and overlapping basins. The `independent` CVs can take any combination of values."""
-    for name, basin in table:
+    for name, basin in table.items():
         for cv, (low, high) in (item for shape in basin.shapes for item in shape.range.items()):
             if (low > high and axes[cv].period is None) or low == math.inf or high == -math.inf:
                 raise InputError(
@@ -60,7 +61,7 @@ def check_basins(table: BasinsTable, axes: Axes, independent: set[str]) -> None:
                 raise InputError(
                     f"basins.{name}.range.{cv}: {show([low, high])} is open, but {cv} is periodic; give both ends."
                 )
-    shapes = [(name, shape) for name, basin in table for shape in basin.shapes if not shape.function]
+    shapes = [(name, shape) for name, basin in table.items() for shape in basin.shapes if not shape.function]
     for (name, first), (other, second) in combinations(shapes, 2):
         ours, theirs = ({*shape.center, *shape.range} for shape in (first, second))
         # Basins on different CVs, such as the RMSDs from two structures, may be apart for physical reasons.
@@ -90,7 +91,7 @@ def check_walls(walls: Mapping[str, WallTable], basins: BasinsTable, axes: Axes)
             raise InputError(f"walls.{cv}: {show(wall.limits)} leaves no room; give a lower below upper.")
         margin = 1e-9 * min(room, 1)  # a basin that only touches a wall is beyond it
         between = Rectangle({cv: (lower + margin, upper - margin)})
-        for name, basin in basins:
+        for name, basin in basins.items():
             if not any(each.function or shapes_meet(axes, between, _outline(each)) for each in basin.shapes):
                 raise InputError(
                     f"basins.{name} lies beyond walls.{cv}, {show(wall.limits)}; move the wall past the basin."
@@ -168,7 +169,7 @@ def _numbers(
     basins: BasinsTable, strata: StrataTable | None, walls: Mapping[str, WallTable]
 ) -> Iterator[tuple[str, str, list[Any]]]:
     """Yield the config key, the CV and the values of each setting that is in a CV's unit."""
-    for name, basin in basins:
+    for name, basin in basins.items():
         for shape in basin.shapes:
             for cv in shape.center:
                 yield f"basins.{name}", cv, [shape.center[cv], shape.radius[cv]]

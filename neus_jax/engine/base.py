@@ -10,8 +10,9 @@ from neus_jax.engine.facts import EngineFacts
 from neus_jax.errors import RunError
 from neus_jax.regions.basins import Basins
 from neus_jax.regions.cvs import CVs
-from neus_jax.regions.mesh import Mesh
+from neus_jax.regions.mesh import Meshes
 from neus_jax.regions.strata import Strata
+from neus_jax.storage.info import FORMAT
 
 Process = TypeVar("Process")
 
@@ -30,6 +31,8 @@ class Problem(Generic[Process]):
     """The positions that walkers start from, stacked on the first axis."""
     start_values: np.ndarray
     """The CVs of each start: [starts, CVs]."""
+    format: int = FORMAT
+    """The format in which the run began. A method keeps to the rules of that release, where its state needs them."""
 
     @property
     def indices(self) -> int:
@@ -54,9 +57,9 @@ class Rule(NamedTuple):
     """Gives the new indices from the old, a frame's CVs and labels, and the batch's `table`, in NumPy or JAX."""
     describe: Callable[[int], str]
     """Names a walker of some index in an error message."""
-    bias: Mesh | None = None
+    bias: Meshes | None = None
     """If given, the batch's `table` is a bias in kT: the energy `kT × bias.spline(table, CVs)` is added to the
-    system's. The mesh names its CVs. Only an engine that declares `takes_bias` is handed one."""
+    system's. The meshes name its CVs. Only an engine that declares `takes_bias` is handed one."""
 
 
 class Orders(NamedTuple):

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from neus_jax.engine.base import EngineMaker, Problem
     from neus_jax.regions.cvs import BuiltCV
-    from neus_jax.regions.mesh import Mesh
+    from neus_jax.regions.mesh import Meshes
     from neus_jax.regions.walls import Wall
     from neus_jax.systems.molecule import Molecule
     from neus_jax.systems.system import System
@@ -65,7 +65,7 @@ class EngineFacts(ABC):
         return 0
 
     def chosen_step(
-        self, setup: Setup, dynamics: Any, bias: "Mesh | None", kept: Step | None
+        self, setup: Setup, dynamics: Any, bias: "Meshes | None", kept: Step | None
     ) -> tuple[Any, Step | None]:
         """The dynamics to run, if the engine has a choice that takes trials. A run that has begun has `kept` one."""
         return dynamics, None

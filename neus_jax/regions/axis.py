@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 OUTSIDE, IN_A, IN_B = 0, 1, 2
 """Basin labels: that of basin number `b`, which counts from 0, is `IN_A + b`. As a record of the last basin visited,
 `OUTSIDE` means that it is not known."""
+MOST_BASINS = 32
+"""The log has one byte for a frame's zone, and each basin takes four of its values."""
 
 
 class Axis(NamedTuple):

@@ -1,6 +1,8 @@
 """Functions of a few CVs, tabulated on even cells whose outermost ones reach to infinity."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -9,6 +11,7 @@ from scipy.ndimage import distance_transform_edt, gaussian_filter
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from neus_jax.regions.axis import Axis
 from neus_jax.regions.grid import Grid, displacements
 
 
@@ -29,8 +32,8 @@ class Mesh:
         xp = values.__array_namespace__()
         return self._flat([xp.floor(self._place(i, values)).astype(np.int32) for i in range(values.shape[1])])
 
-    def spline(self, table: Any, values: Any) -> Any:
-        """The quadratic B-spline with `table` as coefficients. Its slope is continuous, and 0 off the grid."""
+    def spline(self, table: Any, values: Any, first: int = 0) -> Any:
+        """The quadratic B-spline with coefficients `table[first:]`. Its slope is continuous, and 0 off the grid."""
         xp, choices = values.__array_namespace__(), []
         for i in range(values.shape[1]):
             place = self._place(i, values)
@@ -40,7 +43,7 @@ class Mesh:
             choices.append([(cell.astype(np.int32) + step - 1, share) for step, share in enumerate(shares)])
         total = 0
         for corner in product(*choices):
-            term = table[self._flat([cell for cell, _ in corner])]
+            term = table[first + self._flat([cell for cell, _ in corner])]
             for _, share in corner:
                 term = term * share
             total = total + term
@@ -86,3 +89,44 @@ class Mesh:
         for index, axis, size in zip(indices, self.grid.axes, self.grid.shape, strict=True):
             flat = flat * size + (index % size if axis.period else index.clip(0, size - 1))
         return flat
+
+
+@dataclass(frozen=True, eq=False)
+class Meshes:
+    """A sum of functions, each on a mesh of its own over a few of the CVs. Their tables lie end to end in one array."""
+
+    terms: tuple[Mesh, ...]
+
+    @cached_property
+    def axes(self) -> tuple[Axis, ...]:
+        """The CVs of all the terms. They are the columns of `values`."""
+        return tuple(dict.fromkeys(axis for mesh in self.terms for axis in mesh.grid.axes))
+
+    @property
+    def size(self) -> int:
+        return sum(mesh.grid.size for mesh in self.terms)
+
+    @cached_property
+    def ranges(self) -> dict[Axis, np.ndarray]:
+        """The edges along each CV, in the first mesh that has it."""
+        pairs = (
+            pair for mesh in self.terms[::-1] for pair in zip(mesh.grid.axes, mesh.grid.edges, strict=True)
+        )
+        edges = dict(pairs)
+        return {axis: edges[axis] for axis in self.axes}
+
+    def __iter__(self) -> Iterator[tuple[Mesh, slice, np.ndarray]]:
+        """Each term's mesh, its part of the table, and its columns of `values`."""
+        first = 0
+        for mesh in self.terms:
+            columns = np.array([self.axes.index(axis) for axis in mesh.grid.axes])
+            yield mesh, slice(first, first := first + mesh.grid.size), columns
+
+    def spline(self, table: Any, values: Any) -> Any:
+        if len(self.terms) == 1:
+            return self.terms[0].spline(table, values)
+        xp = values.__array_namespace__()
+        return sum(
+            mesh.spline(table, xp.stack([values[:, i] for i in columns.tolist()], axis=1), part.start)
+            for mesh, part, columns in self
+        )

@@ -12,7 +12,7 @@ from neus_jax.sampling.settings import SamplingSettings
 
 if TYPE_CHECKING:
     from neus_jax.engine.base import EngineMaker, Problem
-    from neus_jax.regions.mesh import Mesh
+    from neus_jax.regions.mesh import Meshes
     from neus_jax.sampling.method import Method
 
 COMMON_KEYS = frozenset({"method", "walkers", "replicas", "keep_positions", "checkpoint_seconds"})
@@ -87,7 +87,7 @@ class MethodFacts(ABC):
         """The most bytes that a checkpoint holds besides walkers, after `frames` frames. None stands for no bound."""
         return 0
 
-    def bias_mesh(self, problem: "Problem") -> "Mesh | None":
+    def bias_mesh(self, problem: "Problem") -> "Meshes | None":
         """The mesh of the bias that it will hand to an engine, if any."""
         return None
 

@@ -10,7 +10,7 @@ from neus_jax.regions.axis import Axis
 from neus_jax.storage.files import read_json, write_json
 from neus_jax.storage.older import step_name, upgraded
 
-FORMAT = 3
+FORMAT = 4
 INFO_FILE = "run.json"
 _STEP_FILE = "step.json"
 
@@ -65,7 +65,7 @@ class RunInfo:
     axes: tuple[Axis, ...]
     """The recorded CVs, in the order of the log's columns."""
     stratified: tuple[str, ...]
-    """The CVs that the strata, and so the default grid and the grid committor, are built on."""
+    """The CVs that the strata, and so the grid committor, are built on."""
     frame_time: float
     steps_per_frame: int
     time_unit: str
@@ -91,6 +91,16 @@ class RunInfo:
     """Whether the dynamics and the CVs are known to look the same backward in time."""
     kT: float | None = None
     """The thermal energy in kJ/mol, or in a model's reduced units. A Markov chain and an imported run have none."""
+    added_strata: tuple[str, ...] = ()
+    """Those of the `stratified` CVs that the survey added to a config's own."""
+    step_error: float = 0.0
+    """About how far the time step shifts a rate that assumes the Boltzmann distribution, as a share of the rate."""
+    format: int = FORMAT
+
+    @property
+    def mapped(self) -> tuple[str, ...]:
+        """The CVs of the default grid."""
+        return tuple(name for name in self.stratified if name not in self.added_strata)
 
     @property
     def basin_count(self) -> int:
@@ -136,7 +146,7 @@ def read_step(run: Path) -> Step | None:
 
 def write_info(run: Path, info: RunInfo) -> None:
     axes = [axis._asdict() for axis in info.axes]
-    write_json(run / INFO_FILE, {"format": FORMAT, **asdict(info), "axes": axes})
+    write_json(run / INFO_FILE, {"format": info.format, **asdict(info), "axes": axes})
 
 
 def read_info(run: Path) -> RunInfo:
@@ -146,16 +156,17 @@ def read_info(run: Path) -> RunInfo:
         raise InputError(f"{run} is not a run: {cause}. Name the folder given to `neus run --out`.")
     stored = read_json(path)
     try:
-        if (version := stored.pop("format")) > FORMAT:
+        if (version := stored["format"]) > FORMAT:
             raise InputError(
                 f"{run} has format {version}, and this release reads up to format {FORMAT}; upgrade neus-jax."
             )
         if (weights := stored["weights"]) not in ENSEMBLES:
             raise InputError(f"{run} has weights of the unknown kind {weights!r}; upgrade neus-jax.")
-        stored = stored if version == FORMAT else upgraded(stored, run)
+        stored = upgraded(stored, run) if version < 3 else stored
         stored["axes"] = tuple(Axis(**axis) for axis in stored["axes"])
         for key in ("stratified", "position_shape", "snapshot_shape"):
             stored[key] = tuple(stored[key])
+        stored["added_strata"] = tuple(stored.get("added_strata", ()))
         return RunInfo(**stored)
     except (KeyError, TypeError, AttributeError) as error:
         raise RunError(f"{path} does not describe a run ({error!r}); restore it from a copy.") from error

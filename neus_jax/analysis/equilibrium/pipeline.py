@@ -38,7 +38,7 @@ def results(log: SegmentLog, options: AnalysisOptions, model: CommittorModel | N
 
     fields = {
         names: EquilibriumFields(samples.extent.grid(names, options), window, options)
-        for names in options.grids_of(info.stratified)
+        for names in options.grids_of(info.mapped)
     }
     blocks = ((each, frame_weights(each, samples.burn_in)) for each in stream(log, first=samples.burn_in))
     broadcast(blocks, [each.add_block for each in fields.values()])

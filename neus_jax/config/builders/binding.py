@@ -31,7 +31,7 @@ def require_pair(config: Config, molecule: Molecule | None) -> tuple[int, str, l
     if molecule is None:
         raise _unusable("molar constants need a molecule, and this is a model in reduced units", "remove it")
     number = int(config.analysis.binding.bound == "A")
-    basin, shapes = "AB"[number], dict(config.basins)["AB"[number]].shapes
+    basin, shapes = "AB"[number], config.basins["AB"[number]].shapes
     name = next(iter(shapes[0].range), "")
     if len(shapes) > 1 or len(shapes[0].range) != 1 or not (points := config.cvs[name].distance):
         raise _unusable(
@@ -43,7 +43,7 @@ def require_pair(config: Config, molecule: Molecule | None) -> tuple[int, str, l
     if partners[0] & partners[1]:
         raise _unusable(f"both ends of {name} lie in one molecule", "use a distance between the partners")
     low, high = shapes[0].range[name]
-    for shape in dict(config.basins)[config.analysis.binding.bound].shapes:
+    for shape in config.basins[config.analysis.binding.bound].shapes:
         if shape.range.get(name, (0,))[0] >= high or shape.center.get(name, 0) > high:
             raise _unusable(f"basin {basin} has the smaller {name}", f'set bound = "{basin}"')
     if molecule.anchored:
@@ -72,7 +72,7 @@ def unbound_space(config: Config, molecule: Molecule | None, run: Path) -> Unbou
     """The unbound basin's volume `∫ 4π r² exp(−(wall + interaction) ÷ kT) dr`, in an inner and an outer half."""
     number, name, groups = require_pair(config, molecule)
     assert molecule is not None
-    low, high = dict(config.basins)["AB"[number]].shapes[0].range[name]
+    low, high = config.basins["AB"[number]].shapes[0].range[name]
     high, corners = min(high, _reach(config, name)), 0.0
     if molecule.box is not None and high == inf:
         high = least_width(molecule.box) / 2

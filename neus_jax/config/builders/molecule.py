@@ -44,7 +44,7 @@ def _start_files(config: Config) -> list[Path]:
     """The starts that may be States, and so may hold the global parameters of a serialised System."""
     if not config.system.is_serialised:
         return []
-    starts = [basin.start for _, basin in config.basins]
+    starts = [basin.start for basin in config.basins.values()]
     items = [item for start in starts for item in (start if isinstance(start, list) else [start])]
     return [item for item in items if isinstance(item, Path)]
 

@@ -32,7 +32,7 @@ from neus_jax.sampling.methods import DEFAULT, METHODS
 from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.sizes import Sizes, default_replicas, estimate_sizes
 from neus_jax.storage.directory import has_started
-from neus_jax.storage.info import ENSEMBLES, RunInfo, Step, read_info, read_step
+from neus_jax.storage.info import ENSEMBLES, FORMAT, RunInfo, Step, read_info, read_step
 from neus_jax.storage.inputs import Fingerprints
 from neus_jax.storage.positions import record_bytes
 
@@ -73,20 +73,28 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
         StopRule(**config.stop.given()),
         config.dynamics.steps_per_frame,
     )
-    scale = Scale(strata.count, len(strata.names), len(config.cvs), len(dict(config.basins)), steps)
+    scale = Scale(strata.count, len(strata.names), len(config.cvs), len(config.basins), steps)
     _require_fit(
         config, SamplingSettings(**config.sampling.given()), stop, scale
     )  # before a force field is read
     started = start_system(config, run)
     system, engine, cvs = started.system, started.engine, started.built
-    settings = _settings(config, started, stop, scale, read_info(run) if run and has_started(run) else None)
+    begun = read_info(run) if run and has_started(run) else None
+    settings = _settings(config, started, stop, scale, begun)
     sizes = _require_fit(config, settings, stop, scale, started)
     _check_starts(config, started)
     walls = make_walls(config.walls, started, config.warn)
     setup = Setup(system, cvs, started.by_cv, walls, _engine_options(config, started), config.warn)
     starts = np.stack(list(system.starts.values()))
     problem = Problem(
-        engine, engine.dynamics(setup), started.cvs, started.basins, strata, starts, started.values
+        engine,
+        engine.dynamics(setup),
+        started.cvs,
+        started.basins,
+        strata,
+        starts,
+        started.values,
+        begun.format if begun else FORMAT,
     )
     _warn_of_surroundings(config, started, setup)
     if config.analysis.binding:
@@ -178,7 +186,7 @@ def _warn_of_surroundings(config: Config, started: Started, setup: Setup) -> Non
 def _warn_of_short_bias(config: Config, problem: Problem, setup: Setup) -> None:
     """All that lies beyond a bias's mesh counts as its last cell, and gets one cell's share of the walkers."""
     mesh = config.method.bias_mesh(problem) if setup.walls else None
-    for axis, edges in zip(mesh.grid.axes, mesh.grid.edges, strict=True) if mesh else ():
+    for axis, edges in mesh.ranges.items() if mesh else ():
         for limit in setup.walls[axis.name].limits if axis.name in setup.walls and not axis.period else ():
             if _SHORTFALL * np.ptp(edges) < max(edges[0] - limit, limit - edges[-1]) < math.inf:
                 config.warn(
@@ -225,7 +233,7 @@ def _check_starts(config: Config, started: Started) -> None:
         for name, value in zip(config.cvs, values, strict=True):
             if not np.isfinite(value):
                 raise InputError(f"cvs.{name} is {value} at {key}; correct the CV or the start.")
-    for name, basin in config.basins:
+    for name, basin in config.basins.items():
         for table, shape in zip(basin.shapes, basins.shapes[name], strict=True):
             if table.function is not None:
                 with blaming(f"basins.{name}.function", table.function):

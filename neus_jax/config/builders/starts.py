@@ -75,7 +75,7 @@ def _conditions(config: Config) -> Conditions:
 
 def _structures(config: Config, molecule: Molecule) -> Starts:
     starts = {}
-    for name, basin in config.basins:
+    for name, basin in config.basins.items():
         if basin.start is None:
             starts["system.structure"] = molecule.start
             continue
@@ -135,7 +135,7 @@ def _values(cvs: CVs, batch: np.ndarray) -> np.ndarray:
 def _arrays(config: Config) -> Starts:
     """A model's starts as they were written. In a list of files, each is one position."""
     arrays: Starts = {}
-    for name, basin in config.basins:
+    for name, basin in config.basins.items():
         key = f"basins.{name}.start"
         if basin.start is not None:
             given = _numbered(key, basin.start) if names_files(basin.start) else {key: basin.start}
@@ -157,7 +157,7 @@ def _common_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
 def _model(config: Config, arrays: Starts, shape: tuple[int, ...]) -> Started:
     """The model, with the arrays read as positions of this shape."""
     starts = {}
-    for name, basin in config.basins:
+    for name, basin in config.basins.items():
         if (
             config.system.model
             and basin.start is None

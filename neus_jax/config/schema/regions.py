@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, WrapValidator, mode
 from neus_jax.config.document import fold, is_auto, lookup
 from neus_jax.config.schema import values as v
 from neus_jax.config.schema.table import Fault, Table, show
+from neus_jax.regions.axis import MOST_BASINS
 from neus_jax.regions.strata import DEFAULT_OVERLAP
 
 VORONOI = "voronoi"
@@ -31,21 +32,22 @@ _OPTIONS = {
 """Each kind of CV, and the keys that may accompany it."""
 
 
-def _usable_names(cvs: dict[str, Any]) -> dict[str, Any]:
-    """A CV's name is part of file names, also where those ignore letter case."""
-    for name in cvs:
+def _usable_names(what: str, tables: dict[str, Any], reserved: str = "") -> dict[str, Any]:
+    """The name of a CV or a basin is part of file names, also where those ignore letter case."""
+    for name in tables:
         if (
             not re.fullmatch(r'[^/\\:*?"<>|,.=]{1,60}', name)
             or not name.isprintable()
-            or fold(name) in ("", VORONOI)
+            or fold(name) in ("", reserved)
         ):
-            raise Fault(name, f"cannot name a CV; use letters, digits, - and _, and not the word {VORONOI}")
-        if sum(fold(other) == fold(name) for other in cvs) > 1:
-            raise Fault(name, "differs from another CV only in letter case; rename one")
-    return cvs
+            word = f", and not the word {reserved}" * bool(reserved)
+            raise Fault(name, f"cannot name a {what}; use letters, digits, - and _{word}")
+        if sum(fold(other) == fold(name) for other in tables) > 1:
+            raise Fault(name, f"differs from another {what} only in letter case; rename one")
+    return tables
 
 
-CV_NAMES = AfterValidator(_usable_names)
+CV_NAMES = AfterValidator(lambda cvs: _usable_names("CV", cvs, VORONOI))
 
 
 def _one_or_two_groups(value: Any) -> list[Any]:
@@ -131,9 +133,19 @@ class BasinTable(ShapeTable):
         return self.union or [self]
 
 
-class BasinsTable(Table):
-    A: BasinTable
-    B: BasinTable
+def _in_order(basins: dict[str, BasinTable]) -> dict[str, BasinTable]:
+    """The basins in the order of their labels: A and B first, in capitals, and then the others as they are listed."""
+    _usable_names("basin", basins)
+    named = {name.strip().upper() if fold(name) in ("a", "b") else name: x for name, x in basins.items()}
+    if len(named) < 2:
+        missing = "B" if "A" in named else "A"
+        raise Fault(missing, "is missing; a transition needs two basins at least")
+    if len(named) > MOST_BASINS:
+        raise Fault("", f"has {len(named)} basins, and the limit is {MOST_BASINS}; join some with `union`")
+    return {name: named[name] for name in ("A", "B") if {"A", "B"} <= set(named)} | named
+
+
+BasinsTable = Annotated[dict[str, BasinTable], AfterValidator(_in_order)]
 
 
 class WallTable(Table):

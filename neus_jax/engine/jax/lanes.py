@@ -18,7 +18,7 @@ from neus_jax.dynamics.noise import threefry
 from neus_jax.engine.base import Problem, Rule, Walkers
 from neus_jax.numerics.batches import select
 from neus_jax.regions.cvs import CVs
-from neus_jax.regions.mesh import Mesh
+from neus_jax.regions.mesh import Meshes
 from neus_jax.storage.log import NO_PARENT
 
 CV_NOT_FINITE = -1
@@ -141,9 +141,9 @@ def take_lanes(state: State, rows: Array) -> State:
     return lanes_last(jax.tree.map(lambda array: array.at[rows].get(mode="clip"), state))
 
 
-def bias_force(cvs: CVs, kT: float, mesh: Mesh, table: Any, position: Array) -> Array:
+def bias_force(cvs: CVs, kT: float, mesh: Meshes, table: Any, position: Array) -> Array:
     """The force of a `Rule.bias` on a batch of positions."""
-    biased = CVs([cvs.members[cvs.axes.index(axis)] for axis in mesh.grid.axes])
+    biased = CVs([cvs.members[cvs.axes.index(axis)] for axis in mesh.axes])
     return cv_force(biased, lambda values: kT * mesh.spline(table, values), position)
 
 

@@ -22,7 +22,7 @@ from neus_jax.kernel.step import Stepper
 from neus_jax.kernel.trial import Push, try_kernel
 from neus_jax.regions.cell import FixedCell
 from neus_jax.regions.cvs import CVs
-from neus_jax.regions.mesh import Mesh
+from neus_jax.regions.mesh import Meshes
 from neus_jax.regions.walls import Wall
 from neus_jax.storage.info import Step
 
@@ -40,7 +40,7 @@ def general_dynamics(setup: Setup) -> Dynamics:
 
 
 def chosen_step(
-    setup: Setup, dynamics: Dynamics, bias: Mesh | None, kept: Step | None
+    setup: Setup, dynamics: Dynamics, bias: Meshes | None, kept: Step | None
 ) -> tuple[Dynamics, Step | None]:
     """Choose between the kernel and jax-md. A run that has begun keeps its step, unless the kernel fails here."""
     system, asked = setup.system, setup.options.get("dynamics.kernel")
@@ -88,7 +88,7 @@ def _wall_force(setup: Setup, walls: Mapping[str, Wall], position: Any) -> Any:
     return cv_force(CVs([setup.cvs[name].cv for name in walls]), energy, position)
 
 
-def _push(setup: Setup, bias: Mesh | None) -> Push:
+def _push(setup: Setup, bias: Meshes | None) -> Push:
     """The forces that may be idle at the start: a rough bias, and each wall moved so that the start is 2 kT into it."""
     kT, moved = setup.system.conditions.kT, {}
     for name, wall in setup.walls.items():
@@ -100,7 +100,7 @@ def _push(setup: Setup, bias: Mesh | None) -> Push:
         total = bias_force(cvs, kT, bias, table, position) if bias else 0
         return total + _wall_force(setup, moved, position) if moved else total
 
-    return Push(force, np.random.default_rng(0).random(bias.grid.size if bias else 1, np.float32))
+    return Push(force, np.random.default_rng(0).random(bias.size if bias else 1, np.float32))
 
 
 def _check_timestep(setup: Setup, wall: Wall) -> None:

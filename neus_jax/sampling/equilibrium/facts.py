@@ -47,12 +47,13 @@ class Equilibrium(MethodFacts):
         return None if frames is None else 128 * fine + 48 * frames
 
     def bias_mesh(self, problem: Any) -> Any:
+        from neus_jax.regions.mesh import Meshes
         from neus_jax.sampling.equilibrium.bias import bias_mesh
 
-        return bias_mesh(problem)
+        return Meshes((bias_mesh(problem),))
 
     def describe(self, problem: Any, settings: SamplingSettings) -> Iterator[str]:
-        grid = self.bias_mesh(problem).grid
+        grid = self.bias_mesh(problem).terms[0].grid
         for axis, edges in zip(grid.axes, grid.edges, strict=True):
             yield f"{axis.name}: a bias on {len(edges) - 1} cells from {edges[0]:.4g} to {edges[-1]:.4g}"
         yield f"{biased_walkers(settings)} biased walkers a replica, and shots from their frames"

@@ -14,6 +14,7 @@ from neus_jax.engine.base import EngineMaker, Orders, Problem, Rule, Segments, W
 from neus_jax.numerics.batches import joined, select
 from neus_jax.regions.axis import IN_A, OUTSIDE
 from neus_jax.regions.basins import last_basin as basin_index
+from neus_jax.regions.mesh import Meshes
 from neus_jax.sampling.checkpoints import from_arrays
 from neus_jax.sampling.equilibrium import launching
 from neus_jax.sampling.equilibrium.bias import Bias, bias_mesh
@@ -64,7 +65,7 @@ class EquilibriumMethod:
         self._dtypes = [
             dtype(len(problem.cvs.axes), equilibrium=True) for dtype in (segment_dtype, frame_dtype)
         ]
-        biased = Rule(lambda index, *_: index, lambda _: "a biased walker", self._mesh)
+        biased = Rule(lambda index, *_: index, lambda _: "a biased walker", Meshes((self._mesh,)))
         self.biased = make_engine(biased, self._walkers, self._frames)
         self.unbiased = make_engine(
             Rule(self._next_index, lambda _: "a shot"), UNBIASED_WALKERS * self._walkers, self._leg_frames
