@@ -37,6 +37,10 @@ class Dynamics:
     """For a step that is as fast on so few lanes, and cheap to compile again: a batch narrows to these as it ends."""
     cpu_compiler_options: dict[str, Any] = field(default_factory=dict)
     """XLA options for the outermost `jit` around `advance`, on a CPU."""
+    inertial: bool = False
+    """Whether its states have momenta."""
+    bonds: Any = None
+    """For a molecule, the pairs of atoms that are bonded: [bonds, 2]."""
     kT: float | None = None
     with_force: Callable[[Callable[[Array], Array]], "Dynamics"] | None = None
     """The same dynamics with one more force. Only dynamics with a Boltzmann distribution have this, and `kT`."""

@@ -150,6 +150,7 @@ def _dynamics(
         frame_time=settings["timestep"] * settings["steps_per_frame"],
         cpu_lanes=mechanics.cpu_lanes,
         cpu_compiler_options=cpu_options(),
+        inertial=integrator is langevin,
         kT=settings["kT"] if mechanics.conservative else None,
         with_force=with_force if mechanics.conservative else None,
     )

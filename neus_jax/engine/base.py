@@ -15,6 +15,8 @@ from neus_jax.regions.strata import Strata
 from neus_jax.storage.info import FORMAT
 
 Process = TypeVar("Process")
+MEMORY = "memory"
+"""The entry of a walker's state that belongs to `Rule.remember`, and not to the dynamics."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class Problem(Generic[Process]):
 
     engine: EngineFacts
     dynamics: Process
-    """The process in the engine's own form. All that others may read of it is `steps_per_frame`."""
+    """The process in the engine's own form. Others may read its `steps_per_frame`, and `inertial` if it has that."""
     cvs: CVs
     basins: Basins
     strata: Strata
@@ -60,6 +62,9 @@ class Rule(NamedTuple):
     bias: Meshes | None = None
     """If given, the batch's `table` is a bias in kT: the energy `kT × bias.spline(table, CVs)` is added to the
     system's. The meshes name its CVs. Only an engine that declares `takes_bias` is handed one."""
+    remember: Callable[[Any, Any, Any], Any] | None = None
+    """If given, it updates `state[MEMORY]` from a frame's CVs and state, and `next_index` is handed that memory in
+    place of the CVs. Only dynamics that declare themselves `inertial` are asked for this."""
 
 
 class Orders(NamedTuple):

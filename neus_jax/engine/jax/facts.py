@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,10 +28,12 @@ class Jax(EngineFacts):
 
         return general_dynamics(setup)
 
-    def chosen_step(self, *arguments: Any) -> Any:
+    def chosen_step(self, setup: Setup, *arguments: Any) -> Any:
         from neus_jax.engine.jax.step import chosen_step
 
-        return chosen_step(*arguments)
+        dynamics, step = chosen_step(setup, *arguments)
+        molecule = setup.system.molecule
+        return replace(dynamics, bonds=molecule.bonds if molecule else None), step
 
     @contextmanager
     def opened(self, problem: Any, entropy: Any, alone: bool) -> Iterator[Any]:

@@ -15,7 +15,8 @@ from jaxtyping import Array, Int32, UInt32
 from neus_jax.dynamics.base import HEALTHY, Keys, State
 from neus_jax.dynamics.cv_forces import cv_force
 from neus_jax.dynamics.noise import threefry
-from neus_jax.engine.base import Problem, Rule, Walkers
+from neus_jax.dynamics.rows import materialize
+from neus_jax.engine.base import MEMORY, Problem, Rule, Walkers
 from neus_jax.numerics.batches import select
 from neus_jax.regions.cvs import CVs
 from neus_jax.regions.mesh import Meshes
@@ -160,11 +161,15 @@ def advance_lanes(
     dynamics = problem.dynamics
     if rule.bias is not None:
         dynamics = dynamics.with_force(partial(bias_force, problem.cvs, dynamics.kT, rule.bias, table))
-    state = dynamics.advance(keys, lanes.state)
-    cvs = problem.cvs.evaluate(state)
-    label = problem.basins.label(cvs)
-    index = rule.next_index(own.indices, cvs, label, table)
-    status = problem.dynamics.health(state)
+    state = dynamics.advance(keys, {name: each for name, each in lanes.state.items() if name != MEMORY})
+    seen = cvs = problem.cvs.evaluate(state)
+    label, status = problem.basins.label(cvs), problem.dynamics.health(state)
+    if rule.remember is not None:
+        memory = materialize(
+            lanes_last(rule.remember(lanes_first(lanes.state[MEMORY]), materialize(cvs), state))
+        )
+        state, seen = state | {MEMORY: memory}, lanes_first(memory)
+    index = rule.next_index(own.indices, seen, label, table)
     status = jnp.where((status == HEALTHY) & ~jnp.isfinite(cvs).all(axis=-1), CV_NOT_FINITE, status)
 
     busy = lanes.walker < count

@@ -12,7 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from neus_jax.engine.base import NAN_CV, Orders, Problem, Rule, Segments, Snapshots, Walkers, walker_failure
+from neus_jax.engine.base import (
+    MEMORY,
+    NAN_CV,
+    Orders,
+    Problem,
+    Rule,
+    Segments,
+    Snapshots,
+    Walkers,
+    walker_failure,
+)
 from neus_jax.engine.hosts import from_all_hosts, from_each_host, on_any_host
 from neus_jax.engine.openmm.pool import Job, Pool
 from neus_jax.engine.openmm.simulation import Simulation, WorkerError
@@ -95,6 +105,7 @@ class OpenMMEngine:
         # The frame that is kept whole is drawn beforehand, so that each has the same chance whatever happens.
         drawn = np.random.default_rng([*key, order.segment, order.first_frame]).integers(self._max_frames)
         index, frames = np.int32(order.indices), list[_Frames]()
+        memory = {MEMORY: state.pop(MEMORY)[None]} if self._rule.remember else {}
 
         def failed(fault: str, remedy: str) -> RunError:
             step = (order.first_frame + len(frames) + 1) * self._simulation.steps_per_frame
@@ -107,14 +118,16 @@ class OpenMMEngine:
             except WorkerError as error:
                 cause = str(error).partition(" For more information")[0].rstrip(".")
                 raise failed(f"failed in OpenMM ({cause})", _remedy(cause)) from None
-            cvs, label, destination = as_numpy(self._judge(frame.read, frame.momentum, index, table))
+            cvs, label, destination, memory = as_numpy(
+                self._judge(frame.read, frame.momentum, index, memory, table)
+            )
             if not np.isfinite(cvs).all():
                 raise failed(*NAN_CV)
             kept = frame.whole[None] if whole else np.zeros((0, *state["position"].shape), np.float32)
             frames.append(_Frames(cvs, label, frame.recorded[None], np.array([whole]), kept))
             if destination[0] != index:
                 break
-        end = select((yield ("state",)), None)
+        end = select((yield ("state",)), None) | memory
         return end, destination, np.array([len(frames)], np.int32), joined(frames)
 
     def _each(self, job_of: Callable[[int], Job], order: np.ndarray) -> Any:
@@ -158,6 +171,14 @@ def _observed(problem: Problem[Simulation], read: Any, momentum: Any) -> tuple[A
     return cvs, problem.basins.label(cvs)
 
 
-def _judged(problem: Problem, rule: Rule, read: Any, momentum: Any, index: Any, table: Any) -> Any:
+def _judged(
+    problem: Problem, rule: Rule, read: Any, momentum: Any, index: Any, memory: Any, table: Any
+) -> Any:
     cvs, label = _observed(problem, read, momentum)
-    return cvs, label, rule.next_index(index[None], cvs, label, table).astype(np.int32)
+    memory = {MEMORY: rule.remember(memory[MEMORY], cvs, {})} if rule.remember else {}
+    return (
+        cvs,
+        label,
+        rule.next_index(index[None], memory.get(MEMORY, cvs), label, table).astype(np.int32),
+        memory,
+    )

@@ -1,11 +1,14 @@
 """Moving weight between places that exchange it too slowly to settle within a run, such as traps and basins."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csc_array, csr_array, eye_array
 from scipy.sparse.csgraph import connected_components
 
 from neus_jax.numerics.chains import Transitions, solver, stationary
 from neus_jax.regions.tree import evenly_filled
+from neus_jax.sampling.guided.levels import Seen
 
 _CELLS, _LEAST_MOVES = 768, 100
 _MOST = 30.0
@@ -13,7 +16,7 @@ _MOST = 30.0
 
 
 def balancing_factors(
-    basins: int, moves: np.ndarray, basin: np.ndarray, cvs: np.ndarray, weight: np.ndarray, horizon: int
+    basins: int, moves: np.ndarray, ends: Sequence[Seen], walkers: Seen, weight: np.ndarray, horizon: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """What to multiply the weight of each move by, and that of each walker.
 
@@ -22,11 +25,8 @@ def balancing_factors(
     fluctuations that carry the flux, and bias it. These factors are near 1 for whatever settles within the horizon,
     so they fade as the run grows. Cells that are not linked both ways exchange nothing.
     """
-    tree = evenly_filled(basins, moves["before"], moves["start"], min(_CELLS, len(moves) // _LEAST_MOVES + 1))
-    start, end, now = (
-        tree.cells(side, np.ascontiguousarray(values))
-        for side, values in ((moves["before"], moves["start"]), (moves["after"], moves["end"]), (basin, cvs))
-    )
+    tree = evenly_filled(basins, ends[0].basin, ends[0].place, min(_CELLS, len(moves) // _LEAST_MOVES + 1))
+    start, end, now = (tree.cells(each.basin, each.place) for each in (*ends, walkers))
     size = len(tree.cut)
     flows = csr_array((moves["weight"].copy(), (start, end)), shape=(size, size))
     held, factors = np.bincount(now, weight, size), np.ones(size)

@@ -5,17 +5,27 @@ from typing import Any
 
 from neus_jax.regions.axis import Axis
 from neus_jax.sampling.facts import Demand, MethodFacts, Scale
-from neus_jax.sampling.guided.history import MOST_MOVES, move_dtype
+from neus_jax.sampling.guided.history import MOST_BYTES, MOST_MOVES, move_dtype
 from neus_jax.sampling.settings import SamplingSettings
 
 NODES = 2**14
 """The room for nodes in the guide's tree of cells."""
+REGIONS, LEVELS = 32, 64
+"""For each last basin, a guide's network has so many levels in each of at most so many regions."""
+MOST_RECORDED, MOST_READ = 8, 16
+"""The guide reads the stratified CVs, then other recorded ones until it has the first number, and then a molecule's
+nearby torsions until it has the second."""
 LEAST_EPOCH = 4
 """A guide serves for at least so many iterations."""
 _WALKERS = 40
 """A replica runs about so many walkers for each of `sampling.walkers`."""
 _PLANNED_FRAMES = 20
 """This is four times a typical segment, since guided replicas need that many more iterations than the paper's."""
+
+
+def velocities_of(cvs: int) -> int:
+    """How many velocities the guide reads of each of so many CVs. The past of a few says much about what they omit."""
+    return 4 if cvs <= 4 else 2
 
 
 def replica_walkers(settings: SamplingSettings) -> tuple[int, int]:
@@ -38,8 +48,10 @@ class Guided(MethodFacts):
 
     def learned_bytes(self, scale: Scale, most_walkers: int, frames: int | None) -> int:
         """The guide, and its history, which is thinned only when a guide is learned and can double in between."""
-        moves = 2 * MOST_MOVES + LEAST_EPOCH * most_walkers
-        return 32 * NODES + min(moves, frames or moves) * move_dtype(scale.stratified).itemsize
+        cvs = max(scale.stratified, MOST_READ)
+        size = move_dtype(cvs * (1 + velocities_of(cvs))).itemsize
+        history = min(2 * MOST_MOVES * size, 2 * MOST_BYTES) + LEAST_EPOCH * most_walkers * size
+        return 32 * NODES + 16 * scale.basins * REGIONS * LEVELS + min(history, (frames or history) * size)
 
     def describe(self, problem: Any, settings: SamplingSettings) -> Iterator[str]:
         yield f"guided NEUS, which finds its own cells on {', '.join(problem.strata.names)}"

@@ -5,14 +5,14 @@ from functools import cache
 
 import numpy as np
 
-MOST_MOVES = 400_000
+MOST_MOVES, MOST_BYTES = 400_000, 48_000_000
 _KEPT_SHARE = 0.6
 """Only this share of the iterations is kept. The earlier ones had a worse guide, and weights that had not settled."""
 
 
 @cache
-def move_dtype(cvs: int) -> np.dtype:
-    """A *move* is a segment without its frames. It has the stratified CVs and the last basin at both its ends."""
+def move_dtype(width: int) -> np.dtype:
+    """A *move* is a segment without its frames. It has the guide's reading and the last basin at both its ends."""
     numbers = [
         ("weight", "<f8"),
         ("segment", "<i4"),
@@ -21,7 +21,7 @@ def move_dtype(cvs: int) -> np.dtype:
         ("stratum", "<i4"),
     ]
     return np.dtype(
-        [*numbers, ("start", "<f4", (cvs,)), ("end", "<f4", (cvs,)), ("before", "i1"), ("after", "i1")]
+        [*numbers, ("start", "<f4", (width,)), ("end", "<f4", (width,)), ("before", "i1"), ("after", "i1")]
     )
 
 
@@ -42,7 +42,7 @@ class History:
         """Forget the oldest moves, thin the others to the limit, and return them for reading or reweighting."""
         moves = self.joined()
         moves = moves[np.searchsorted(moves["iteration"], int((1 - _KEPT_SHARE) * iterations)) :]
-        while len(moves) > MOST_MOVES:
+        while len(moves) > MOST_MOVES or moves.nbytes > MOST_BYTES:
             self.stride *= 2
             moves = moves.compress(moves["segment"] % self.stride == 0)
         self.chunks = [moves]

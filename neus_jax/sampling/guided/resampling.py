@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float64, Int
 
 from neus_jax.engine.base import Rule
+from neus_jax.numerics.batches import select
 from neus_jax.regions.basins import last_basin
-from neus_jax.sampling.guided.facts import NODES
 from neus_jax.sampling.guided.guide import Guide
+from neus_jax.sampling.guided.readings import Reader
 
 LIGHT, HEAVY = 0.3, 2.0
 """A walker is merged below the first load, and split above the second."""
@@ -24,6 +25,8 @@ _MERGE_ROUNDS = 4
 _BULK_SHARE = 0.12
 """The bulk of a last basin's weight keeps at least this share of its walkers. Otherwise a burst of arrivals where
 the importance is too high would merge it all into one walker."""
+_ROOM = 2048.0
+"""Kinds, and logarithms of the importance, differ by less than this."""
 _STEPS, _ZERO = 32, 2**20
 """A threshold of importance is rounded to the integer `_STEPS × its logarithm + _ZERO`, so that it fits an index."""
 
@@ -51,23 +54,22 @@ def unbounded_index(basins: int) -> int:
     return packed_index(basins, 0, True, _ZERO)
 
 
-def load_rule(columns: Sequence[int], names: Sequence[str]) -> Rule:
-    """A segment ends in another basin, or when its walker turns heavy or light. The table is `rule_table`'s."""
+def load_rule(reader: Reader, names: Sequence[str]) -> Rule:
+    """A segment ends in another basin, or when its walker turns heavy or light. The table is the `Guide`."""
     basins = len(names)
 
-    def next_index(index: Any, cvs: Any, label: Any, table: Any) -> Any:
-        tree, log_importance = table
+    def next_index(index: Any, seen: Any, label: Any, guide: Guide) -> Any:
         basin, may_be_light, threshold = index % basins, index // basins % 2, index // (2 * basins) - _ZERO
-        load = log_importance[tree.cells(basin, cvs[:, np.array(columns)])] - threshold / _STEPS
+        readings = seen if reader.velocities else reader.at_rest(seen)
+        load = guide.judge(reader, basin, readings)[1] - threshold / _STEPS
         due = (load > 0) | ((load < np.log(LIGHT / HEAVY)) & (may_be_light == 0))
         # Any change of the index ends the segment.
         return packed_index(basins, last_basin(basin, label), may_be_light, threshold + due).astype(np.int32)
 
-    return Rule(next_index, lambda index: f"a walker that was last in {names[index % basins]}")
+    def describe(index: int) -> str:
+        return f"a walker that was last in {names[index % basins]}"
 
-
-def rule_table(guide: Guide) -> Any:
-    return guide.tree, guide.log_importance
+    return Rule(next_index, describe, remember=reader.updated if reader.velocities else None)
 
 
 class Resampled(NamedTuple):
@@ -80,16 +82,28 @@ class Resampled(NamedTuple):
 
 
 def resample(
-    population: Population, cvs: Array, guide: Guide, key: Array, walkers: float, *, replicas: int
+    population: Population,
+    readings: Array,
+    guide: Guide,
+    key: Array,
+    walkers: float,
+    *,
+    reader: Reader,
+    replicas: int,
 ) -> Resampled:
     """Aim at `walkers` in each replica, within its equal share of the rows. Call it under `jax.enable_x64()`."""
     rows, basins = len(population.weight), len(guide.share)
-    cell = guide.tree.cells(population.basin, cvs)
-    place = jnp.where(population.weight > 0, population.replica * NODES + guide.rank[cell], replicas * NODES)
-    order = jnp.argsort(place, stable=True)
-    (weight, replica, basin), cell = jax.tree.map(lambda array: array[order], (population, cell))
+    cell, log_importance, kind = guide.judge(reader, population.basin, readings)
+    importance = log_importance.astype(float)
+    # Walkers are sorted by replica, last basin, kind and importance, so that neighbours are alike.
+    place = ((basins * population.replica + population.basin) * _ROOM + kind).astype(
+        float
+    ) * _ROOM + importance
+    order = jnp.argsort(jnp.where(population.weight > 0, place, jnp.inf), stable=True)
+    (weight, replica, basin), cell, kind, importance = select(
+        (population, cell, kind, jnp.exp(importance)), order
+    )
 
-    importance = jnp.exp(guide.log_importance[cell].astype(float))
     group = basins * replica + basin
     wanted = walkers * jnp.tile(guide.share, replicas)
     scale = _scale(weight * importance, group, wanted)[group]
@@ -100,7 +114,7 @@ def resample(
     weight = jax.lax.fori_loop(
         0,
         _MERGE_ROUNDS,
-        lambda turn, weight: _merge(weight, importance, (group, guide.kind[cell]), turn % 2, draws[turn]),
+        lambda turn, weight: _merge(weight, importance, (group, kind), turn % 2, draws[turn]),
         weight,
     )
     copies = _copies(weight * importance, replica, replicas, rows // replicas)

@@ -1,0 +1,208 @@
+"""Learning a guide's levels: what its network is fitted to, and what is then measured in its cells."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from neus_jax.regions.tree import Subdivision
+from neus_jax.sampling.guided.facts import LEVELS, NODES, REGIONS
+from neus_jax.sampling.guided.levels import PROGRESS, RARITY, Levels, Seen
+from neus_jax.sampling.guided.network import BATCH
+from neus_jax.sampling.guided.outlook import Outlook, outlook
+from neus_jax.sampling.guided.readings import Reader
+
+_THINNEST = 0.33
+"""A level spans at least this much of the logarithm of the progress."""
+_BULK, _PATIENCE = 0.95, 8.0
+"""In the lowest levels, which hold this share of the weight, an attempt to cross lasts about so many frames."""
+_REGION_MOVES = 6000
+"""There is at most one region for so many moves."""
+_PRIOR_MOVES = 10
+"""A cell with this many moves relies as much on the other cells of its level as on itself."""
+_PASSES, _STEPS_A_FEATURE, _LEAST_STEPS, _MOST_STEPS = 2, 20, 100, 600
+"""A fit takes `_PASSES` examples for each move, but no more steps than its features need, and within these limits."""
+_FADE, _BINS = 0.3, 48
+"""A rare place counts for less by this logarithm with each move that it takes to get there. Rarity is counted in so
+many bins of a CV."""
+_COMMITTED = 0.1
+"""Moves that lead to at least this progress are also learned in reverse."""
+
+
+class _Sample(NamedTuple):
+    """Moves, with how the guide sees the start and the end of each, and the nodes of its tree that hold those."""
+
+    moves: np.ndarray
+    seen: Sequence[Seen]
+    nodes: Sequence[np.ndarray]
+
+    def joined(self, other: Self) -> Self:
+        seen = [
+            Seen(
+                *(
+                    np.concatenate([a, b], axis=int(name == "features"))
+                    for name, a, b in zip(Seen._fields, *pair, strict=True)
+                )
+            )
+            for pair in zip(self.seen, other.seen, strict=True)
+        ]
+        moves = np.zeros(len(seen[0].basin), [("weight", float), ("length", int)])
+        for name in ("weight", "length"):
+            moves[name] = np.concatenate([self.moves[name], other.moves[name]])
+        return type(self)(moves, seen, np.concatenate([self.nodes, other.nodes], axis=1))
+
+
+def learn_levels(
+    levels: Levels,
+    reader: Reader,
+    moves: np.ndarray,
+    ends: Sequence[Seen],
+    nodes: Subdivision,
+    start: np.ndarray,
+    coarse: Outlook,
+) -> tuple[Levels, np.ndarray, Outlook]:
+    """The new levels, the cell in which each move began, and the outlook of the cells.
+
+    `start` is the node in which each move began, and `coarse` the outlook of the nodes. That gives the network its
+    first outcomes. Later ones come from its own cells, so what it knows reaches one move further back with each fit.
+    Until a basin has been left, the outcome is instead how rare a place the walker has in reach.
+    """
+    basins, sample = len(levels.aim), _Sample(moves, ends, (start, nodes.cell))
+    left = np.bincount(nodes.basin, coarse.progress, basins) > 0
+    aim = np.where(left, PROGRESS, RARITY * (np.bincount(ends[0].basin, minlength=basins) > 0)).astype(
+        np.int32
+    )
+    levels = levels._replace(region=_regions(nodes, basins, len(moves)))
+    if reader.reversible and (known := left & (levels.aim == PROGRESS)).sum() > 1:
+        sample = sample.joined(_reversed(levels, reader, sample, nodes, coarse, known))
+    before, after = (each.basin for each in sample.seen)
+    for _ in range(1 + (aim > levels.aim).any()):
+        (now, then), kept = (coarse.progress[node] for node in sample.nodes), (aim == levels.aim)[before]
+        if kept.any():
+            _, (first, last), found = _measured(levels, sample)
+            own = kept & (found.progress[first] > 0)
+            now, then = np.where(own, found.progress[first], now), np.where(own, found.progress[last], then)
+        with np.errstate(divide="ignore"):
+            height, outcome = np.log(now), np.log(np.where(before == after, then, 1))
+        for basin in np.flatnonzero(aim == RARITY):
+            own = np.flatnonzero((before == basin) & (after == basin))
+            height[own], rarity = _rarity(moves, own, reader.leading(basin, ends[1].values[own]))
+            outcome[own] = np.maximum(rarity, np.where(kept[own], sample.seen[1].estimate[own] - _FADE, 0))
+        steps = min(_PASSES * len(moves) // BATCH, _STEPS_A_FEATURE * len(levels.network.center))
+        steps = np.clip(steps, _LEAST_STEPS, _MOST_STEPS)
+        rows = _examples(before, np.where(np.isfinite(outcome), height, np.nan), steps * BATCH)
+        network = levels.network.fitted(
+            before[rows], sample.seen[0].features, rows, outcome[rows].astype(np.float32)
+        )
+        levels = levels._replace(network=network, aim=aim)
+        sample = sample._replace(
+            seen=[each._replace(estimate=network(each.basin, each.features)) for each in sample.seen]
+        )
+    levels, (first, _), found = _measured(levels, sample)
+    for basin in np.flatnonzero(aim):
+        own = np.arange(len(found.time)) // (REGIONS * LEVELS) == basin
+        if not found.progress[own].any():
+            found.progress[own], found.spread[own] = _upward(found.time[own], first[before == basin] % LEVELS)
+    return levels, first[: len(moves)], found
+
+
+def _measured(levels: Levels, sample: _Sample) -> tuple[Levels, list[Any], Outlook]:
+    """Levels that span the sample's estimates, the cells at both ends of its moves, and the outlook of the cells."""
+    basins, moves, start = len(levels.aim), sample.moves, sample.seen[0]
+    low, top = np.zeros((2, basins), np.float32)
+    for basin in np.flatnonzero(np.bincount(start.basin)):
+        low[basin], top[basin] = np.quantile(start.estimate[start.basin == basin], [0.01, 0.999])
+    levels = levels._replace(top=top, width=np.maximum((top - low) / LEVELS, np.float32(_THINNEST)))
+    cells = [levels.cells(each.basin, node, each.estimate) for each, node in zip(*sample[1:], strict=True)]
+    side = np.arange(basins).repeat(REGIONS * LEVELS)
+    held = np.bincount(cells[0], moves["weight"] * moves["length"], len(side))
+    above = held.reshape(basins, REGIONS, LEVELS).sum(axis=1).cumsum(axis=1)
+    patience = (
+        np.where(above >= (1 - _BULK) * above[:, -1:], _PATIENCE, np.inf).repeat(REGIONS, axis=0).ravel()
+    )
+    found, count = outlook(moves, *cells, side, patience=patience), np.bincount(cells[0], minlength=len(side))
+    return levels, cells, Outlook(found.time, *(_pooled(each, count) for each in found[1:]))
+
+
+def _reversed(
+    levels: Levels, reader: Reader, sample: _Sample, nodes: Subdivision, coarse: Outlook, known: np.ndarray
+) -> _Sample:
+    """The last part of the reactive paths between the `known` basins, run backward as climbs out of the basin reached.
+
+    A guide would otherwise keep to the first pass that it finds, although the other direction has found a better.
+    A move is reactive with the chance that its progress gives. It is taken to head for the heaviest basin there.
+    """
+    (start, end), (_, (first, last), found) = sample.seen, _measured(levels, sample)
+    chance = np.where(start.basin == end.basin, found.progress[last], 1)
+    rows = np.flatnonzero((chance >= _COMMITTED) & known[start.basin])
+    moves, origin, targets = sample.moves[rows], start.basin[rows], np.flatnonzero(known)
+    density = np.append(coarse.time / nodes.volume, -1)
+    places = [
+        np.where(origin == n, -1, nodes.tree.cells(np.full(len(rows), n), end.values[rows])) for n in targets
+    ]
+    goal = targets[density[np.array(places)].argmax(axis=0)]
+    moves["weight"] *= np.minimum(chance[rows], 1)
+    basins = goal, np.where(found.progress[first[rows]] < _COMMITTED, origin, goal)
+    seen = [
+        Seen.of(reader, levels, basin, reader.reversed(moves[side]))
+        for basin, side in zip(basins, ("end", "start"), strict=True)
+    ]
+    return _Sample(moves, seen, [nodes.tree.cells(each.basin, each.values) for each in seen])
+
+
+def _rarity(moves: np.ndarray, rows: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """At both ends of some moves, the highest free energy along any one of these `columns` of their readings.
+
+    Pushing this up explores each CV by itself. The joint free energy would lead into the corners of their space,
+    which among many CVs far outnumber the passes.
+    """
+    rarity, weight = np.zeros((2, len(rows))), np.tile(moves["weight"][rows] * moves["length"][rows], 2)
+    for column in columns:
+        values = np.concatenate([moves[end][rows, column] for end in ("start", "end")])
+        place = np.digitize(values, np.linspace(values.min(), values.max(), _BINS + 1)[1:-1])
+        density = np.bincount(place, weight)
+        rarity = np.maximum(rarity, np.log(density.max() / density[place]).reshape(2, -1))
+    return rarity[0], rarity[1]
+
+
+def _upward(time: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What stands in for the progress and the spread in the cells of a basin that has not been left.
+
+    The first shares walkers evenly among the levels, and the second favours those in which few moves began.
+    """
+    above = time.reshape(REGIONS, LEVELS).sum(axis=0).cumsum()
+    progress = above[above > 0][0] / np.maximum(above, above[above > 0][0])
+    moves = np.maximum.accumulate(np.bincount(level, minlength=LEVELS))
+    return np.tile(progress, REGIONS), np.tile(progress / (moves + _PRIOR_MOVES), REGIONS)
+
+
+def _regions(nodes: Subdivision, basins: int, moves: int) -> np.ndarray:
+    """For each node, the number that the first few cuts above it spell in binary."""
+    region, generation = np.zeros(NODES, np.int32), np.arange(basins)
+    cuts = int(np.log2(np.clip(moves / _REGION_MOVES, 1, REGIONS)))
+    while len(generation := generation[nodes.tree.child[generation] != generation]):
+        child = nodes.tree.child[generation]
+        region[child] = region[generation]
+        region[child + 1] = region[generation] + (2 ** (cuts - 1) if cuts > 0 else 0)
+        generation, cuts = np.concatenate([child, child + 1]), cuts - 1
+    return region
+
+
+def _examples(basin: np.ndarray, height: np.ndarray, count: int) -> np.ndarray:
+    """Draw moves of finite `height`, and more often from the heights that have few, such as the top of the barrier."""
+    rows = np.flatnonzero(np.isfinite(height))
+    group = (height[rows] - height[rows].min()).astype(int) * (basin.max() + 1) + basin[rows]
+    share, random = np.cumsum(np.bincount(group)[group] ** -0.5), np.random.default_rng(len(rows))
+    return random.permutation(rows[np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])])
+
+
+def _pooled(values: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Draw each cell's value toward the geometric mean of its level, which also gives empty cells one. 0 is unknown."""
+    moves = (moves * (values > 0)).reshape(-1, REGIONS, LEVELS)
+    logs, pooled = np.log(np.where(values > 0, values, 1)).reshape(moves.shape) * moves, np.zeros(moves.shape)
+    for basin in np.flatnonzero(moves.any(axis=(1, 2))):
+        count, total = moves[basin].sum(axis=0), logs[basin].sum(axis=0)
+        known = np.flatnonzero(count >= min(_PRIOR_MOVES, count.max()))
+        level = np.interp(np.arange(LEVELS), known, total[known] / count[known])
+        pooled[basin] = np.exp((logs[basin] + _PRIOR_MOVES * level) / (moves[basin] + _PRIOR_MOVES))
+    return pooled.ravel()

@@ -1,0 +1,144 @@
+"""A small neural network that estimates the logarithm of a walker's progress from its features.
+
+It is fitted in NumPy, since compiling a fit would take longer than all the fits of a short run.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from neus_jax.dynamics.rows import materialize
+
+UNITS, BATCH = 32, 256
+_RATE, _WARM_UP = 0.006, 20
+"""Adam's step rises to this rate over so many steps, and then falls to 0."""
+_MOST_SURPRISE = 2.5
+"""An outcome that beats its estimate by more than this logarithm pulls no harder."""
+_CHUNK = 2048
+"""The activations of so many walkers fit in a processor's cache."""
+
+
+class Network(NamedTuple):
+    """Two layers of rectified units, which all last basins share. Each basin has its own first biases and output."""
+
+    center: Any
+    spread: Any
+    """The features are standardised by their mean and standard deviation."""
+    first: Any
+    first_bias: Any
+    second: Any
+    second_bias: Any
+    output: Any
+    output_bias: Any
+
+    @classmethod
+    def untrained(cls, features: int, basins: int) -> Self:
+        normal = np.random.default_rng(0).normal
+        arrays = (
+            np.zeros(features),
+            np.ones(features),
+            normal(size=(features, UNITS)) / np.sqrt(features),
+            normal(size=(basins, UNITS)) / 2,
+            normal(size=(UNITS, UNITS)) * np.sqrt(2 / UNITS),
+            np.zeros(UNITS),
+            np.zeros((basins, UNITS)),
+            np.zeros(basins),
+        )
+        return cls._make(array.astype(np.float32) for array in arrays)
+
+    def __call__(self, basin: Any, features: Any) -> Any:
+        """The estimates for [features, walkers], which are a NumPy or a JAX array."""
+        if isinstance(features, jax.Array):
+            return self._traced(basin, features)
+        found = np.empty(len(basin), np.float32)
+        for first in range(0, len(basin), _CHUNK):
+            rows = slice(first, first + _CHUNK)
+            found[rows] = self._layers(basin[rows], self._standardised(features[:, rows]).T)[-1]
+        return found
+
+    def _standardised(self, features: Any) -> Any:
+        return (features - self.center[:, None]) / self.spread[:, None]
+
+    def _layers(self, basin: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        first = inputs @ self.first
+        first += self.first_bias.take(basin, axis=0)
+        first *= first > 0
+        second = first @ self.second
+        second += self.second_bias
+        second *= second > 0
+        return (
+            first,
+            second,
+            np.einsum("wu,wu->w", second, self.output.take(basin, axis=0)) + self.output_bias[basin],
+        )
+
+    def _traced(self, basin: Any, features: Any) -> Any:
+        """The sums are written out, because a matrix product rounds differently on batches of different widths."""
+
+        def layer(inputs: Any, weights: Any, bias: Any) -> Any:
+            return (bias + (weights[:, :, None] * materialize(inputs)[:, None]).sum(axis=0)).clip(0)
+
+        first_bias, output, output_bias = (
+            array.take(basin, axis=0, mode="clip").T
+            for array in (self.first_bias, self.output, self.output_bias)
+        )
+        first = layer(self._standardised(features), self.first, first_bias)
+        return output_bias + (materialize(layer(first, self.second, self.second_bias[:, None])) * output).sum(
+            axis=0
+        )
+
+    def fitted(
+        self, basin: np.ndarray, features: np.ndarray, columns: np.ndarray, outcome: np.ndarray
+    ) -> Self:
+        """Go on from this network toward `ln E[exp(outcome)]`, with one step of Adam for each `BATCH` of examples.
+
+        The loss is that of gamma regression, `exp(r) − r` for a residual `r`. Least squares would estimate the mean
+        logarithm, which hardly sees the few walkers that leap ahead.
+        """
+        inputs = np.ascontiguousarray(features.T).take(columns, axis=0)
+        center, spread = (
+            inputs[: 64 * BATCH].mean(axis=0, dtype=float).astype(np.float32),
+            inputs[: 64 * BATCH].std(axis=0, dtype=float).astype(np.float32),
+        )
+        spread = np.where(spread > 1e-6 * np.abs(center) + 1e-30, spread, 1)
+        # The outputs are in units of the outcomes' range, so that one learning rate suits any barrier.
+        unit = np.float32(max(outcome.std(), 1))
+        own = self._replace(
+            center=center, spread=spread, output=self.output / unit, output_bias=self.output_bias / unit
+        )
+        inputs -= center
+        inputs /= spread
+        some = slice(8 * BATCH)
+        missed = outcome[some] / unit - own._layers(basin[some], inputs[some])[-1]
+        count = np.bincount(basin[some], minlength=len(self.output))
+        own.output_bias[:] += np.bincount(basin[some], missed, len(count)) / np.maximum(count, 1)
+        flat = np.concatenate([array.ravel() for array in own[2:]])
+        parts = np.split(flat, np.cumsum([array.size for array in own[2:-1]]))
+        own = own._make(
+            (center, spread, *(part.reshape(array.shape) for part, array in zip(parts, own[2:], strict=True)))
+        )
+        mean, square, steps = np.zeros_like(flat), np.zeros_like(flat), len(basin) // BATCH
+        for step in range(steps):
+            rows = slice(step * BATCH, (step + 1) * BATCH)
+            gradient = own._gradient(basin[rows], inputs[rows], outcome[rows], unit)
+            mean += 0.1 * (gradient - mean)
+            square += max(0.01, 1 / (step + 1)) * (gradient**2 - square)
+            flat -= _RATE * min((step + 1) / _WARM_UP, 1 - step / steps) * mean / (np.sqrt(square) + 1e-8)
+        return own._replace(output=own.output * unit, output_bias=own.output_bias * unit)
+
+    def _gradient(self, basin: np.ndarray, inputs: np.ndarray, outcome: np.ndarray, unit: Any) -> np.ndarray:
+        first, second, estimate = self._layers(basin, inputs)
+        pull = 1 - np.exp(np.minimum(outcome - unit * estimate, _MOST_SURPRISE))
+        of_basin = (basin == np.arange(len(self.output))[:, None]).astype(np.float32)
+        on_second = pull[:, None] * self.output.take(basin, axis=0) * (second > 0)
+        on_first = on_second @ self.second.T * (first > 0)
+        parts = (
+            inputs.T @ on_first,
+            of_basin @ on_first,
+            first.T @ on_second,
+            on_second.sum(axis=0),
+            of_basin * pull @ second,
+            of_basin @ pull,
+        )
+        return np.concatenate([part.ravel() for part in parts])
