@@ -33,6 +33,9 @@ class Problem(Generic[Process]):
     """The CVs of each start: [starts, CVs]."""
     format: int = FORMAT
     """The format in which the run began. A method keeps to the rules of that release, where its state needs them."""
+    step_correction: Callable[[Meshes, int], Callable[[np.ndarray, np.ndarray], np.ndarray]] | None = None
+    """If given, the time step distorts the Boltzmann distribution. For a bias and a number of walkers, this makes the
+    function from a table and frames' positions to what must be added to their log weights."""
 
     @property
     def indices(self) -> int:

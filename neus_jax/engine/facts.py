@@ -70,6 +70,10 @@ class EngineFacts(ABC):
         """The dynamics to run, if the engine has a choice that takes trials. A run that has begun has `kept` one."""
         return dynamics, None
 
+    def step_effect(self, setup: Setup, names: Sequence[str]) -> tuple[float, Any]:
+        """For a bias on these CVs: `RunInfo.step_error`, and `Problem.step_correction`."""
+        return 0.0, None
+
     def describe(self, setup: Setup) -> Iterator[str]:
         """Its lines about the system in the output of `neus check`."""
         yield from ()

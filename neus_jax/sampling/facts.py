@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
-from neus_jax.regions.axis import Axis
+from neus_jax.regions.axis import MOST_BASINS, Axis
 from neus_jax.sampling.settings import SamplingSettings
 
 if TYPE_CHECKING:
@@ -66,6 +66,7 @@ class MethodFacts(ABC):
     """By default the positions of at most so many frames of a molecule are kept."""
     keeps_paths = False
     """Whether it picks out a molecule's positions along reactive paths while it runs."""
+    most_basins = MOST_BASINS
     needs_range = True
     """Whether `[strata]` must give the range of an unbounded CV."""
     needs_equilibrium = False

@@ -14,6 +14,8 @@ class Stream(IntEnum):
     MOMENTA = 2
     SEEDING_NOISE = 3
     SEEDING_CHOICES = 4
+    SURVEY = 5
+    SURVEY_DRAWS = 6
 
 
 @lru_cache

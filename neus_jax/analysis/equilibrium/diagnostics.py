@@ -181,7 +181,7 @@ def _unfinished(window: Window) -> Iterator[Finding]:
 
 def _poor_committor(window: Window) -> Iterator[Finding]:
     """The rates are corrected by the long probes, and the maps are not."""
-    weight, reached, predicted = window.long_probes
+    weight, reached, predicted = window.long_probes(window.committor)
     if len(weight) < MIN_REACTIVE:
         return
     unlikely = predicted[..., :1] < predicted[..., :1].max(axis=0)

@@ -25,7 +25,7 @@ from neus_jax.analysis.weights.intervals import positive_estimate, ratio, share_
 from neus_jax.committor.grid import solve_committor
 from neus_jax.regions.axis import IN_A, OUTSIDE
 from neus_jax.storage.info import RunInfo
-from neus_jax.storage.log import LONG_PROBE
+from neus_jax.storage.log import LONG_PROBE, zone_label
 
 
 class Committor:
@@ -58,19 +58,33 @@ class Committor:
 
 
 class Populations:
-    """The weight that was last in each basin. By reversibility, that is the weight that goes to each next."""
+    """The weight that was last in each basin. By reversibility, that is the weight that goes to each next.
+
+    With two basins the committor predicts where a frame goes. With more, the side of the slab does, because a cell of
+    the committor could hand a rare basin a little of a common one's weight.
+    """
 
     def __init__(self, samples: Samples, committor: Committor) -> None:
-        sums, weight = [], np.zeros(len(committor.chances))
+        self._committor, self._basins = committor, samples.log.info.basin_count
+        self.chances = committor.chances
+        """[places, basins, replicates]"""
+        if self._basins > 2:
+            self.chances = np.repeat(
+                np.eye(1 + self._basins, self._basins, -1)[..., None], GROUPS + 1, axis=-1
+            )
+        sums, weight = [], np.zeros(len(self.chances))
         for frames in stream(samples.log):
-            every, places = frame_weights(frames, 0), committor.places(frames.block.frames)
-            toward = np.add.reduceat(every[:, None] * committor.chances[places, :, 0], frames.first)
+            every, places = frame_weights(frames, 0), self.places(frames.block.frames)
+            toward = np.add.reduceat(every[:, None] * self.chances[places, :, 0], frames.first)
             sums.append(toward[frames.segments["leg"] < 0])
             weight += np.bincount(places, frame_weights(frames, samples.burn_in), len(weight))
         self.by_segment = np.concatenate(sums).reshape(*samples.walks.weight.shape, -1)
-        modelled = np.einsum("p,pbr->br", weight, committor.chances)
-        self.model_factor = ratio(modelled, modelled[:, :1])
+        modelled = np.einsum("p,pbr->br", weight, self.chances)
+        self.model_factor = np.nan_to_num(ratio(modelled, modelled[:, :1]))
         """[basins, replicates]: what each replicate's own committor makes of the same frames."""
+
+    def places(self, frames: np.ndarray) -> np.ndarray:
+        return zone_label(frames["zone"].astype(int)) if self._basins > 2 else self._committor.places(frames)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,12 +139,11 @@ class Window:
         weight = (self.samples.walks.weight * self.samples.shooting)[self.first : stop].sum(axis=0)
         return replicated(np.arange(len(weight)), weight)
 
-    @cached_property
-    def long_probes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The long probes' weights; and, [basins, probes, replicates], their ends and their predicted ends."""
-        legs, used, committor = self.samples.legs, self.long[0], self.committor
+    def long_probes(self, model: Committor | Populations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The long probes' weights; and, [basins, probes, replicates], their ends and those that a `model` predicts."""
+        legs, used = self.samples.legs, self.long[0]
         weight = legs.first["shot_weight"][used, None] * KEPT[legs.first["replica"][used] % GROUPS]
-        reached, predicted = (committor.chances[committor.places(x[used])] for x in (legs.end, legs.origin))
+        reached, predicted = (model.chances[model.places(x[used])] for x in (legs.end, legs.origin))
         return weight, reached.swapaxes(0, 1), predicted.swapaxes(0, 1)
 
     def per_frame(self, chosen: tuple[np.ndarray, int], values: np.ndarray) -> np.ndarray:
@@ -138,13 +151,28 @@ class Window:
         (mask, stop), shots = chosen, self.samples.shots
         return ratio(replicated(shots.walker[mask], shots.weight[mask] * values[mask]), self.total(stop))
 
+    def _by_pair(self, chosen: tuple[np.ndarray, int], values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """[basins, basins, replicates]: like `per_frame`, for the shots whose legs have each two `labels`."""
+        (mask, stop), shots, basins = chosen, self.samples.shots, self.info.basin_count
+        sums, mask = np.zeros((basins, basins, GROUPS)), mask & (values != 0)
+        places = *(labels[:, mask] - IN_A), shots.walker[mask] % GROUPS
+        np.add.at(sums, places, shots.weight[mask] * values[mask])
+        return ratio(np.einsum("ijg,gr->ijr", sums + sums.swapaxes(0, 1), KEPT), self.total(stop))
+
     @cached_property
+    def flux_matrix(self) -> np.ndarray:
+        """[basins, basins, replicates]: the flux from each basin straight to each, or NaN if there are no shots."""
+        shots = self.samples.shots
+        joins = self._by_pair(self.whole, ratio(shots.whole, shots.completion), shots.ends)
+        if (shots.completion < 1).any():
+            guessed = self._by_pair(self.whole, ratio(shots.early, shots.completion), shots.sides)
+            joins = self._by_pair(self.decided, shots.early, shots.sides) + np.nan_to_num(joins - guessed)
+        return joins / (2 * self.info.frame_time)
+
+    @property
     def flux(self) -> np.ndarray:
         """The flux in each replicate, or NaN if there are no shots."""
-        shots = self.samples.shots
-        correction = self.per_frame(self.whole, ratio(shots.whole - shots.early, shots.completion))
-        joins = self.per_frame(self.decided, shots.early) + np.nan_to_num(correction)
-        return joins / (2 * self.info.frame_time)
+        return self.flux_matrix[0, 1]
 
     @cached_property
     def last(self) -> np.ndarray:
@@ -152,7 +180,7 @@ class Window:
         sums = self.populations.by_segment[self.first : self.stop].sum(axis=0)
         weight = np.stack([replicated(np.arange(len(sums)), each) for each in sums.T])
         weight *= self.populations.model_factor
-        share, reached, predicted = self.long_probes
+        share, reached, predicted = self.long_probes(self.populations)
         correction = ratio(np.sum(share * (reached - predicted), axis=1), self.total(self.long[1]))
         return ratio(weight, weight.sum(axis=0)) + np.nan_to_num(correction)
 
@@ -172,7 +200,9 @@ class Window:
     def why_missing(self) -> str | None:
         if self.samples.frozen >= self.stop:
             return "the bias is still being learned"
-        return None if self.flux[0] > 0 else "no shot has yet joined A and B"
+        # Shots that stopped early were judged by the committor, so alone they would give a value from that model.
+        is_seen = self.samples.shots.whole[self.whole[0]].any() and self.flux[0] > 0
+        return None if is_seen else "no shot has yet been followed from one basin into the other"
 
     @property
     def crossings(self) -> np.ndarray:

@@ -96,6 +96,9 @@ class Shots(NamedTuple):
     """Whether its legs were decided for different basins."""
     early: np.ndarray
     whole: np.ndarray
+    sides: np.ndarray
+    """[2, shots]: the labels of the basins that its legs were decided for. `ends` has those that they reached."""
+    ends: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +121,8 @@ def burn_in_iterations(crossings: np.ndarray, frozen: int, burn_in: float | None
     """By default the learning of the bias, and then the time that the walkers need to settle under it.
 
     Frames under a growing bias have no exact weight, so they count only while there are no others. That bias also
-    leaves too many walkers on one side. `crossings` is a walker's mean number in each iteration.
+    leaves too many walkers on one side. `crossings` is a walker's mean number in each iteration, for each basin that
+    it could go to.
     """
     iterations = len(crossings)
     if burn_in is not None:
@@ -143,7 +147,9 @@ def read_samples(log: SegmentLog, burn_in: float | None = None) -> Samples:
 
     frozen = log.iterations - int(np.sum((by_walker("kind") == BIASED).all(axis=1)))
     walks = Walks._make(map(by_walker, Walks._fields))
-    first = burn_in_iterations(walks.crossings.sum(axis=(2, 3)).mean(axis=1), frozen, burn_in)
+    first = burn_in_iterations(
+        walks.crossings.sum(axis=(2, 3)).mean(axis=1) / (log.info.basin_count - 1), frozen, burn_in
+    )
     require_segments(log, first)
     legs, pieces = _legs(log, table)
     return Samples(log, extent, walks, legs, _shots(legs), pieces, frozen, by_walker("zoned"), first)
@@ -241,4 +247,6 @@ def _shots(legs: Legs) -> Shots:
         joins=joins,
         early=joins * own / np.maximum(in_core + legs.early_count[both].sum(axis=0), 1),
         whole=ends_join * own / np.maximum(in_core + legs.whole_count[both].sum(axis=0), 1),
+        sides=sides,
+        ends=ends,
     )

@@ -57,6 +57,7 @@ class Assembly:
     sizes: Sizes
     reversible: bool
     fingerprints: Fingerprints
+    step_error: float
 
     def with_step(self, run: Path | None) -> tuple[Problem, Step | None]:
         """The problem with the step that its engine chooses, which may take a trial of some seconds."""
@@ -103,7 +104,13 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
     energies, irreversible = start_energies(system, config.warn), why_irreversible(system, cvs)
     require_suitable(config.method, problem, system, cvs, irreversible)
     _warn_of_short_bias(config, problem, setup)
-    return Assembly(problem, settings, stop, setup, energies, sizes, not irreversible, fingerprints)
+    step_error = 0.0
+    if config.method.needs_equilibrium and problem.format >= 4:
+        step_error, correction = engine.step_effect(setup, strata.names)
+        problem = replace(problem, step_correction=correction)
+    return Assembly(
+        problem, settings, stop, setup, energies, sizes, not irreversible, fingerprints, step_error
+    )
 
 
 def build_problem(config: Config, run: Path | None = None) -> Problem:
@@ -185,8 +192,8 @@ def _warn_of_surroundings(config: Config, started: Started, setup: Setup) -> Non
 
 def _warn_of_short_bias(config: Config, problem: Problem, setup: Setup) -> None:
     """All that lies beyond a bias's mesh counts as its last cell, and gets one cell's share of the walkers."""
-    mesh = config.method.bias_mesh(problem) if setup.walls else None
-    for axis, edges in mesh.ranges.items() if mesh else ():
+    meshes = config.method.bias_mesh(problem)
+    for axis, edges in meshes.ranges.items() if meshes else ():
         for limit in setup.walls[axis.name].limits if axis.name in setup.walls and not axis.period else ():
             if _SHORTFALL * np.ptp(edges) < max(edges[0] - limit, limit - edges[-1]) < math.inf:
                 config.warn(
@@ -218,6 +225,7 @@ def run_info(config: Config, built: Assembly) -> RunInfo:
         walkers=built.settings.walkers,
         reversible=built.reversible,
         kT=config.kT or None,
+        step_error=built.step_error,
     )
 
 

@@ -11,7 +11,6 @@ from neus_jax.regions.cell import FixedCell
 from neus_jax.regions.cvs import CV, BuiltCV, CVs
 from neus_jax.sampling.facts import MethodFacts
 from neus_jax.sampling.methods import DEFAULT
-from neus_jax.storage.info import ENSEMBLES
 from neus_jax.systems.models import MODELS
 from neus_jax.systems.system import System
 
@@ -49,16 +48,16 @@ def require_suitable(
         f'sampling.method: "{method.name}"',
         f'use NEUS, sampling.method = "{DEFAULT.name}"',
     )
-    stratified, most = problem.strata.names, ENSEMBLES[method.weights].most_cvs
-    if len(stratified) > most:
+    if len(problem.basins) > method.most_basins:
         raise InputError(
-            f"{named} takes up to {most} CVs, and [strata] has {len(stratified)}; use fewer, or {other}."
+            f"{named} takes {method.most_basins} basins, and [basins] has {len(problem.basins)}; join some with "
+            f"`union`, or {other}."
         )
     if not method.needs_equilibrium:
         return
     if irreversible:
         raise InputError(f"{named} needs reversible dynamics, and {irreversible}; {other}.")
-    for name in stratified:
+    for name in problem.strata.names:
         if cvs[name].kind == "function" and not has_true_gradient(cvs[name].cv, system):
             raise InputError(
                 f"{named} pushes along the gradient of cvs.{name}, which does not account for its changes, as with "

@@ -32,6 +32,11 @@ class Jax(EngineFacts):
 
         return chosen_step(*arguments)
 
+    def step_effect(self, *arguments: Any) -> Any:
+        from neus_jax.engine.jax.timestep import step_effect
+
+        return step_effect(*arguments)
+
     @contextmanager
     def opened(self, problem: Any, entropy: Any, alone: bool) -> Iterator[Any]:
         from neus_jax.engine.devices import Devices

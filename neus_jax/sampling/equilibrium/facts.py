@@ -8,7 +8,7 @@ from neus_jax.sampling.facts import COMMON_KEYS, Demand, MethodFacts, Scale
 from neus_jax.sampling.settings import SamplingSettings
 
 CELLS = {1: 96, 2: 48, 3: 18}
-"""The cells of the bias along each CV, by the number of CVs."""
+"""The cells of the bias along each CV, by the number of CVs that share a table."""
 FINER = 3
 """The slab is drawn on cells that are so many times narrower than those of the bias."""
 UNBIASED_WALKERS = 12
@@ -44,17 +44,15 @@ class Equilibrium(MethodFacts):
     def learned_bytes(self, scale: Scale, most_walkers: int, frames: int | None) -> int | None:
         """Up to 100 slabs, and two rows of three numbers for each probe and leg, which has a frame at least."""
         fine = (FINER * CELLS[min(scale.stratified, max(CELLS))]) ** min(scale.stratified, max(CELLS))
-        return None if frames is None else 128 * fine + 48 * frames
+        return None if frames is None else (120 + 4 * scale.basins) * fine + 48 * frames
 
     def bias_mesh(self, problem: Any) -> Any:
-        from neus_jax.regions.mesh import Meshes
-        from neus_jax.sampling.equilibrium.bias import bias_mesh
+        from neus_jax.sampling.equilibrium.layout import layout_of
 
-        return Meshes((bias_mesh(problem),))
+        return layout_of(problem).bias
 
     def describe(self, problem: Any, settings: SamplingSettings) -> Iterator[str]:
-        grid = self.bias_mesh(problem).terms[0].grid
-        for axis, edges in zip(grid.axes, grid.edges, strict=True):
+        for axis, edges in self.bias_mesh(problem).ranges.items():
             yield f"{axis.name}: a bias on {len(edges) - 1} cells from {edges[0]:.4g} to {edges[-1]:.4g}"
         yield f"{biased_walkers(settings)} biased walkers a replica, and shots from their frames"
 

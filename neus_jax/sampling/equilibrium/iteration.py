@@ -6,6 +6,7 @@ between the basins once each on average. From then on it is fixed, but for a ref
 grown by a quarter, when the slab is drawn again too.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ from neus_jax.engine.base import EngineMaker, Orders, Problem, Rule, Segments, W
 from neus_jax.numerics.batches import joined, select
 from neus_jax.regions.axis import IN_A, OUTSIDE
 from neus_jax.regions.basins import last_basin as basin_index
-from neus_jax.regions.mesh import Meshes
-from neus_jax.sampling.checkpoints import from_arrays
+from neus_jax.sampling.checkpoints import from_arrays, within
 from neus_jax.sampling.equilibrium import launching
-from neus_jax.sampling.equilibrium.bias import Bias, bias_mesh
-from neus_jax.sampling.equilibrium.facts import FINER, UNBIASED_WALKERS, biased_walkers, iteration_frames
-from neus_jax.sampling.equilibrium.slab import Slab, zones_of
-from neus_jax.sampling.equilibrium.state import GAUGES, EquilibriumState
+from neus_jax.sampling.equilibrium.bias import MOST_DEPTH, Bias
+from neus_jax.sampling.equilibrium.facts import UNBIASED_WALKERS, biased_walkers, iteration_frames
+from neus_jax.sampling.equilibrium.layout import layout_of
+from neus_jax.sampling.equilibrium.ridges import Ridges
+from neus_jax.sampling.equilibrium.slab import Slab
+from neus_jax.sampling.equilibrium.state import EquilibriumState, gauges_dtype
 from neus_jax.sampling.method import Records, Totals, Watch, relative_change
 from neus_jax.sampling.seeding import chosen_starts, unwatched
 from neus_jax.sampling.settings import SamplingSettings
@@ -45,6 +47,8 @@ _GAIN, _GAIN_ITERATIONS, _LEAST_SETTLING = 1.5, 6, 8
 """The bias grows by about `_GAIN` kT an iteration. That halves in `_GAIN_ITERATIONS` once the basins connect."""
 _RETURN_ITERATIONS = 24
 """If no walker has come back by then, the first well was overfilled, and the other needs the full gain to catch up."""
+_MOST_SETTLING = 200
+"""Among more than two basins, the bias is fixed after so many iterations even if some basin is still out of reach."""
 _GROWTH, _LEAST_EPOCH = 1.25, 10
 _PROBE_CELLS = 3.0
 """The RMS distance that a probe should cover along a CV. Over less, the cells would blur the committor."""
@@ -56,25 +60,29 @@ class EquilibriumMethod:
     def __init__(
         self, problem: Problem, settings: SamplingSettings, replicas: int, make_engine: EngineMaker
     ) -> None:
-        self._problem, self._mesh = problem, bias_mesh(problem)
-        self._fine = self._mesh.finer(FINER)
+        self._problem, self._basins, (self._meshes, bands) = problem, len(problem.basins), layout_of(problem)
+        self._blank = Ridges.unknown(bands) if bands else Slab.unknown(self._meshes.terms[0], self._basins)
         self._walkers = replicas * biased_walkers(settings)
         self._frames = iteration_frames(problem.dynamics.steps_per_frame)
         self._leg_frames = -(-3 * self._frames // 5)
-        self._columns = [problem.cvs.axes.index(axis) for axis in self._mesh.grid.axes]
+        self._columns = [problem.cvs.axes.index(axis) for axis in self._meshes.axes]
         self._dtypes = [
             dtype(len(problem.cvs.axes), equilibrium=True) for dtype in (segment_dtype, frame_dtype)
         ]
-        biased = Rule(lambda index, *_: index, lambda _: "a biased walker", Meshes((self._mesh,)))
+        biased = Rule(lambda index, *_: index, lambda _: "a biased walker", self._meshes)
         self.biased = make_engine(biased, self._walkers, self._frames)
         self.unbiased = make_engine(
             Rule(self._next_index, lambda _: "a shot"), UNBIASED_WALKERS * self._walkers, self._leg_frames
         )
+        self._correction = problem.step_correction and problem.step_correction(self._meshes, self._walkers)
         self.device_count = self.biased.device_count
 
     def _next_index(self, index: Any, cvs: Any, label: Any, table: Any) -> Any:
-        decided = zone_depth(zones_of(table, self._fine.cells(cvs[:, self._columns]), label)) == DECIDED
-        stops = (label != OUTSIDE) | (decided & (index == _TO_DECISION))
+        stops = label != OUTSIDE
+        if isinstance(slab := self._blank, Slab) and slab.stops_early:
+            stops |= (zone_depth(table[slab.cells(cvs[:, self._columns])]) == DECIDED) & (
+                index == _TO_DECISION
+            )
         return cvs.__array_namespace__().where(stops, _STOPPED, index)
 
     def seeded(self, seed: int, watch: Watch = unwatched) -> EquilibriumState:
@@ -83,15 +91,15 @@ class EquilibriumMethod:
         # Consecutive walkers lie in different groups of the jackknife, so each group gets every start.
         positions = starts[np.arange(self._walkers) * len(starts) // self._walkers]
         walkers = self.biased.start(positions, device_key(seed, Stream.MOMENTA))
-        gauges = np.zeros((), GAUGES)
+        gauges = np.zeros((), gauges_dtype(self._basins))
         gauges["probe_frames"], gauges["started"] = self._leg_frames / 4, 4
         gauges["frames_run"] = (
             4 * self._leg_frames * np.array([1, 3, 2])
         )  # a guess, which a few shots outweigh
         return EquilibriumState(
-            totals=Totals.of_basins(len(self._problem.basins)),
-            bias=Bias.flat(self._mesh, len(self._problem.basins)),
-            slab=Slab.unknown(self._mesh, self._fine),
+            totals=Totals.of_basins(self._basins),
+            bias=Bias.flat(self._meshes, self._basins),
+            slab=replace(self._blank, **{name: each.copy() for name, each in self._blank.stored().items()}),
             walkers=walkers,
             legs=select(walkers, slice(0)),
             leg_records=np.zeros(0, self._dtypes[0]),
@@ -105,11 +113,18 @@ class EquilibriumMethod:
     def restored(self, arrays: dict[str, np.ndarray]) -> EquilibriumState:
         if "bias_basins" in arrays:  # format 2 has a bit for each basin
             arrays = arrays | {"bias_seen": arrays["bias_basins"] & np.arange(3)[:, None] != 0}
-        records, gauges = (
-            arrays["leg_records"].view(self._dtypes[0]),
-            arrays["gauges"].view(GAUGES).reshape(()),
+        if (
+            "slab_committor" in arrays and (q := arrays["slab_committor"]).ndim == 1
+        ):  # to B alone, before format 4
+            arrays = arrays | {"slab_committor": np.stack([1 - q, q])}
+        return from_arrays(
+            EquilibriumState,
+            arrays,
+            bias=from_arrays(Bias, arrays, "bias", meshes=self._meshes),
+            slab=replace(self._blank, **within(arrays, "slab")),
+            leg_records=arrays["leg_records"].view(self._dtypes[0]).copy(),
+            gauges=arrays["gauges"].view(gauges_dtype(self._basins)).reshape(()).copy(),
         )
-        return from_arrays(EquilibriumState, arrays, leg_records=records.copy(), gauges=gauges.copy())
 
     def advance(self, state: EquilibriumState, seed: int) -> Records:
         totals, key, gauges = state.totals, device_key(seed, Stream.NOISE), state.gauges.copy()
@@ -154,9 +169,11 @@ class EquilibriumMethod:
         segments["kind"], segments["weight"] = BIASED if state.gauges["frozen"] else LEARNING, 1
         segments["replica"], segments["last_basin"] = np.arange(self._walkers), state.last_basin
         segments["origin"] = segments["leg"] = NO_PARENT
-        frames["log_weight"] = state.bias.log_weights(self._mesh, values)
+        frames["log_weight"] = state.bias.log_weights(values)
+        if (correction := self._correction) is not None and state.gauges["connected"]:
+            frames["log_weight"] += correction(state.bias.table, walked.position)
         if state.slab.is_drawn and state.gauges["frozen"]:
-            frames["zone"] = zones_of(state.slab.zones[-1], self._fine.cells(values), walked.label)
+            frames["zone"] = state.slab.zones_at(values, walked.label)
         return records, last_basin
 
     def _launch(
@@ -165,19 +182,20 @@ class EquilibriumMethod:
         """The starts and the first records of the unbiased segments: legs that go on, and then the new ones."""
         if not gauges["connected"]:
             return state.legs, state.leg_records
-        frames = biased.frames
-        cells = self._fine.cells(frames["cvs"][:, self._columns])
-        share = launching.PROBE_SHARE + launching.SHOT_SHARE * (not frames["zone"].any())
-        wanted = min(share * len(frames) / gauges["probe_frames"], launching.MOST_PROBES * self._walkers)
-        committor = state.slab.committor[cells]
+        frames, slab = biased.frames, state.slab
+        outlook = slab.outlook(frames["cvs"][:, self._columns])
+        share = slab.probe_share + slab.shot_share * (not frames["zone"].any())
+        probes = min(share * len(frames) / gauges["probe_frames"], launching.MOST_PROBES * self._walkers)
+        chance = launching.completion_chance(gauges) if slab.stops_early else 1.0
+        shots = launching.affordable_shots(slab.shot_share * len(frames), chance, gauges, self._walkers)
         numbers = np.stack(
             [
-                launching.probe_numbers(frames, committor, wanted),
-                launching.long_probe_numbers(frames, committor, gauges, self._walkers),
-                launching.shot_numbers(frames, state.slab.shot_value(cells), gauges, self._walkers),
+                launching.probe_numbers(frames, outlook.doubt, probes),
+                launching.long_probe_numbers(frames, outlook, gauges, self._walkers),
+                launching.shot_numbers(frames, outlook, gauges, shots),
             ]
         )
-        new = launching.launch(frames, numbers, launching.completion_chance(gauges), self._dtypes[0], rng)
+        new = launching.launch(frames, numbers, chance, self._dtypes[0], rng)
         parts = [state.legs, *self._thermal_starts(biased.positions[new["origin"]], new["kind"], rng)]
         new["replica"] = new["origin"] // self._frames
         new["origin"] += state.totals.frames
@@ -215,15 +233,17 @@ class EquilibriumMethod:
         for name in ("kind", "start_zone", "origin", "leg", "replica", "weight", "shot_weight", "completion"):
             records.segments[name] = legs[name]
         values, first = shot.cvs[:, self._columns], np.cumsum(shot.length) - shot.length
-        cells = np.repeat(slabs, shot.length) * self._fine.grid.size + self._fine.cells(values)
-        records.frames["zone"] = zones = zones_of(state.slab.zones.ravel(), cells, shot.label)
+        records.frames["zone"] = zones = state.slab.zones_at(
+            values, shot.label, np.repeat(slabs, shot.length)
+        )
 
         new, is_probe, whole = starts.parent == NO_PARENT, legs["kind"] == PROBE, legs["completion"] > 0
         start, end = starts.cvs[:, self._columns], exits.cvs[:, self._columns]
         points = np.stack([start, values[first], end])[:, new]
-        state.slab.observe(self._mesh, self._fine, points, exits.label[new], records.segments[new])
+        state.slab.observe(points, exits.label[new], records.segments[new])
         if (timed := is_probe & (exits.label == OUTSIDE)).any():
-            covered = np.mean(self._mesh.moves(start[timed], end[timed]) ** 2)
+            mesh, _, columns = next(iter(self._meshes))
+            covered = np.mean(mesh.moves(start[timed][:, columns], end[timed][:, columns]) ** 2)
             frames = gauges["probe_frames"] * np.clip(_PROBE_CELLS**2 / max(covered, 1e-9), 0.5, 2) ** 0.3
             gauges["probe_frames"] = np.clip(frames, max(self._frames / 12, 1), self._leg_frames)
         sort = np.where(legs["kind"] == LONG_PROBE, 2, whole)
@@ -239,14 +259,14 @@ class EquilibriumMethod:
         return records
 
     def _learn(self, state: EquilibriumState, biased: Records, last_basin: np.ndarray) -> None:
-        totals, gauges, frames, mesh = state.totals, state.gauges, biased.frames, self._mesh
+        totals, gauges, frames = state.totals, state.gauges, biased.frames
         values, stratum = frames["cvs"][:, self._columns], self._problem.strata.nearest(frames["cvs"])
-        state.bias.observe(mesh.cells(values), frames["label"])
+        state.bias.observe(values, frames["label"])
         state.reached[0, stratum + state.z.shape[1] * basin_index(0, last_basin)] = True
         if gauges["frozen"]:
             state.z[0] += np.bincount(stratum, np.exp(frames["log_weight"].astype(float)), state.z.shape[1])
             if totals.iterations >= totals.renewal:
-                state.bias.refine(mesh)
+                state.bias.refine()
                 totals.z_change, state.z[1] = (
                     relative_change(*(z / max(z.sum(), 1e-300) for z in state.z)),
                     state.z[0],
@@ -256,23 +276,38 @@ class EquilibriumMethod:
         if not gauges["connected"] and totals.crossings.any():
             gauges["connected"] = totals.iterations
         settling = totals.iterations - gauges["connected"] if gauges["connected"] else 0
-        along = values.reshape(self._walkers, self._frames, -1)
-        moves = mesh.moves(*(part.reshape(-1, len(self._columns)) for part in (along[:, :-1], along[:, 1:])))
         is_one_way = settling > _RETURN_ITERATIONS and not totals.least_crossings
         gain = _GAIN if is_one_way else _GAIN / (1 + settling / _GAIN_ITERATIONS)
-        state.bias.grow(mesh, gain, self._frames * np.mean(moves**2), bool(gauges["connected"]))
-        crossed = totals.crossings.sum() >= self._walkers and totals.least_crossings >= self._walkers / 4
-        if settling >= _LEAST_SETTLING and crossed:
+        paths = values.reshape(self._walkers, self._frames, -1)
+        state.bias.grow(gain, paths, None if gauges["connected"] else MOST_DEPTH)
+        all_left = totals.least_crossings >= self._walkers / (2 * self._basins)
+        has_waited = self._basins > 2 and settling >= _MOST_SETTLING
+        if (
+            settling >= _LEAST_SETTLING
+            and totals.crossings.sum() >= self._walkers
+            and (all_left or has_waited)
+        ):
             gauges["frozen"] = totals.iterations
             self._renew(state)
 
     def _renew(self, state: EquilibriumState) -> None:
-        state.slab.redraw(self._mesh, self._fine)
-        doubt = np.minimum(state.slab.committor, 1 - state.slab.committor)
-        middle = np.flatnonzero(doubt >= min(0.3, doubt.max()))
-        weight = np.exp(state.bias.log_weights(self._mesh, self._fine.grid.centers[middle]))
-        state.gauges["score_cap"] = np.max(weight * state.slab.shot_value(middle))
-        state.gauges["slab_score"] = 0
+        slab, bias, gauges = state.slab, state.bias, state.gauges
+        if isinstance(slab, Ridges):
+            terms = zip(self._meshes, slab.bands.meshes, strict=False)  # the couplings come last
+            slab.redraw(
+                [-mesh.spline(bias.table[part], fine.grid.centers) for (mesh, part, _), fine in terms]
+            )
+        else:
+            slab.redraw()
+        gauges["score_cap"] = np.inf
+        if isinstance(slab, Slab) and slab.stops_early:
+            gauges["slab_score"] = 0
+            if len(self._meshes.terms) == 1:
+                outlook = slab.outlook(centers := slab.fine.grid.centers)
+                middle = outlook.doubt >= min(0.3, outlook.doubt.max())
+                gauges["score_cap"] = np.max(
+                    np.exp(bias.log_weights(centers[middle])) * outlook.value[middle]
+                )
         state.totals.renewal = max(
             int(state.totals.iterations * _GROWTH), state.totals.iterations + _LEAST_EPOCH
         )

@@ -7,11 +7,10 @@ over that number, so the choices here decide the noise of the estimates and neve
 import numpy as np
 
 from neus_jax.numerics.draws import systematic
-from neus_jax.regions.axis import IN_B, OUTSIDE
+from neus_jax.regions.axis import IN_A, OUTSIDE
+from neus_jax.sampling.equilibrium.slab import Outlook
 from neus_jax.storage.log import BACKWARD, CORE, FLANK, FORWARD, LONG_PROBE, PROBE, zone_depth
 
-PROBE_SHARE, SHOT_SHARE = 0.25, 0.5
-"""Probes and shots get so many frames for each frame of the biased walkers."""
 MOST_PROBES, MOST_SHOTS = 3.0, 4.0
 """An iteration starts at most so many probes and shots on average, for each biased walker."""
 _LONG_GAIN, _MOST_LONG, _LEAST_DOUBT = 2.0, 0.4, 0.005
@@ -25,29 +24,35 @@ _ON_FLANK = 0.6
 """Frames on a flank get this share of their score, since such a shot counts only if its first step jumps the core."""
 _SURPRISES = 0.1
 """Some shots end in another basin than they seemed bound for. This is their assumed share of the flux's variance."""
+_MOST_AT_A_FRAME, _GATE_MEMORY = 1.5, 40
+"""Among many basins, a frame gets at most so many shots, and the scores of each gate are averaged over so many
+iterations. A *gate* is the part of the slab between two basins, which walkers may visit only now and then."""
 
 
-def probe_numbers(frames: np.ndarray, committor: np.ndarray, total: float) -> np.ndarray:
-    score = (frames["label"] == OUTSIDE) * (1 + _RIDGE * 4 * committor * (1 - committor))
+def probe_numbers(frames: np.ndarray, doubt: np.ndarray, total: float) -> np.ndarray:
+    score = (frames["label"] == OUTSIDE) * (1 + _RIDGE * 4 * doubt * (1 - doubt))
     return score * (total / max(score.sum(), 1.0))
 
 
-def long_probe_numbers(
-    frames: np.ndarray, committor: np.ndarray, gauges: np.ndarray, walkers: int
-) -> np.ndarray:
+def long_probe_numbers(frames: np.ndarray, outlook: Outlook, gauges: np.ndarray, walkers: int) -> np.ndarray:
     """The expected number of long probes from each frame, in proportion to the weight whose last basin is in doubt.
 
     That weight is large where a well lies between the basins, and a committor from short probes may be far off
-    there. This updates `gauges`.
+    there. It is measured against that of the rarer basin. This updates `gauges`.
     """
-    weight = np.exp(frames["log_weight"].astype(float)) * (frames["zone"] != 0)
-    q = np.where(frames["label"] == OUTSIDE, committor, frames["label"] == IN_B)
-    gauges["toward"] += (np.array([np.sum(weight * (1 - q)), np.sum(weight * q)]) - gauges["toward"]) / 10
-    doubt = np.minimum(q, 1 - q)
-    score = weight * doubt * (doubt > _LEAST_DOUBT)
+    weight, outside = (
+        np.exp(frames["log_weight"].astype(float)) * (frames["zone"] != 0),
+        frames["label"] == OUTSIDE,
+    )
+    side, doubt = np.where(outside, outlook.side, frames["label"] - IN_A), outlook.doubt * outside
+    shares = np.concatenate([weight * (1 - doubt), weight * doubt])
+    toward = gauges["toward"]
+    toward += (np.bincount(np.concatenate([side, outlook.other]), shares, len(toward)) - toward) / 10
+    rarer = np.minimum(toward[side], toward[outlook.other]).clip(np.finfo(float).tiny)
+    score = weight * doubt * (doubt > _LEAST_DOUBT) / rarer
     if not score.any():
         return score
-    share = min(_LONG_GAIN * score.sum() / gauges["toward"].min(), _MOST_LONG)
+    share = min(_LONG_GAIN * score.sum(), _MOST_LONG)
     return (
         score
         / score.sum()
@@ -55,22 +60,34 @@ def long_probe_numbers(
     )
 
 
-def shot_numbers(frames: np.ndarray, value: np.ndarray, gauges: np.ndarray, walkers: int) -> np.ndarray:
-    """The expected number of shots from each frame, which grows with its weight × `Slab.shot_value`.
+def shot_numbers(frames: np.ndarray, outlook: Outlook, gauges: np.ndarray, wanted: float) -> np.ndarray:
+    """The expected number of shots from each frame, which grows with its weight × `Outlook.value`.
 
     No frame gets more than one on top of the barrier does, or a corner of the slab that reaches into a well would
-    take all shots. This updates `gauges`.
+    take all shots. Every gate gets an equal share of the `wanted` shots, however rare its flux. This updates `gauges`.
     """
-    spread = np.minimum(np.exp(frames["log_weight"].astype(float)) * value, gauges["score_cap"])
+    spread = np.minimum(np.exp(frames["log_weight"].astype(float)) * outlook.value, gauges["score_cap"])
     zone = zone_depth(frames["zone"])
     score = ((zone == CORE) + _ON_FLANK * (zone == FLANK)) * spread**_TEMPER
     if not score.any():
         return score
     # A steady rate for each unit of score, because the number of walkers in the slab comes and goes.
-    gauges["slab_score"] += (score.sum() - gauges["slab_score"]) * (0.2 if gauges["slab_score"] else 1)
-    chance, (early, whole, _) = completion_chance(gauges), gauges["frames_run"] / gauges["started"]
-    wanted = min(SHOT_SHARE * len(frames) / (early + chance * (whole - early)), MOST_SHOTS * walkers)
-    return score * wanted / max(gauges["slab_score"], score.sum() / 3)
+    usual = gauges["slab_score"]
+    low, high = np.sort([outlook.side, outlook.other], axis=0)
+    gate = (high * (high - 1) // 2 + low).clip(0, len(usual) - 1)
+    now = np.bincount(gate, score, len(usual))
+    if len(usual) == 1:
+        usual += (now - usual) * (0.2 if usual.any() else 1)
+        return score * wanted / max(usual[0], now[0] / 3)
+    usual += (now - usual) / np.where(usual > 0, _GATE_MEMORY, 2)
+    rate = wanted / np.count_nonzero(usual) / np.maximum(usual, now / 8).clip(np.finfo(np.float32).tiny)
+    return np.minimum(score * rate[gate], _MOST_AT_A_FRAME)
+
+
+def affordable_shots(frames: float, chance: float, gauges: np.ndarray, walkers: int) -> float:
+    """How many shots take so many `frames`, if each runs into the basins with this `chance`."""
+    early, whole, _ = gauges["frames_run"] / gauges["started"]
+    return min(frames / (early + chance * (whole - early)), MOST_SHOTS * walkers)
 
 
 def completion_chance(gauges: np.ndarray) -> float:

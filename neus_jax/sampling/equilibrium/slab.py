@@ -1,11 +1,12 @@
-"""The slab that shots start from: the cells around the surface on which a rough committor is one half.
+"""The slab that shots start from: the cells around the surfaces on which two basins are equally likely to come next.
 
-The flux is exact however poor that committor is, provided that no reactive path jumps the slab within a frame.
+The flux is exact however rough the committor is, provided that no reactive path jumps the slab within a frame.
 Its flanks hold much weight and few reactive paths, so they serve only to catch the paths that jump its core.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array, csc_array, eye_array
@@ -13,61 +14,87 @@ from scipy.special import expit, logit
 
 from neus_jax.committor.grid import solve_committor
 from neus_jax.numerics.chains import solver
-from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
+from neus_jax.regions.axis import IN_A, OUTSIDE
 from neus_jax.regions.mesh import Mesh
+from neus_jax.sampling.equilibrium.facts import FINER
 from neus_jax.storage.log import CORE, DECIDED, FLANK, UNDECIDED, zone_of
 
 _CAUGHT, _MARGIN, _CORE_MARGIN = 0.99, 1.6, 0.625
 """Of the steps that cross the surface, the share `_CAUGHT` begins or ends within some distance of it. The slab reaches
 `_MARGIN` times that distance, and its core `_CORE_MARGIN` times. Gaussian steps then jump the slab in 1 crossing of
 10,000, and a molecule's several times as often."""
+_WHOLE_MARGIN = 1.35
+"""Where every shot runs into the basins, those from a flank would cost too much. The slab is then a core this thick."""
 _HEAVIEST = 0.004
 """No step counts for more than this share, so that one freak does not thicken the slab."""
-_LEAST_JOINING = 0.002
+LEAST_JOINING = 0.002
 """A shot is assumed to join the basins with at least this chance, so that a wrong committor starves no real path."""
-_UNSURE, _SURE = 0.3, 0.02
-"""The core also has all cells with a committor further than `_UNSURE` from 0 and 1. A shot is
+UNSURE, _SURE = 0.3, 0.02
+"""The core also has all cells with a committor further than `UNSURE` from 0 and 1. A shot is
 decided once it is outside the slab, with a committor within `_SURE` of either."""
 
 
-def zones_of(table: Any, cells: Any, labels: Any) -> Any:
-    """The zone of each frame, as NumPy or JAX arrays. A frame in a basin is decided, whatever its cell."""
-    xp = labels.__array_namespace__()
-    return xp.where(labels == OUTSIDE, table[cells], zone_of(DECIDED, labels))
+class Outlook(NamedTuple):
+    """What the rough committor says of some frames."""
+
+    side: np.ndarray
+    """The number of the basin that is most likely to come next. `other` is the second, and `doubt` its chance."""
+    other: np.ndarray
+    doubt: np.ndarray
+    value: np.ndarray
+    """What a shot can add to the flux for its cost, if its frame has a weight of 1."""
 
 
 @dataclass
 class Slab:
-    """What unbiased legs have shown so far, and the slabs that were drawn from that."""
+    """What unbiased legs have shown so far, and the slabs that were drawn from that.
 
+    Its methods take the `values` of all the CVs of the bias, of which those of `mesh` come first.
+    """
+
+    mesh: Mesh
     legs: np.ndarray
-    """Rows of a first cell, a last cell, and a count. The two cells past the mesh's stand for A and B."""
+    """Rows of a first cell, a last cell, and a count. The cells past the mesh's stand for the basins."""
     frames: np.ndarray
     """For each cell, the total length of the legs from it."""
     steps: np.ndarray
     """Rows of the fine cells before and after a leg's first frame, and their weight."""
     committor: np.ndarray
-    """The rough committor. Like `residence` and `zones`, it has a value for each fine cell."""
+    """The rough committor to each basin. Like `residence` and `zones`, it has a value for each fine cell."""
     residence: np.ndarray
     """About how many frames a leg spends in the core."""
     zones: np.ndarray
     """[slabs, cells], the newest last. A shot keeps the slab that it started from."""
 
+    probe_share, shot_share = 0.25, 0.5
+    """Probes and shots get so many frames for each frame of the biased walkers."""
+
     @classmethod
-    def unknown(cls, mesh: Mesh, fine: Mesh) -> "Slab":
-        size, nothing = fine.grid.size, np.zeros((0, 3))
-        even = np.ones(size, np.float32)
-        return cls(nothing, np.zeros(mesh.grid.size), nothing, even / 2, even, np.zeros((1, size), np.int8))
+    def unknown(cls, mesh: Mesh, basins: int) -> "Slab":
+        size, nothing = mesh.finer(FINER).grid.size, np.zeros((0, 3))
+        even, zones = np.ones((basins, size), np.float32), np.zeros((1, size), np.int8)
+        return cls(mesh, nothing, np.zeros(mesh.grid.size), nothing, even / basins, even[0], zones)
+
+    def stored(self) -> dict[str, np.ndarray]:
+        return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+
+    @cached_property
+    def fine(self) -> Mesh:
+        return self.mesh.finer(FINER)
 
     @property
     def is_drawn(self) -> bool:
         return len(self.zones) > 1
 
-    def observe(
-        self, mesh: Mesh, fine: Mesh, points: np.ndarray, label: np.ndarray, records: np.ndarray
-    ) -> None:
+    @property
+    def stops_early(self) -> bool:
+        """Whether shots may stop once they are decided. Among many basins, a wrong guess could swamp a rare flux."""
+        return len(self.committor) == 2
+
+    def observe(self, points: np.ndarray, label: np.ndarray, records: np.ndarray) -> None:
         """Take in the first segments of legs: their CVs at the start, a frame later and at the end, and last labels."""
-        start, second, end = points
+        mesh, fine = self.mesh, self.fine
+        start, second, end = points[..., : len(mesh.grid.axes)]
         self.frames += np.bincount(mesh.cells(start), records["length"], len(self.frames))
         target = np.where(label == OUTSIDE, mesh.cells(end), mesh.grid.size + label.astype(int) - IN_A)
         self.legs = np.concatenate(
@@ -77,52 +104,68 @@ class Slab:
             [self.steps, np.column_stack([fine.cells(start), fine.cells(second), records["weight"]])]
         )
 
-    def redraw(self, mesh: Mesh, fine: Mesh) -> None:
-        """Solve for the committor and lay a new slab, unless no step has yet crossed between the basins' sides."""
-        flows, self.legs = _merged(self.legs, mesh.grid.size, mesh.grid.size + 2)
+    def redraw(self) -> None:
+        """Solve for the committor and lay a new slab, unless no step has yet crossed between two basins' sides."""
+        mesh, fine = self.mesh, self.fine
+        flows, self.legs = _merged(self.legs, mesh.grid.size, mesh.grid.size + len(self.committor))
         steps, self.steps = _merged(self.steps, fine.grid.size, fine.grid.size)
-        chance = solve_committor(flows, mesh.grid)[:, 1, 0]
-        q = expit(mesh.spline(mesh.smoothed(logit(chance.clip(1e-3, 1 - 1e-3)), 0.7), fine.grid.centers))
-        crossing = (q[steps.row] > 0.5) != (q[steps.col] > 0.5)
+        chance = solve_committor(flows, mesh.grid)[..., 0].T
+        q = expit([self._refined(logit(each.clip(1e-3, 1 - 1e-3)), 0.7) for each in chance])
+        q /= q.sum(axis=0)
+        side = q.argmax(axis=0)
+        crossing = side[steps.row] != side[steps.col]
         if not crossing.any():
             return
         before, after, weight = steps.row[crossing], steps.col[crossing], steps.data[crossing]
-        weight = np.minimum(weight, _HEAVIEST * weight.sum())
+        # The surfaces between rare basins count as much as any other.
+        weight = np.minimum(weight, _HEAVIEST * weight.sum()) if self.stops_early else np.ones(len(weight))
         # Along each CV, distance is measured in the RMS move of a crossing step.
         moves = fine.moves(fine.grid.centers[before], fine.grid.centers[after])
         unit = np.sqrt(np.average(moves**2, axis=0, weights=weight)).clip(1)
-        across = np.where(q > 0.5, fine.distances(q <= 0.5, unit), fine.distances(q > 0.5, unit))
+        across = np.max([fine.distances(side != each, unit) for each in np.unique(side)], axis=0)
         nearer = np.minimum(across[before], across[after])
         reach = np.quantile(nearer, _CAUGHT, weights=weight, method="inverted_cdf")
-        doubt = np.minimum(q, 1 - q)
-        # A cell with few legs can look sure by chance, so its neighbours must agree.
-        nearby = mesh.spline(mesh.smoothed(np.minimum(chance, 1 - chance), 0.7), fine.grid.centers)
-        inside = [
-            (across <= _CORE_MARGIN * reach) | (doubt > _UNSURE),
-            across <= _MARGIN * reach,
-            nearby >= _SURE,
-        ]
-        zones = zone_of(np.select(inside, [CORE, FLANK, UNDECIDED], DECIDED), np.where(q > 0.5, IN_B, IN_A))
+        margin = _CORE_MARGIN if self.stops_early else _WHOLE_MARGIN
+        core = (across <= margin * reach) | (1 - q.max(axis=0) > UNSURE)
+        depth = np.where(core, CORE, UNDECIDED)
+        if self.stops_early:
+            # A cell with few legs can look sure by chance, so its neighbours must agree.
+            unsure = self._refined(chance.min(axis=0), 0.7) >= _SURE
+            depth = np.select([core, across <= _MARGIN * reach, unsure], [CORE, FLANK, UNDECIDED], DECIDED)
         self.committor = q.astype(np.float32)
-        self.zones = np.concatenate([self.zones, zones[None].astype(np.int8)])
-        residence = _residence(flows, self.frames, inside[0][fine.cells(mesh.grid.centers)])
-        self.residence = mesh.spline(mesh.smoothed(residence, 1.0), fine.grid.centers).astype(np.float32)
+        self.zones = np.concatenate([self.zones, zone_of(depth, IN_A + side)[None].astype(np.int8)])
+        residence = _residence(flows, self.frames, core[fine.cells(mesh.grid.centers)])
+        self.residence = self._refined(residence, 1.0).astype(np.float32)
 
-    def shot_value(self, cells: np.ndarray) -> np.ndarray:
-        """What a shot from each of the fine `cells` can add to the flux for its cost, if its frame has a weight of 1.
+    def zones_at(self, values: np.ndarray, labels: np.ndarray, slabs: np.ndarray | int = -1) -> np.ndarray:
+        """The zone of each frame in one of the `slabs`. A frame in a basin is decided, whatever its cell."""
+        return np.where(labels == OUTSIDE, self.zones[slabs, self.cells(values)], zone_of(DECIDED, labels))
 
-        A path with `n` frames in the core adds 1 ÷ n, and costs some frames more than `n`. Without that, a well
-        between the basins would take the shots from every faster channel.
+    def outlook(self, values: np.ndarray) -> Outlook:
+        """A path with `n` frames in the core adds 1 ÷ n to the flux, and costs some frames more than `n`.
+
+        If a shot's value did not allow for that, a well between the basins would take the shots of faster channels.
         """
-        q, n = self.committor[cells], self.residence[cells]
-        return np.sqrt(np.maximum(q * (1 - q), _LEAST_JOINING) / (n + 5)) / n
+        cells = self.cells(values)
+        order = np.argsort(self.committor[:, cells], axis=0, kind="stable")[:-3:-1]
+        (likely, doubt), n = self.committor[order, cells], self.residence[cells]
+        return Outlook(
+            order[0], order[1], doubt, np.sqrt(np.maximum(likely * doubt, LEAST_JOINING) / (n + 5)) / n
+        )
+
+    def cells(self, values: Any) -> Any:
+        """The fine cells, of NumPy or JAX `values`."""
+        return self.fine.cells(values[:, : len(self.mesh.grid.axes)])
+
+    def _refined(self, table: np.ndarray, smoothing: float) -> np.ndarray:
+        return self.mesh.spline(self.mesh.smoothed(table, smoothing), self.fine.grid.centers)
 
 
 def _residence(flows: coo_array, frames: np.ndarray, core: np.ndarray) -> np.ndarray:
     """For each cell, 1 plus the expected frames of a chain of legs that goes on while they end in `core` cells."""
     # Each cell gets one more leg, which leaves, so that none lacks data or holds a chain for ever.
     size, counts = len(frames), np.bincount(flows.row, flows.data, len(frames)) + 1
-    stays = np.append(core, [False, False])[flows.col]
+    stays = np.pad(core, (0, flows.shape[1] - size))[flows.col]
     source, target = flows.row[stays], flows.col[stays]
     onward = csc_array((flows.data[stays] / counts[source], (source, target)), shape=(size, size))
     return 1 + solver(eye_array(size) - onward)(onward.sum(axis=1) * frames / counts)

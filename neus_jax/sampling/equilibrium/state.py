@@ -6,21 +6,29 @@ import numpy as np
 
 from neus_jax.engine.base import Walkers
 from neus_jax.sampling.equilibrium.bias import Bias
+from neus_jax.sampling.equilibrium.ridges import Ridges
 from neus_jax.sampling.equilibrium.slab import Slab
 from neus_jax.sampling.method import Totals
 
-GAUGES = np.dtype(
-    [
-        ("connected", "<i8"),  # the iteration in which a walker had first crossed; 0 until then
-        ("frozen", "<i8"),  # the first iteration under a fixed bias; 0 until then
-        ("probe_frames", "<f8"),  # how long a short probe runs
-        ("score_cap", "<f8"),  # the largest weight × `Slab.shot_value` where the committor is near one half
-        ("slab_score", "<f8"),  # a running mean of the sum of an iteration's scores for shooting
-        ("toward", "<f8", (2,)),  # a running mean of the weight that the committor gives to A and to B
-        ("started", "<f8", (3,)),  # shots that stop once decided, shots that do not, and long probes
-        ("frames_run", "<f8", (3,)),  # by the same three
-    ]
-)
+
+def gauges_dtype(basins: int) -> np.dtype:
+    return np.dtype(
+        [
+            ("connected", "<i8"),  # the iteration in which a walker had first crossed; 0 until then
+            ("frozen", "<i8"),  # the first iteration under a fixed bias; 0 until then
+            ("probe_frames", "<f8"),  # how long a short probe runs
+            ("score_cap", "<f8"),  # the largest weight × `Outlook.value` where the committor is near one half
+            # For each pair of basins, a running mean of the sum of an iteration's scores for shooting.
+            ("slab_score", "<f8", (basins * (basins - 1) // 2,)),
+            (
+                "toward",
+                "<f8",
+                (basins,),
+            ),  # a running mean of the weight that the committor gives to each basin
+            ("started", "<f8", (3,)),  # shots that stop once decided, shots that do not, and long probes
+            ("frames_run", "<f8", (3,)),  # by the same three
+        ]
+    )
 
 
 @dataclass
@@ -29,7 +37,7 @@ class EquilibriumState:
 
     totals: Totals
     bias: Bias
-    slab: Slab
+    slab: Slab | Ridges
     walkers: Walkers
     """The biased walkers."""
     legs: Walkers
@@ -45,4 +53,4 @@ class EquilibriumState:
     reached: np.ndarray
     """[1, basins × K]: the strata that biased walkers have been in."""
     gauges: np.ndarray
-    """The running averages that steer the launching of probes and shots: one record of `GAUGES`."""
+    """The running averages that steer the launching of probes and shots: one record of `gauges_dtype`."""

@@ -42,7 +42,7 @@ def list_capacity(settings: SamplingSettings, scale: Scale, replicas: int) -> Ca
 class Paper(MethodFacts):
     name, title, weights = "paper", "the paper's method", "stratified"
     keys = MethodFacts.keys | {"ring", "allotment", "burn_in", "seeding", "steps_frames"}
-    few_walkers = 2
+    few_walkers, most_basins = 2, 2
     replicas_by_process = False  # so that any number of processes gives the same log
 
     def ignored_keys(self, settings: SamplingSettings, given: set[str]) -> set[str]:
