@@ -8,6 +8,7 @@ import numpy as np
 
 from neus_jax.config.builders.atoms import Atoms
 from neus_jax.config.builders.problem import Assembly, assemble, readable
+from neus_jax.config.builders.scouting import Scouting, scouting_for
 from neus_jax.config.load import Config, Source, load_config
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.regions.axis import IN_A
@@ -43,13 +44,20 @@ def check(config: Source, *, overrides: Mapping[str, Any] | None = None) -> Chec
     loaded = load_config(config, overrides)
     loaded.log_ignored()
     prepare_devices()
-    built = assemble(loaded)
+    built = None if loaded.missing else assemble(loaded)
+    scouting = scouting_for(loaded, None, built)
+    survey = list(scouting.describe()) if isinstance(scouting, Scouting) else [scouting] if scouting else []
+    if built is None:
+        assert isinstance(scouting, Scouting)
+        survey.append(f"It fills in {', '.join(f'[{table}]' for table in loaded.missing)}")
+        loaded, built = scouting.config, scouting.built
     values = zip(built.setup.system.starts, built.problem.start_values.tolist(), strict=True)
     starts = {key: dict(zip(loaded.cvs, row, strict=True)) for key, row in values}
     sections = {
         "System": _system(loaded, built),
         "CVs": _cvs(loaded, built),
-        "Strata": loaded.method.describe(built.problem, built.settings),
+        **({"Survey": survey} if survey else {}),
+        **({} if loaded.missing else {"Strata": loaded.method.describe(built.problem, built.settings)}),
         **({"Walls": _walls(loaded, built)} if built.setup.walls else {}),
         "Starts": _starts(built, starts),
         **({"Potential energy": _energies(loaded, built)} if None not in built.energies else {}),
@@ -120,10 +128,9 @@ def _atom(atoms: Atoms, index: int) -> str:
 def _starts(built: Assembly, starts: dict[str, dict[str, float]]) -> Iterator[str]:
     places = {label: f"in basin {name}" for label, name in enumerate(built.problem.basins.names, IN_A)}
     for (key, named), values in zip(starts.items(), built.problem.start_values, strict=True):
-        place = places.get(
-            int(built.problem.basins.label(values)), "outside both basins, so run until it enters one"
-        )
-        yield f"{key}: {', '.join(f'{cv} = {x:.4g}' for cv, x in named.items())}: {place}"
+        outside = f"outside {'both' if len(places) == 2 else 'the'} basins, so run until it enters one"
+        place = f": {places.get(int(built.problem.basins.label(values)), outside)}" * bool(places)
+        yield f"{key}: {', '.join(f'{cv} = {x:.4g}' for cv, x in named.items())}{place}"
 
 
 def _energies(config: Config, built: Assembly) -> Iterator[str]:

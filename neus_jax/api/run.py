@@ -1,7 +1,8 @@
 """`run`: start or resume a run, then analyse it."""
 
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, overload
@@ -11,7 +12,11 @@ from neus_jax.analysis.results import Results
 from neus_jax.api.analyze import analyze as analyze_run
 from neus_jax.config import snapshot
 from neus_jax.config.builders.problem import Assembly, assemble, run_info
-from neus_jax.config.load import Config, Source, load_config
+from neus_jax.config.builders.scouting import Scouting, scouting_for
+from neus_jax.config.builders.survey import surveyed
+from neus_jax.config.found import write_found
+from neus_jax.config.load import Config, Source, as_surveyed, completed, load_config, log
+from neus_jax.config.schema.analysis import stored_options
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.engine.hosts import exit_alone, is_primary, join_hosts, on_any_host, watching_hosts
 from neus_jax.errors import RunError
@@ -20,7 +25,8 @@ from neus_jax.sampling.loop import Hooks, sample
 from neus_jax.storage.directory import has_started, is_claimed, require_ours, writing
 from neus_jax.storage.info import write_info, write_step
 from neus_jax.storage.log import SegmentLog
-from neus_jax.storage.progress import Progress
+from neus_jax.storage.progress import Progress, write_progress
+from neus_jax.storage.survey import Survey, read_survey, write_survey
 
 
 @overload
@@ -67,7 +73,7 @@ def run(  # type: ignore[misc]  # `options` stands for the keywords below
                 return reached
             if is_primary():
                 return analyze_run(folder, report=report)
-            return analyze_log(SegmentLog(folder), loaded.analysis.options())
+            return analyze_log(SegmentLog(folder), stored_options(folder))
     except Abandoned as error:
         if joins:
             exit_alone(error)
@@ -82,7 +88,7 @@ def _sample(
     progress: Callable[[Progress], None],
 ) -> Progress:
     """Sample until `[stop]` is met. The folder stays locked until `stack` closes."""
-    built = _prepare(config, folder, stack)
+    config, built = _prepare(config, folder, stack, progress)
     problem, step = built.with_step(folder)
     if is_primary():
         write_step(folder, step)
@@ -101,28 +107,61 @@ def _sample(
     return reached
 
 
-def _prepare(config: Config, folder: Path, stack: ExitStack) -> Assembly:
-    """Build the problem, and have the primary process lock the folder and store the config in it.
+def _prepare(
+    config: Config, folder: Path, stack: ExitStack, progress: Callable[[Progress], None]
+) -> tuple[Config, Assembly]:
+    """Survey and build the problem, and have the primary process lock the folder and store the config in it.
 
-    A new folder is made only once the config has proved usable.
+    A new folder is made only once the config has proved usable, as far as that shows before a survey.
     """
-    try:
+    with _in_all_processes():
         resuming = is_primary() and is_claimed(folder)
         if resuming:
             stack.enter_context(writing(folder))
         snapshot.require_unchanged(config, folder)
-        built = assemble(config, folder)
+        built = None if config.missing else assemble(config, folder)
+        survey = read_survey(folder) if has_started(folder) else None
+        scouting = None if survey and survey.steps else scouting_for(config, folder, built)
+        if is_primary() and not resuming:
+            stack.enter_context(writing(folder))
+            if has_started(folder):  # by another process, while this one was building
+                config, built, survey, scouting = as_surveyed(config, folder), None, read_survey(folder), None
+    if isinstance(scouting, Scouting):
+        survey = surveyed(config, scouting, folder, partial(_watch_survey, folder, progress), _tell)
+        on_any_host([False])  # the primary has written the structures
+    elif not (survey and survey.steps):
+        survey = Survey(notes=[f"{scouting}."]) if scouting else None
+    with _in_all_processes():
+        is_new, before = not has_started(folder), config
+        config = completed(config, survey.additions if survey else {}, folder) if is_new else config
+        built = built if built and config is before else assemble(config, folder)
         if is_primary():
-            if not resuming:
-                stack.enter_context(writing(folder))
-                if has_started(folder):  # by another process, while this one was building
-                    built = assemble(config, folder)
+            write_survey(folder, survey)
             snapshot.store(config, folder, built.setup.system.molecule, built.fingerprints)
-            if not has_started(folder):
-                write_info(folder, run_info(config, built))
+            if is_new:
+                write_found(folder, survey)
+                write_info(folder, run_info(config, built, survey.added_strata if survey else ()))
+    return config, built
+
+
+@contextmanager
+def _in_all_processes() -> Iterator[None]:
+    """If the block fails in one process of the run, it fails in all."""
+    try:
+        yield
     except Exception:
         on_any_host([True])
         raise
     if on_any_host([False])[0]:
         raise RunError("another process of the run could not start; see its message.")
-    return built
+
+
+def _watch_survey(folder: Path, progress: Callable[[Progress], None], activity: str, steps: int) -> None:
+    if is_primary():
+        write_progress(folder, reached := Progress(activity=f"surveying: {activity}, {steps:,} steps so far"))
+        progress(reached)
+
+
+def _tell(finding: str) -> None:
+    if is_primary():
+        log.info(finding)

@@ -16,6 +16,7 @@ from neus_jax.config.code import Code
 from neus_jax.config.document import (
     INLINE_FILE,
     Document,
+    fold,
     inline_structure,
     lookup,
     map_values,
@@ -25,7 +26,15 @@ from neus_jax.config.document import (
 from neus_jax.config.regions import check_basins, check_units, check_walls, make_strata
 from neus_jax.config.schema import values as v
 from neus_jax.config.schema.analysis import AnalysisTable
-from neus_jax.config.schema.regions import CV_NAMES, VORONOI, BasinsTable, CVTable, GridOrVoronoi, WallTable
+from neus_jax.config.schema.regions import (
+    CV_NAMES,
+    VORONOI,
+    BasinsTable,
+    CVTable,
+    GridOrVoronoi,
+    StrataTable,
+    WallTable,
+)
 from neus_jax.config.schema.simulation import DynamicsTable, SamplingTable, StopTable, SystemTable
 from neus_jax.config.schema.table import Fault, Table, parse
 from neus_jax.errors import InputError
@@ -33,20 +42,32 @@ from neus_jax.numerics.constants import BOLTZMANN
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.strata import Strata
 from neus_jax.sampling.facts import MethodFacts
-from neus_jax.sampling.methods import DEFAULT, METHODS, OLDEST, THOROUGH
+from neus_jax.sampling.methods import DEFAULT, EXPLORING, METHODS, OLDEST, THOROUGH
 from neus_jax.sampling.settings import SamplingSettings
 from neus_jax.storage.directory import has_started
 from neus_jax.storage.inputs import CONFIG_FILE, Finder, digest, included_from_outside, read_manifest
+from neus_jax.storage.survey import read_survey
 
 Source = str | PathLike[str] | Mapping[str, Any]
 """The path of a TOML file, or its tables as a dict, in which functions may stand for "file.py:name"."""
 
 FILE = "file "
 """The prefix of the value that stands for a file's content in `Config.fixed`."""
-_MAY_CHANGE = ("stop", "analysis", "sampling.checkpoint_seconds", "system.include_dir", "system.platform")
-_ONLY_SAMPLING = re.compile(
-    r"seed|strata|sampling|cvs$|system.(engine|minimize)|dynamics.(kernel|frame)|basins.*start"
+_MAY_CHANGE = (
+    "stop",
+    "analysis",
+    "sampling.checkpoint_seconds",
+    "sampling.survey",
+    "system.include_dir",
+    "system.platform",
 )
+_ONLY_SAMPLING = re.compile(
+    r"seed|strata|sampling|cvs$|system.(engine|minimize)|dynamics.(kernel|frame)|basins.*start|system.start"
+)
+_MAY_BE_FOUND = ("cvs", "strata", "basins")
+_NAMING_CVS = ("strata", "basins", "walls", "analysis")
+Additions = Mapping[str, Mapping[str, Any]]
+"""Entries for some of a config's tables, which it takes unless it has its own."""
 
 log = logging.getLogger("neus_jax")
 
@@ -87,10 +108,10 @@ class Config(Sourced):
     seed: v.Index = 0
     system: SystemTable
     dynamics: DynamicsTable = Field(default_factory=DynamicsTable.model_construct)
-    cvs: Annotated[dict[str, CVTable], Field(min_length=1), CV_NAMES]
-    basins: BasinsTable
+    cvs: Annotated[dict[str, CVTable], Field(min_length=1), CV_NAMES] = {}
+    basins: BasinsTable = {}
     walls: dict[v.CVName, WallTable] = {}
-    strata: GridOrVoronoi
+    strata: GridOrVoronoi = Field(default_factory=StrataTable.model_construct)
     sampling: SamplingTable = Field(default_factory=SamplingTable.model_construct)
     stop: StopTable
     analysis: AnalysisTable = Field(default_factory=AnalysisTable)
@@ -100,10 +121,27 @@ class Config(Sourced):
         return self.system.structure is not None
 
     @property
+    def missing(self) -> list[str]:
+        """The tables that the survey must fill in before the config can be run."""
+        return [table for table in _MAY_BE_FOUND if table not in self.model_fields_set]
+
+    @property
+    def starts(self) -> dict[str, Any]:
+        """The starts that are given, as they were written, by their keys."""
+        given = {f"basins.{name}.start": basin.start for name, basin in self.basins.items()}
+        return {
+            key: start
+            for key, start in (given | {"system.start": self.system.start}).items()
+            if start is not None
+        }
+
+    @property
     def method(self) -> MethodFacts:
         """The method that is named, or else the first that reads all the given keys of `[sampling]`."""
         if self.sampling.method:
             return METHODS[self.sampling.method]
+        if self.missing:
+            return EXPLORING
         return next(
             (each for each in METHODS.values() if self.sampling.model_fields_set <= each.keys), DEFAULT
         )
@@ -111,6 +149,8 @@ class Config(Sourced):
     @property
     def strata_keys(self) -> dict[str, Axis]:
         """The dotted keys that `[strata]` sets, each with a CV that it applies to."""
+        if not self.strata.names:
+            return {}
         tables: dict[str, Any] = self.strata.grid or {VORONOI: self.strata.voronoi}
         axes = self.axes | {VORONOI: self.axes[self.strata.names[0]]}
         return {f"strata.{name}.{key}": axes[name] for name, table in tables.items() for key in table.given()}
@@ -261,6 +301,16 @@ class Config(Sourced):
         return self
 
     @model_validator(mode="after")
+    def _the_rest_can_be_found(self) -> Self:
+        if not self.cvs and not self.is_molecule:
+            raise Fault("cvs", "is missing; a model needs its CVs, like x = { position = 0 }")
+        if self.missing and self.sampling.survey is False:
+            raise Fault(
+                "sampling.survey", f"is needed to find [{self.missing[0]}]; add that table, or remove the key"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _frames_and_regions_fit(self) -> Self:
         self.dynamics.require_whole_steps(" ps" if self.is_molecule else "")
         for name, cv in self.cvs.items():
@@ -309,19 +359,61 @@ def _plain(value: Any) -> Any:
 def load_config(
     source: Source, overrides: Mapping[str, Any] | None = None, run: Path | None = None
 ) -> Config:
-    """A checked config. Files that no longer exist are taken from the copies in `run`."""
+    """A checked config. A `run` that has begun supplies what its survey added, and copies of files that are gone."""
     origin = read_origin(source, overrides, run)
-    is_molecule = SystemTable.names_a_molecule(lookup(origin.document, "system"))
-    config = parse(Config, origin.document, origin.context(is_molecule))
+    return _checked(_added_to(origin, _additions_of(run), run), run, [])
+
+
+def completed(config: Config, additions: Additions, run: Path | None) -> Config:
+    """The config with these additions, whose files lie in `run`. The two share their warnings."""
+    if not any(additions.values()):
+        return config
+    found = _checked(_added_to(config.origin, additions, run), run, config._warnings)
+    return found.model_copy(update={"seed": config.seed})
+
+
+def as_surveyed(config: Config, run: Path) -> Config:
+    """The config with what the survey of `run` added to it."""
+    return completed(config, _additions_of(run), run)
+
+
+def _additions_of(run: Path | None) -> Additions:
+    survey = read_survey(run) if run and has_started(run) else None
+    return survey.additions if survey else {}
+
+
+def _added_to(origin: Origin, additions: Additions, run: Path | None) -> Origin:
+    def located(entry: Any) -> Any:
+        start = lookup(entry, "start")
+        return entry | {"start": str(run.absolute() / start)} if run and isinstance(start, str) else entry
+
+    entries = {
+        f"{table}.{name}": located(entry)
+        for table, added in additions.items()
+        for name, entry in added.items()
+        if lookup(lookup(origin.document, table), name) is None
+    }
+    return origin._replace(document=with_overrides(origin.document, entries)) if entries else origin
+
+
+def _checked(origin: Origin, run: Path | None, warnings: list[str]) -> Config:
+    document = origin.document
+    if (
+        lookup(document, "cvs") is None
+    ):  # the names of a molecule's torsions are known only once it has been read
+        document = {key: table for key, table in document.items() if fold(key) not in _NAMING_CVS}
+    config = parse(Config, document, origin.context(SystemTable.names_a_molecule(lookup(document, "system"))))
     config = _with_frame(_with_method(config, run))
-    config._origin = origin
+    config._origin, config._warnings = origin, warnings
     axes = config.axes
     for warning in check_units(config.basins, config.strata, axes, config.walls):
         config.warn(warning)
     check_basins(config.basins, axes, config.independent_cvs)
     check_walls(config.walls, config.basins, axes)
-    stratified = config.built_strata.names
-    config.analysis.options().check(tuple(axes.values()), stratified, config.dynamics.frame_time)
+    if config.strata.names:
+        config.analysis.options().check(
+            tuple(axes.values()), config.built_strata.names, config.dynamics.frame_time
+        )
     return config
 
 

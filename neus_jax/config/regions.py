@@ -21,6 +21,7 @@ from neus_jax.regions.strata import (
 )
 from neus_jax.sampling.facts import MethodFacts
 from neus_jax.sampling.methods import DEFAULT
+from neus_jax.storage.info import ENSEMBLES
 
 MAX_STRATA = 2500
 _AUTO_COUNTS = {1: 24, 2: 12, 3: 5}
@@ -125,6 +126,8 @@ def _automatic(axis: Axis, table: WindowsTable, spans: Spans, cvs: int, method: 
     bounded = table.range or axis.period or axis.name in spans
     if bounded and cvs in _AUTO_COUNTS:
         return table.model_copy(update={"count": _AUTO_COUNTS[cvs]})
+    if bounded and method.needs_range and not ENSEMBLES[method.weights].per_stratum:
+        return WindowsTable.model_construct(centers=[0.0] if axis.period else list(_span(axis, table, spans)))
     if method.needs_range:
         cause = f"{cvs} CVs are stratified" if bounded else f"{axis.name} is unbounded"
         raise InputError(

@@ -135,7 +135,7 @@ class Basins:
 
     def label(self, values: Any) -> Any:
         """The label of the first basin that holds the values, or `OUTSIDE`, as int8."""
-        label: Any = OUTSIDE
+        label = values.__array_namespace__().full(values.shape[:-1], OUTSIDE, dtype=np.int8)
         for own, inside in reversed(list(enumerate(self.membership(values), IN_A))):
             label = values.__array_namespace__().where(inside, own, label)
         return label.astype(np.int8)

@@ -25,8 +25,13 @@ class Well(NamedTuple):
     """The top of the barrier to the next well up. The last well of a CV that is not periodic ends with the profile."""
 
 
-def find_wells(axis: Axis, edges: np.ndarray, free_energy: np.ndarray, least_barrier: float) -> list[Well]:
-    """The wells, in ascending order, of a profile on even cells. It is infinite in cells that were never reached."""
+def find_wells(
+    axis: Axis, edges: np.ndarray, free_energy: np.ndarray, least_barrier: float, highest: float = np.inf
+) -> list[Well]:
+    """The wells, in ascending order, of a profile on even cells. It is infinite in cells that were never reached.
+
+    A well counts if it has the `least_barrier`, and lies no more than `highest` above the deepest.
+    """
     from scipy.signal import find_peaks  # slow to import
 
     reached = np.isfinite(free_energy)
@@ -37,7 +42,7 @@ def find_wells(axis: Axis, edges: np.ndarray, free_energy: np.ndarray, least_bar
     places = edges[0] + (shift + np.arange(len(heights)) + 0.5) * (width := edges[1] - edges[0])
     fenced = np.pad(heights, 1, constant_values=heights.max() + least_barrier)
     fenced += 1e-9 * np.arange(len(fenced))  # of two equal minima, one must be the deeper
-    peaks, found = find_peaks(-fenced, prominence=least_barrier * (1 - 1e-6))
+    peaks, found = find_peaks(-fenced, height=-highest, prominence=least_barrier * (1 - 1e-6))
     bottoms = peaks - 1
     tops = [
         low + int(np.median(np.flatnonzero(heights[low:high] == heights[low:high].max())))

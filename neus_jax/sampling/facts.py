@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from neus_jax.regions.mesh import Meshes
     from neus_jax.sampling.method import Method
 
-COMMON_KEYS = frozenset({"method", "walkers", "replicas", "keep_positions", "checkpoint_seconds"})
+COMMON_KEYS = frozenset({"method", "walkers", "replicas", "keep_positions", "checkpoint_seconds", "survey"})
 """The keys of `[sampling]` that every method reads."""
 
 
@@ -67,6 +67,10 @@ class MethodFacts(ABC):
     keeps_paths = False
     """Whether it picks out a molecule's positions along reactive paths while it runs."""
     most_basins = MOST_BASINS
+    most_added_cvs = 3
+    """The survey may add so many slow CVs to a config's own `[strata]`."""
+    needs_every_well = False
+    """Whether a long-lived well outside the basins stalls it, so that the survey should make that a basin too."""
     needs_range = True
     """Whether `[strata]` must give the range of an unbounded CV."""
     needs_equilibrium = False

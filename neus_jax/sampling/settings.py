@@ -22,6 +22,7 @@ class SamplingSettings:
     keep_paths: bool = False
     """Whether a share of `keep_positions` goes to reactive paths. The method decides this, and no key does."""
     checkpoint_seconds: float = 60.0
+    survey: bool = True
 
 
 @dataclass(frozen=True)

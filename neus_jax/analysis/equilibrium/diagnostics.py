@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_flow
 from scipy.stats import rankdata
 
 from neus_jax.analysis.diagnostics import add_cv, run_longer, shorter_frame
@@ -16,6 +18,9 @@ from neus_jax.analysis.results import ARROWS, DIRECTIONS
 from neus_jax.analysis.spreading import SAMPLE_FRAMES, Moves, Spreading, Visits, find_spreading
 from neus_jax.analysis.weights.intervals import differ, effective_number, noise, ratio
 from neus_jax.numerics.batches import joined
+from neus_jax.regions.axis import OUTSIDE
+from neus_jax.regions.grid import displacements
+from neus_jax.sampling.equilibrium.bias import HEADROOM, MOST_DEPTH
 from neus_jax.storage.log import BIASED, FLANK, PROBE, zone_depth
 
 DRIFT = 1.15
@@ -28,21 +33,22 @@ MOST_SINGLE, MOST_JUMPING, MIN_JUMPS = 0.5, 0.03, 3
 """At most these shares of the flux may have a single frame in the slab, and none. For Gaussian moves, if half of the
 paths have one frame there then 2.5% have none."""
 COMMITTOR_GAP = 0.05
+MOST_STEP_ERROR = 0.04
+"""The time step may shift the rates by this share. The intervals do not allow for it."""
 
 
 def findings(window: Window) -> list[Finding]:
-    samples, longer = window.samples, run_longer(window.info)
-    if samples.frozen >= window.stop:
-        ab, ba = window.crossings
-        warning = (
-            f"The biased walkers have not gone back and forth: the {samples.walks.weight.shape[1]} of them have "
-            f"crossed {ab:,} times from A to B and {ba:,} times back, so the bias is still being learned and there is "
-            f"no rate. {longer}. If that does not help, a slow coordinate is missing from [strata]."
-        )
-        return [Finding(warning, window.why_missing)]
-    found = [*_round_trips(window), *_few_reactive(window), *_memory(window)]
+    if window.samples.frozen >= window.stop:
+        return [_still_learning(window)]
+    found = [
+        *_long_step(window),
+        *_round_trips(window),
+        *_unfinished(window),
+        *_few_reactive(window),
+        *_memory(window),
+    ]
     if not window.why_missing:
-        found += [*_halves(window), *_jumps(window), *_unfinished(window), *_poor_committor(window)]
+        found += [*_halves(window), *_jumps(window), *_poor_committor(window)]
     return found
 
 
@@ -72,14 +78,56 @@ def _missing_cv(window: Window, suspect: str | None = None) -> str:
     return f"This is a sign of a slow coordinate that is not stratified{named}: {add_cv(window.info)}"
 
 
+def _still_learning(window: Window) -> Finding:
+    samples, info = window.samples, window.info
+    exits = samples.walks.crossings[: window.stop].sum(axis=(0, 1, 3))
+    left = ", ".join(f"{name} {count:,} times" for name, count in zip(info.basins, exits, strict=True))
+    remedy = f"{run_longer(info)}. If that does not help, a slow coordinate is missing from [strata]."
+    # Only walkers at the brim of the bias, where it is 0, have weights that span its whole height.
+    log_weights = samples.log.read(max(window.stop - 8, 0), window.stop).frames["log_weight"]
+    if not exits.all() and np.ptp(log_weights) > MOST_DEPTH - 2 * HEADROOM:
+        remedy = (
+            f"The bias has reached its ceiling of {MOST_DEPTH:.0f} kT, so a longer run will not help. Either the "
+            "barrier is higher than that, or the stratified CVs miss it and only distort the system. Add a CV that the "
+            "transition needs to [strata], or raise the temperature."
+        )
+    warning = (
+        f"The biased walkers have not gone back and forth: the {samples.walks.weight.shape[1]} of them have left "
+        f"{left}, so the bias is still being learned and there is no rate. {remedy}"
+    )
+    return Finding(warning, window.why_missing)
+
+
+def _long_step(window: Window) -> Iterator[Finding]:
+    if (error := window.info.step_error) > MOST_STEP_ERROR:
+        step = window.info.frame_time / window.info.steps_per_frame
+        warning = (
+            f"The time step is too long for this method: with dynamics.timestep = {step:g} the integrator departs from "
+            f"the Boltzmann distribution, which may shift the rates by {error:.0%}. Start a new run with at most "
+            f'{step * (MOST_STEP_ERROR / error / 2) ** 0.5:.2g}, or with sampling.method = "guided".'
+        )
+        yield Finding(warning, "the time step is too long")
+
+
 def _round_trips(window: Window) -> Iterator[Finding]:
-    """Walkers that have not forgotten their common start share an error, which no comparison of them shows."""
+    """Walkers that have not forgotten their common start share an error, which no comparison of them shows.
+
+    Among many basins, the trips that count are those over the weakest link between any two that have been reached.
+    """
     crossings = window.samples.walks.crossings[window.first : window.stop]
-    if (trips := crossings.sum(axis=(0, 1, 3)).min()) < (walkers := crossings.shape[1]):
+    counts, walkers, names = crossings.sum(axis=(0, 1)), crossings.shape[1], list(window.info.basins)
+    reached = np.flatnonzero(counts.any(axis=0) | counts.any(axis=1)).tolist()
+    first, *others = reached if len(reached) > 1 else [0, 1]
+    graph = csr_array(counts.astype(np.int32))
+    trips, other = min(
+        (min(maximum_flow(graph, *way).flow_value for way in ((first, each), (each, first))), each)
+        for each in others
+    )
+    if trips < (needed := 2 * walkers // len(names)):
         warning = (
             f"The biased walkers have hardly gone back and forth: the {walkers} of them made {trips:,} round trips "
-            f"between A and B after the burn-in, and need one each. {run_longer(window.info)}. If that "
-            "does not help, a slow coordinate is missing from [strata]."
+            f"between {names[first]} and {names[other]} after the burn-in, and need {needed}. "
+            f"{run_longer(window.info)}. If that does not help, a slow coordinate is missing from [strata]."
         )
         yield Finding(warning, "the biased walkers made too few round trips")
 
@@ -93,12 +141,12 @@ def _few_reactive(window: Window) -> Iterator[Finding]:
     doubt = few if count < MIN_REACTIVE else None
     if expected >= MIN_REACTIVE and reactive < MIN_REACTIVE_SHARE * expected:
         warning = (
-            f"Few shots are reactive: {reactive:,} of {used.sum():,} join A and B, where {expected:,.0f} would if the "
-            f"stratified CVs decided the outcome. {_missing_cv(window)}. `neus fit` can help to find it."
+            f"Few shots are reactive: {reactive:,} of {used.sum():,} join two basins, where {expected:,.0f} would "
+            f"if the stratified CVs decided the outcome. {_missing_cv(window)}. `neus fit` can help to find it."
         )
         yield Finding(warning, doubt)
     elif doubt:
-        warning = f"Few shots are reactive: {reactive:,} of {used.sum():,} join A and B, and they count as {count:.0f}."
+        warning = f"Few shots are reactive: {reactive:,} of {used.sum():,} join two basins, and count as {count:.0f}."
         yield Finding(f"{warning} {run_longer(window.info)}.", doubt)
 
 
@@ -170,13 +218,32 @@ def _jumps(window: Window) -> Iterator[Finding]:
 
 
 def _unfinished(window: Window) -> Iterator[Finding]:
-    if (stop := min(window.whole[1], window.long[1])) - window.first < (window.stop - window.first) / 4:
+    stop = min(window.decided[1], window.whole[1], window.long[1])
+    if stop - window.first < (window.stop - window.first) / 4:
         warning = (
             f"Shots take long to reach a basin: one from iteration {stop} of {window.stop} is still under "
-            f"way, and later ones cannot count until it arrives. {run_longer(window.info)}, or start a "
-            "new run in which any long-lived state between the basins is part of one of them."
+            f"way, and later ones cannot count until it arrives. They linger in a state that is no basin, so name "
+            f"it in a new run: [basins.C] with range = {{ {_lingering(window)} }}. {run_longer(window.info)} if it is none."
         )
         yield Finding(warning, "too few shots have reached a basin")
+
+
+def _lingering(window: Window) -> str:
+    """The ranges of the stratified CVs around the place where most of the longest legs have got to."""
+    samples, legs = window.samples, window.samples.legs
+    frames = np.bincount(samples.pieces[:, 0], samples.pieces[:, 2]) * (legs.end["label"] == OUTSIDE)
+    longest = np.argsort(-frames)[: min(np.count_nonzero(frames > frames.max() / 10), 200) or 1]
+    axes = tuple(samples.extent.axes[name] for name in window.info.stratified)
+    ends = legs.end["cvs"][longest][:, samples.extent.columns(axes)]
+    reach = np.array([np.ptp(samples.extent.edges(axis.name, 1)) for axis in axes]) / 10
+    near = [(np.abs(displacements(axes, end, ends)) <= reach).all(axis=1) for end in ends]
+    best = int(np.argmax(np.sum(near, axis=1)))
+    offsets = displacements(axes, ends[best], ends[near[best]])
+    middle, half = ends[best] + offsets.mean(axis=0), np.maximum(1.5 * offsets.std(axis=0), reach / 4)
+    ranges = zip(axes, middle - half, middle + half, strict=True)
+    return ", ".join(
+        f"{axis.name} = [{axis.wrap(low):.3g}, {axis.wrap(high):.3g}]" for axis, low, high in ranges
+    )
 
 
 def _poor_committor(window: Window) -> Iterator[Finding]:

@@ -20,7 +20,7 @@ import numpy as np
 
 from neus_jax.config.builders.starts import Started, start_system
 from neus_jax.config.code import Code, blaming
-from neus_jax.config.load import Config, log
+from neus_jax.config.load import Config, as_surveyed, log
 from neus_jax.config.snapshot import require_unchanged
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.errors import InputError
@@ -206,9 +206,9 @@ def require_resumable(config: Config, runs: Mapping[int, Path]) -> None:
     """Refuse a config that one of a sweep's runs, by seed, was not started with."""
     begun = {seed: run for seed, run in runs.items() if has_started(run)}
     for seed, run in begun.items():
-        require_unchanged(config.model_copy(update={"seed": seed}), run)
+        require_unchanged(as_surveyed(config.model_copy(update={"seed": seed}), run), run)
     if begun and config.functions:
         prepare_devices()
-        probes = probes_of(config.functions, start_system(config, next(iter(begun.values()))))
         for run in begun.values():
-            checked_fingerprints(probes, run)
+            own = as_surveyed(config, run)  # the probes lie around the starts, which a survey may add to
+            checked_fingerprints(probes_of(own.functions, start_system(own, run)), run)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.metadata import version
@@ -32,7 +32,7 @@ from neus_jax.sampling.methods import DEFAULT, METHODS
 from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.sizes import Sizes, default_replicas, estimate_sizes
 from neus_jax.storage.directory import has_started
-from neus_jax.storage.info import ENSEMBLES, FORMAT, RunInfo, Step, read_info, read_step
+from neus_jax.storage.info import ENSEMBLES, RunInfo, Step, read_info, read_step
 from neus_jax.storage.inputs import Fingerprints
 from neus_jax.storage.positions import record_bytes
 
@@ -68,13 +68,16 @@ class Assembly:
 
 
 def assemble(config: Config, run: Path | None = None) -> Assembly:
-    """For a `run` that has begun, this takes its molecule, and refuses functions that have changed."""
+    """For a `run` that has begun, this takes its molecule, and refuses functions that have changed.
+
+    A config that still lacks its strata or its basins gives a problem without them, which only a survey can run.
+    """
     strata, stop, steps = (
         config.built_strata,
         StopRule(**config.stop.given()),
         config.dynamics.steps_per_frame,
     )
-    scale = Scale(strata.count, len(strata.names), len(config.cvs), len(config.basins), steps)
+    scale = Scale(strata.count, len(strata.names), len(config.cvs), max(len(config.basins), 2), steps)
     _require_fit(
         config, SamplingSettings(**config.sampling.given()), stop, scale
     )  # before a force field is read
@@ -86,31 +89,34 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
     _check_starts(config, started)
     walls = make_walls(config.walls, started, config.warn)
     setup = Setup(system, cvs, started.by_cv, walls, _engine_options(config, started), config.warn)
-    starts = np.stack(list(system.starts.values()))
+    regions, starts = (started.cvs, started.basins, strata), np.stack(list(system.starts.values()))
     problem = Problem(
-        engine,
-        engine.dynamics(setup),
-        started.cvs,
-        started.basins,
-        strata,
-        starts,
-        started.values,
-        begun.format if begun else FORMAT,
+        engine, engine.dynamics(setup), *regions, starts, started.values, begun.format if begun else FORMAT
     )
     _warn_of_surroundings(config, started, setup)
-    if config.analysis.binding:
+    if config.analysis.binding and config.basins:
         require_pair(config, system.molecule)
     fingerprints = checked_fingerprints(probes_of(config.functions, started), run) if run else {}
     energies, irreversible = start_energies(system, config.warn), why_irreversible(system, cvs)
     require_suitable(config.method, problem, system, cvs, irreversible)
-    _warn_of_short_bias(config, problem, setup)
     step_error = 0.0
-    if config.method.needs_equilibrium and problem.format >= 4:
+    if not config.missing:
+        _warn_of_short_bias(config, problem, setup)
+    if config.method.needs_equilibrium and problem.format >= 4 and not config.missing:
         step_error, correction = engine.step_effect(setup, strata.names)
         problem = replace(problem, step_correction=correction)
     return Assembly(
         problem, settings, stop, setup, energies, sizes, not irreversible, fingerprints, step_error
     )
+
+
+def _require_bias(config: Config, started: Started) -> None:
+    if config.method.needs_equilibrium and not started.engine.takes_bias:
+        able = " or ".join(each.title for each in ENGINES.values() if each.takes_bias)
+        raise InputError(
+            f'sampling.method: "{config.method.name}" needs the {able} engine for its bias, and '
+            f'{_engine_in_use(started)}; use "{DEFAULT.name}".'
+        )
 
 
 def build_problem(config: Config, run: Path | None = None) -> Problem:
@@ -122,12 +128,7 @@ def _settings(
 ) -> SamplingSettings:
     """The `[sampling]` table, completed with the defaults of the method, the engine and the system."""
     method, engine, system = config.method, started.engine, started.system
-    if method.needs_equilibrium and not engine.takes_bias:
-        able = " or ".join(each.title for each in ENGINES.values() if each.takes_bias)
-        raise InputError(
-            f'sampling.method: "{method.name}" needs the {able} engine for its bias, and {_engine_in_use(started)}; '
-            f'use "{DEFAULT.name}".'
-        )
+    _require_bias(config, started)
     defaults: dict[str, Any] = {"checkpoint_seconds": engine.checkpoint_seconds}
     if method.few_walkers and not engine.batched:
         defaults["walkers"] = method.few_walkers
@@ -203,7 +204,7 @@ def _warn_of_short_bias(config: Config, problem: Problem, setup: Setup) -> None:
                 )
 
 
-def run_info(config: Config, built: Assembly) -> RunInfo:
+def run_info(config: Config, built: Assembly, added_strata: Sequence[str] = ()) -> RunInfo:
     problem, system, replicas = built.problem, built.setup.system, built.settings.replicas or 1
     packages = ["neus-jax", "jax", "jax-md", "numpy", *(["openmm"] if system.molecule else [])]
     return RunInfo(
@@ -225,6 +226,7 @@ def run_info(config: Config, built: Assembly) -> RunInfo:
         walkers=built.settings.walkers,
         reversible=built.reversible,
         kT=config.kT or None,
+        added_strata=tuple(added_strata),
         step_error=built.step_error,
     )
 
@@ -250,7 +252,7 @@ def _check_starts(config: Config, started: Started) -> None:
         key.startswith("basins.") for key in config.functions
     ):  # other shapes were compared exactly, on loading
         probes = np.concatenate([probes, *_scattered(config, probes)])
-    for held, values in zip(np.transpose(basins.membership(probes)), probes, strict=True):
+    for held, values in zip(np.reshape(basins.membership(probes), (-1, len(probes))).T, probes, strict=True):
         if held.sum() > 1:
             first, second = np.compress(held, basins.names)[:2]
             place = ", ".join(
@@ -260,7 +262,12 @@ def _check_starts(config: Config, started: Started) -> None:
                 f"basins.{first} and basins.{second} overlap: both hold {place}; make them smaller or move them apart."
             )
     for key, label in zip(started.system.given, basins.label(started.values), strict=True):
-        if label and ".start" in key and (found := basins.names[label - IN_A]) != key.split(".")[1]:
+        if (
+            label
+            and key.startswith("basins.")
+            and ".start" in key
+            and (found := basins.names[label - IN_A]) != key.split(".")[1]
+        ):
             config.warn(
                 f"{key} lies in basin {found}; check that the basins or their starts are not swapped."
             )

@@ -16,6 +16,7 @@ from neus_jax.systems.system import System
 
 _LINES, _POINTS = 16, 64
 """A CV's gradient is integrated along so many random lines from the starts, with so many points on each."""
+_OTHER = f'use NEUS, sampling.method = "{DEFAULT.name}"'
 
 
 def why_irreversible(system: System, cvs: Mapping[str, BuiltCV]) -> str | None:
@@ -44,24 +45,21 @@ def require_suitable(
     irreversible: str | None,
 ) -> None:
     """Refuse what the method would get wrong with no sign of it."""
-    named, other = (
-        f'sampling.method: "{method.name}"',
-        f'use NEUS, sampling.method = "{DEFAULT.name}"',
-    )
+    named = f'sampling.method: "{method.name}"'
     if len(problem.basins) > method.most_basins:
         raise InputError(
             f"{named} takes {method.most_basins} basins, and [basins] has {len(problem.basins)}; join some with "
-            f"`union`, or {other}."
+            f"`union`, or {_OTHER}."
         )
     if not method.needs_equilibrium:
         return
     if irreversible:
-        raise InputError(f"{named} needs reversible dynamics, and {irreversible}; {other}.")
+        raise InputError(f"{named} needs reversible dynamics, and {irreversible}; {_OTHER}.")
     for name in problem.strata.names:
         if cvs[name].kind == "function" and not has_true_gradient(cvs[name].cv, system):
             raise InputError(
                 f"{named} pushes along the gradient of cvs.{name}, which does not account for its changes, as with "
-                f"rounding, a table or stop_gradient; make it smooth, or {other}."
+                f"rounding, a table or stop_gradient; make it smooth, or {_OTHER}."
             )
 
 

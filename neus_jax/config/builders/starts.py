@@ -41,7 +41,8 @@ class Started:
     def inside(self) -> bool:
         """Whether each start lies in the basin that it was given for."""
         held = dict(zip(self.basins.names, self.basins.membership(self.values), strict=True))
-        return all(held[key.split(".")[1]][row] for row, key in enumerate(self.system.given))
+        places = enumerate(key.split(".") for key in self.system.given)
+        return all(held[name][row] for row, (table, name, *_) in places if table == "basins")
 
     @property
     def by_cv(self) -> dict[str, np.ndarray]:
@@ -74,7 +75,7 @@ def _conditions(config: Config) -> Conditions:
 
 
 def _structures(config: Config, molecule: Molecule) -> Starts:
-    starts = {}
+    starts = {} if config.basins else {"system.structure": molecule.start}
     for name, basin in config.basins.items():
         if basin.start is None:
             starts["system.structure"] = molecule.start
@@ -135,11 +136,9 @@ def _values(cvs: CVs, batch: np.ndarray) -> np.ndarray:
 def _arrays(config: Config) -> Starts:
     """A model's starts as they were written. In a list of files, each is one position."""
     arrays: Starts = {}
-    for name, basin in config.basins.items():
-        key = f"basins.{name}.start"
-        if basin.start is not None:
-            given = _numbered(key, basin.start) if names_files(basin.start) else {key: basin.start}
-            arrays |= {own: positions(own, each, None) for own, each in given.items()}
+    for key, start in config.starts.items():
+        given = _numbered(key, start) if names_files(start) else {key: start}
+        arrays |= {own: positions(own, each, None) for own, each in given.items()}
     return arrays
 
 
@@ -157,15 +156,14 @@ def _common_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
 def _model(config: Config, arrays: Starts, shape: tuple[int, ...]) -> Started:
     """The model, with the arrays read as positions of this shape."""
     starts = {}
-    for name, basin in config.basins.items():
-        if (
-            config.system.model
-            and basin.start is None
-            and (center := basin_center(config, basin, shape)) is not None
-        ):
-            starts[f"basins.{name}.center"] = center
+    for table, basin in (
+        {f"basins.{name}": x for name, x in config.basins.items()} | {"system": None}
+    ).items():
+        is_centered = config.system.model and basin and basin.start is None
+        if is_centered and (center := basin_center(config, basin, shape)) is not None:
+            starts[f"{table}.center"] = center
         for key, array in arrays.items():
-            if not key.startswith(f"basins.{name}."):
+            if not key.startswith(f"{table}."):
                 continue
             if array.shape == shape:
                 starts[key] = array
@@ -177,9 +175,9 @@ def _model(config: Config, arrays: Starts, shape: tuple[int, ...]) -> Started:
                     "of them."
                 )
     if not starts:
-        raise InputError(
-            "basins.A.start is missing; give a position there or in basins.B.start, like [-1.0, 0.0]."
-        )
+        first, *others = [f"basins.{name}.start" for name in config.basins] or ["system.start"]
+        elsewhere = "".join(f" or in {key}" for key in others[:1])
+        raise InputError(f"{first} is missing; give a position there{elsewhere}, like [-1.0, 0.0].")
     system = model_system(config.system, _conditions(config), starts)
     return _with_regions(config, system, chosen_engine(config.system.engine, None))
 

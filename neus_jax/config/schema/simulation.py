@@ -15,7 +15,7 @@ from neus_jax.storage.inputs import Finder
 
 LATTICE = "driven-lattice"
 MODEL_NAMES = ("muller-brown", "three-hole", "maier-stein", "lennard-jones-7", LATTICE)
-_MODEL_KEYS = ("model", "force", "step", "mass", "fractional", "frozen")
+_MODEL_KEYS = ("model", "force", "step", "mass", "fractional", "frozen", "start")
 _MOLECULE_KEYS = ("structure", "forcefield", "topology")
 _WITHOUT_FORCE_FIELD = ["structure", "energy", "neighbors", "constraints", "hydrogen_mass", "engine"]
 
@@ -73,6 +73,7 @@ class SystemTable(Table):
     neighbors: v.Function | None = None
     fractional: bool = False
     frozen: Annotated[list[v.Index], v.ONE_OR_MORE] = []
+    start: v.Start = None
 
     @staticmethod
     def names_a_molecule(table: Any) -> bool:
@@ -96,7 +97,7 @@ class SystemTable(Table):
                 raise Fault("engine", f"{obstacle}; remove the key")
             own = [] if self.model else ["box", "neighbors", "fractional"]
             extra = [] if self.is_chain else ["mass", "frozen", *own]
-            self.allow_only([kind, *extra, "engine"], self.model or f"a system given by its {kind}")
+            self.allow_only([kind, *extra, "engine", "start"], self.model or f"a system given by its {kind}")
             if self.fractional and self.box is None:
                 raise Fault("fractional", "needs the box that positions are fractions of; add system.box")
             return self
@@ -190,6 +191,7 @@ class SamplingTable(Table):
     burn_in: v.Index | None = None
     seeding: Annotated[str, v.choice("direct", "steps")] | None = None
     steps_frames: v.Count | None = None
+    survey: bool | None = None
     keep_positions: v.Bytes | None = None
     checkpoint_seconds: v.Seconds | None = Field(None, alias="checkpoint")
 

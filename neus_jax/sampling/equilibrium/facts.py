@@ -30,6 +30,7 @@ class Equilibrium(MethodFacts):
     name, title, weights = "equilibrium", "the equilibrium method", "equilibrium"
     frame = 0.04  # the slab is as thick as a frame's move
     keys, kept_frames, needs_equilibrium = COMMON_KEYS, 400_000, True
+    needs_every_well = True
     gpu_share = 0.25  # the shots take many more lanes, and their frames must fit the GPU
 
     def strata_keys(self, axis: Axis) -> set[str]:
@@ -43,7 +44,8 @@ class Equilibrium(MethodFacts):
 
     def learned_bytes(self, scale: Scale, most_walkers: int, frames: int | None) -> int | None:
         """Up to 100 slabs, and two rows of three numbers for each probe and leg, which has a frame at least."""
-        fine = (FINER * CELLS[min(scale.stratified, max(CELLS))]) ** min(scale.stratified, max(CELLS))
+        joint = scale.stratified if scale.stratified in CELLS else max(CELLS)
+        fine = (FINER * CELLS[joint]) ** joint
         return None if frames is None else (120 + 4 * scale.basins) * fine + 48 * frames
 
     def bias_mesh(self, problem: Any) -> Any:

@@ -43,6 +43,7 @@ class Paper(MethodFacts):
     name, title, weights = "paper", "the paper's method", "stratified"
     keys = MethodFacts.keys | {"ring", "allotment", "burn_in", "seeding", "steps_frames"}
     few_walkers, most_basins = 2, 2
+    most_added_cvs = 0  # each would multiply the number of walkers
     replicas_by_process = False  # so that any number of processes gives the same log
 
     def ignored_keys(self, settings: SamplingSettings, given: set[str]) -> set[str]:

@@ -1,0 +1,244 @@
+"""Making a survey, and turning what it finds into additions to the config."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from neus_jax.config.builders.scouting import Scouting
+from neus_jax.config.document import lookup
+from neus_jax.config.load import Config
+from neus_jax.engine.hosts import is_primary
+from neus_jax.errors import InputError, RunError
+from neus_jax.regions.basins import Indicator, Rectangle, shapes_meet
+from neus_jax.regions.strata import listing
+from neus_jax.regions.wells import Well, find_wells
+from neus_jax.storage.directory import has_started
+from neus_jax.storage.survey import STRUCTURES, Survey
+from neus_jax.survey.exploring import Explored, Scout, lay_meshes, pushed, split
+from neus_jax.survey.states import Conformation, Landscape, State, States
+from neus_jax.survey.symmetry import swaps
+
+_HIGHEST_WELL = 15.0
+"""A well that lies more kT than this above the deepest of its CV is passed over."""
+_MOST_STRATA_TO_ADD_TO = 200
+Tell = Callable[[str], None]
+Watch = Callable[[str, int], None]
+
+
+def surveyed(config: Config, scouting: Scouting, run: Path, watch: Watch, tell: Tell) -> Survey:
+    """Survey the system, and `tell` each finding as it is made. A run that has begun gets no additions."""
+    problem, scout = scouting.built.problem, Scout(scouting.built.problem, config.seed, watch)
+    findings = _Findings(config, scouting, run, tell)
+    findings.note(". ".join(scouting.describe()))
+    try:
+        with problem.engine.opened(problem, (config.seed,), False) as make_engine:
+            lay_meshes(scout, scouting.names, make_engine)
+        if not scout.meshes.terms:
+            raise RunError(f"none of {listing(scouting.names or scouting.unsmooth)} can be moved along")
+        bias = scout.meshes if scouting.biased else None
+        dynamics, _ = problem.engine.chosen_step(scouting.built.setup, problem.dynamics, bias, None)
+        with problem.engine.opened(
+            replace(problem, dynamics=dynamics), (config.seed, 1), False
+        ) as make_engine:
+            scout.use(make_engine, biased=scouting.biased)
+            findings.read(scout, pushed(scout) if scouting.biased else split(scout))
+    except RunError as error:
+        if config.missing:
+            raise RunError(f"the survey failed: {error}") from error
+        cause = str(error).partition(". ")[0]
+        warning = f"The survey failed, so a slow coordinate may go unnoticed: {cause}. It drives the system far uphill."
+        return Survey(max(scout.steps, 1), warnings=[warning])
+    return replace(findings.survey, steps=scout.steps)
+
+
+class _Findings:
+    def __init__(self, config: Config, scouting: Scouting, run: Path, tell: Tell) -> None:
+        self._config, self._scouting, self._run, self._tell = config, scouting, run, tell
+        self._full, self._molecule = scouting.config, scouting.built.setup.system.molecule
+        self._swaps = swaps(self._molecule) if self._molecule else []
+        self._evaluate = jax.jit(scouting.built.problem.cvs.evaluate)
+        self._wells: dict[str, list[Well]] = {}
+        self.survey = Survey(additions={"cvs": {}, "strata": {}, "basins": {}, "sampling": {}})
+
+    def note(self, sentence: str) -> None:
+        self.survey.notes.append(f"{sentence}.")
+        self._tell(f"{sentence}.")
+
+    def read(self, scout: Scout, explored: Explored) -> None:
+        for mesh, profile in zip(scout.meshes.terms, explored.profiles, strict=True):
+            found = find_wells(
+                mesh.grid.axes[0], mesh.grid.edges[0], profile, explored.least_barrier, _HIGHEST_WELL
+            )
+            self._wells[mesh.grid.axes[0].name] = found
+        landscape = Landscape(scout, explored, {name: each for name, each in self._wells.items() if each[1:]})
+        if self._swaps and landscape.wells:
+            own = set(self._full.strata.names)
+            if idle := [name for name in landscape.merely_symmetric(self._swapped) if name not in own]:
+                self.note(
+                    f"The wells of {listing(idle)} differ only by a swap of identical atoms, so they count as one"
+                )
+                landscape = landscape.only([name for name in landscape.wells if name not in idle])
+        self.survey.slow.update(landscape.wells)
+        self.note(self._slow_ones())
+        if has_started(self._run):
+            return
+        if not self._full.basins:
+            self._add_states(landscape)
+        stratified = self._add_strata()
+        if self._full.basins and self._full.method.needs_every_well:
+            self._add_intermediates(landscape.only([name for name in landscape.wells if name in stratified]))
+        torsions, additions = self._scouting.torsions, self.survey.additions
+        named = str(
+            self._config.origin.document
+        )  # an amide torsion that the config speaks of must be recorded too
+        wanted = (name for name in torsions if name not in self._scouting.amides or name in named)
+        additions["cvs"] |= {
+            name: torsions[name] for name in wanted if not self._config.cvs or name in self.survey.slow
+        }
+        if self._config.missing:
+            additions["sampling"]["method"] = self._config.method.name
+
+    def _slow_ones(self) -> str:
+        def told(name: str, wells: list[Well]) -> str:
+            barrier, unit = (
+                min(well.barrier for well in wells),
+                self._full.axes[name].unit.replace("deg", "°"),
+            )
+            places = listing([f"{well.bottom:.3g}{' ' * (unit == 'nm')}{unit}" for well in wells])
+            return f"{name}, with wells at {places} and a barrier of {barrier:.0f} kT or more"
+
+        slow = self.survey.slow
+        return (
+            f"Slow: {'; '.join(map(told, slow, slow.values()))}"
+            if slow
+            else "None of those CVs has a second well"
+        )
+
+    def _swapped(self, positions: np.ndarray) -> np.ndarray:
+        rows = np.arange(positions.shape[1])
+        batches = [
+            np.moveaxis(positions[:, np.append(swap, rows[len(swap) :])], 0, -1) for swap in self._swaps
+        ]
+        values = [self._evaluate({"position": batch, "momentum": 0 * batch}) for batch in batches]
+        return np.reshape(values, (len(values), len(positions), len(self._full.cvs)))
+
+    def _add_states(self, landscape: Landscape) -> None:
+        states = landscape.states(self._swapped) if landscape.wells else States([], 0, 0, 0)
+        if len(states.kept) < 2:
+            raise InputError(
+                f"the survey found only one long-lived state. {' '.join(self.survey.notes)} Record a CV that tells the "
+                "states apart, name an amide bond in [strata], or give [basins]."
+            )
+        kept, names = sorted(states.kept, key=lambda state: min(state.conformations)), list(landscape.wells)
+        if len(kept) == 2:
+            at_start = tuple(landscape.conformations(self._scouting.built.problem.start_values[0]).tolist())
+            kept.sort(key=lambda state: at_start not in state.conformations)
+        labels = ["A", "B"] if len(kept) == 2 else [f"S{number + 1}" for number in range(len(kept))]
+        needed = _telling_apart(kept, landscape)
+        self._add_basins(dict(zip(labels, kept, strict=True)), names, needed)
+        remarks = {
+            "are short-lived, and count toward the state that was visited last": states.short_lived,
+            "differ from another only by a swap of identical atoms, and are one state with it": states.symmetric,
+            "are rare, and are lumped with their nearest state": states.rare,
+        }
+        others = "".join(f". {count} other combinations {what}" for what, count in remarks.items() if count)
+        self.note(
+            f"There are {len(kept)} states, each a combination of the wells of {listing(needed)}{others}"
+        )
+
+    def _add_intermediates(self, landscape: Landscape) -> None:
+        shapes = [shape for basin in self._scouting.built.problem.basins.shapes.values() for shape in basin]
+        names = list(landscape.wells)
+
+        def is_unnamed(conformation: Conformation) -> bool:
+            core = Rectangle(self._core(names, conformation, names))
+            return not any(isinstance(x, Indicator) or shapes_meet(self._full.axes, core, x) for x in shapes)
+
+        # The constants of binding are defined for two basins.
+        found = (
+            landscape.states(self._swapped, is_unnamed).kept
+            if names and not self._full.analysis.binding
+            else []
+        )
+        found = [
+            state._replace(conformations=list(filter(is_unnamed, state.conformations))) for state in found
+        ]
+        found = sorted(
+            found[: self._full.method.most_basins - len(self._full.basins)], key=lambda x: min(x[0])
+        )
+        labels = (f"I{n}" for n in range(1, 100) if lookup(self._full.basins, f"I{n}") is None)
+        if added := dict(zip(labels, found, strict=False)):
+            self._add_basins(added, names, names)
+            if len(self._full.basins) == 2:
+                self.survey.additions["analysis"] = {"between": list(self._full.basins)}
+            self.note(f"Long-lived wells outside the basins were added as states: {listing(list(added))}")
+
+    def _core(self, names: list[str], conformation: Conformation, needed: list[str]) -> dict[str, Any]:
+        wells = {name: self._wells[name][well] for name, well in zip(names, conformation, strict=True)}
+        return {name: _rounded(*wells[name].core, self._full.axes[name].period) for name in needed}
+
+    def _add_basins(self, states: dict[str, State], names: list[str], needed: list[str]) -> None:
+        for label, state in states.items():
+            cores = {str(core := self._core(names, each, needed)): core for each in state.conformations}
+            shapes = [{"range": core} for core in cores.values()]
+            table = {"union": shapes} if shapes[1:] else shapes[0]
+            self.survey.additions["basins"][label] = table | {"start": self._start(label, state.position)}
+
+    def _start(self, label: str, position: np.ndarray) -> Any:
+        if self._molecule is None:
+            return position.tolist()
+        from neus_jax.report.trajectories import write_pdb  # loads OpenMM
+
+        name = f"{STRUCTURES}/{label}.pdb"
+        if is_primary():
+            (self._run / STRUCTURES).mkdir(exist_ok=True)
+            write_pdb(self._run / name, self._molecule, position.astype(float))
+        return name
+
+    def _add_strata(self) -> list[str]:
+        """Stratify the slow CVs, or a few of them beside a config's own. Gives all that are then stratified."""
+        config, slow = self._full, self.survey.slow
+        own, shapes = list(config.strata.names), [x for basin in config.basins.values() for x in basin.shapes]
+        named = {name for shape in shapes for name in (*shape.center, *shape.range)} if not own else set()
+        new = [name for name in self._wells if name not in own and (name in slow or name in named)]
+        if own and config.basins:
+            has_room = config.strata.grid and config.built_strata.count <= _MOST_STRATA_TO_ADD_TO
+            highest = sorted(new, key=lambda name: -min(well.barrier for well in slow[name]))
+            new = [name for name in new if has_room and name in highest[: config.method.most_added_cvs]]
+        if not own + new:
+            raise InputError(
+                "strata is missing, and the survey found no slow CV to take instead; add [strata]."
+            )
+        for name in new if not config.strata.voronoi else ():
+            low, high = self._wells[name][0].core[0], self._wells[name][-1].core[1]
+            is_bounded = config.axes[name].period
+            self.survey.additions["strata"][name] = (
+                "auto" if is_bounded else {"range": _rounded(low, high, None)}
+            )
+        if own and self.survey.additions["strata"]:
+            self.survey.added_strata.extend(new)
+            self.note(f"{listing(new)} {'were' if new[1:] else 'was'} added to [strata]")
+        return own + new
+
+
+def _telling_apart(states: list[State], landscape: Landscape) -> list[str]:
+    """The CVs that the basins need. One whose wells only follow those of the others is left out, the fastest first."""
+    names = list(landscape.wells)
+    needed = list(range(len(names)))
+    for column in sorted(needed, key=lambda i: min(well.barrier for well in landscape.wells[names[i]])):
+        others = [each for each in needed if each != column]
+        seen = [{tuple(each[i] for i in others) for each in state.conformations} for state in states]
+        if sum(map(len, seen)) == len(set().union(*seen)):
+            needed = others
+    return [names[column] for column in needed]
+
+
+def _rounded(low: float, high: float, period: float | None) -> list[float]:
+    """A range with no more digits than its length deserves."""
+    digits = 1 - math.floor(math.log10((high - low) % period if period else high - low) - 0.3)
+    return [round(low, digits), round(high, digits)]
