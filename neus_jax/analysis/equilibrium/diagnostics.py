@@ -223,7 +223,8 @@ def _unfinished(window: Window) -> Iterator[Finding]:
         warning = (
             f"Shots take long to reach a basin: one from iteration {stop} of {window.stop} is still under "
             f"way, and later ones cannot count until it arrives. They linger in a state that is no basin, so name "
-            f"it in a new run: [basins.C] with range = {{ {_lingering(window)} }}. {run_longer(window.info)} if it is none."
+            f"it in a new run: [basins.C] with range = {{ {_lingering(window)} }}. "
+            f"{run_longer(window.info)} if it is none."
         )
         yield Finding(warning, "too few shots have reached a basin")
 

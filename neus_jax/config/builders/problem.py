@@ -32,7 +32,7 @@ from neus_jax.sampling.methods import DEFAULT, METHODS
 from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.sizes import Sizes, default_replicas, estimate_sizes
 from neus_jax.storage.directory import has_started
-from neus_jax.storage.info import ENSEMBLES, RunInfo, Step, read_info, read_step
+from neus_jax.storage.info import ENSEMBLES, FORMAT, RunInfo, Step, read_info, read_step
 from neus_jax.storage.inputs import Fingerprints
 from neus_jax.storage.positions import record_bytes
 
