@@ -7,7 +7,7 @@ import numpy as np
 
 from neus_jax.regions.axis import Axis
 
-_CORE_DEPTH, _CORE_SHARE = 2.0, 0.4
+_CORE_DEPTH, _CORE_SHARE = 3.0, 0.4
 """A core reaches `_CORE_DEPTH` kT above the bottom of its well, but at most this share of the way to a barrier."""
 
 

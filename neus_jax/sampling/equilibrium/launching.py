@@ -20,8 +20,9 @@ _RIDGE = 8.0
 """A frame with a committor of one half gets this many probes more than the one that any frame gets."""
 _TEMPER = 0.75
 """Scores are raised to this power. That costs the flux little, and gives a minor channel many more shots."""
-_ON_FLANK = 0.6
-"""Frames on a flank get this share of their score, since such a shot counts only if its first step jumps the core."""
+_ON_FLANK, _ON_FLANK_OF_MANY = 0.6, 0.2
+"""Frames on a flank get this share of their score, since such a shot counts only if its first step jumps the core.
+Among many basins they get the second, since every shot there has the cost of running into the basins."""
 _SURPRISES = 0.1
 """Some shots end in another basin than they seemed bound for. This is their assumed share of the flux's variance."""
 _MOST_AT_A_FRAME, _GATE_MEMORY = 1.5, 40
@@ -67,12 +68,13 @@ def shot_numbers(frames: np.ndarray, outlook: Outlook, gauges: np.ndarray, wante
     take all shots. Every gate gets an equal share of the `wanted` shots, however rare its flux. This updates `gauges`.
     """
     spread = np.minimum(np.exp(frames["log_weight"].astype(float)) * outlook.value, gauges["score_cap"])
-    zone = zone_depth(frames["zone"])
-    score = ((zone == CORE) + _ON_FLANK * (zone == FLANK)) * spread**_TEMPER
+    zone, usual = zone_depth(frames["zone"]), gauges["slab_score"]
+    score = (
+        (zone == CORE) + (_ON_FLANK_OF_MANY if len(usual) > 1 else _ON_FLANK) * (zone == FLANK)
+    ) * spread**_TEMPER
     if not score.any():
         return score
     # A steady rate for each unit of score, because the number of walkers in the slab comes and goes.
-    usual = gauges["slab_score"]
     low, high = np.sort([outlook.side, outlook.other], axis=0)
     gate = (high * (high - 1) // 2 + low).clip(0, len(usual) - 1)
     now = np.bincount(gate, score, len(usual))

@@ -14,10 +14,10 @@ from neus_jax.regions.axis import IN_A, OUTSIDE
 from neus_jax.regions.basins import Basins, Ellipse, Rectangle
 from neus_jax.regions.mesh import Mesh
 from neus_jax.sampling.equilibrium.slab import LEAST_JOINING, UNSURE, Outlook
-from neus_jax.storage.log import CORE, DECIDED, UNDECIDED, zone_of
+from neus_jax.storage.log import CORE, DECIDED, FLANK, UNDECIDED, zone_of
 
-_MISSED = 5e-4
-"""A layer is so thick that the moves seen so far would jump it in at most this share of their crossings."""
+_JUMPING_CORE, _JUMPING_FLANKS = 0.08, 5e-4
+"""The moves seen so far would jump a layer's core, and the whole layer, in at most these shares of their crossings."""
 Ranges = list[tuple[int, dict[str, tuple[float, float]]]]
 """For each shape of each basin: the basin's number, and the shape's extent along each CV that it names."""
 
@@ -80,7 +80,7 @@ class Bands(NamedTuple):
 
 @dataclass
 class Ridges:
-    """It is used like a `Slab`. It has no flanks, and no shot is decided before it is in a basin."""
+    """It is used like a `Slab`. No shot is decided before it is in a basin."""
 
     bands: Bands
     moves: np.ndarray
@@ -88,7 +88,7 @@ class Ridges:
     doubt: np.ndarray
     """[CVs, cells]: the committor along each CV, or 1 minus that if it is less."""
     zones: np.ndarray
-    """[slabs, 3, CVs, cells]: the band on whose side a cell is, that across the ridge, and whether it is in a layer."""
+    """[slabs, 3, CVs, cells]: the band on whose side a cell is, that across the ridge, and its `zone_depth`."""
 
     stops_early = False
     probe_share, shot_share = 0.08, 0.3
@@ -114,9 +114,11 @@ class Ridges:
         """Lay a new slab, from the free energy on the cells of each CV's mesh."""
         zones, self.doubt = np.zeros_like(self.zones[0]), np.zeros_like(self.doubt)
         for column, (mesh, band) in enumerate(zip(self.bands.meshes, self.bands.of_cell, strict=True)):
-            own, other, in_layer = zones[:, column]
-            own[:] = other[:] = band
-            reach = _half_thickness(self.moves[column])
+            own, other, depth = zones[:, column]
+            own[:], other[:], depth[:] = band, band, UNDECIDED
+            core, whole = (
+                _half_thickness(self.moves[column], share) for share in (_JUMPING_CORE, _JUMPING_FLANKS)
+            )
             for gap, before, after in _gaps(band, bool(mesh.grid.axes[0].period)):
                 resistance = np.exp(free_energy[column][gap] - free_energy[column][gap].max())
                 q = (np.cumsum(resistance) - resistance / 2) / resistance.sum()
@@ -124,22 +126,23 @@ class Ridges:
                 if before != after:
                     self.doubt[column, gap] = doubt = np.minimum(q, 1 - q)
                     distance = np.abs(np.arange(len(gap)) + 0.5 - np.count_nonzero(q <= 0.5))
-                    in_layer[gap] = (distance <= reach + 0.5) | (doubt > UNSURE)
+                    inside = [(distance <= core + 0.5) | (doubt > UNSURE), distance <= whole + 0.5]
+                    depth[gap] = np.select(inside, [CORE, FLANK], UNDECIDED)
         self.zones = np.concatenate([self.zones, zones[None]])
 
     def zones_at(self, values: np.ndarray, labels: np.ndarray, slabs: np.ndarray | int = -1) -> np.ndarray:
         cells = self.bands.cells(values)
-        own, other, in_layer = (self.zones[slabs, k, np.arange(len(cells))[:, None], cells] for k in range(3))
-        side, beyond = self._sides(own, other, in_layer > 0)
-        zones = zone_of(np.where((beyond != side).any(axis=0), CORE, UNDECIDED), IN_A + side)
+        own, other, depth = (self.zones[slabs, k, np.arange(len(cells))[:, None], cells] for k in range(3))
+        side, beyond = self._sides(own, other, depth < UNDECIDED)
+        zones = zone_of(np.where(beyond != side, depth, UNDECIDED).min(axis=0), IN_A + side)
         return np.where(labels == OUTSIDE, zones * (np.asarray(slabs) != 0), zone_of(DECIDED, labels))
 
     def outlook(self, values: np.ndarray) -> Outlook:
         cells = self.bands.cells(values)
-        own, other, in_layer = np.take_along_axis(self.zones[-1], cells[None], axis=2)
+        own, other, depth = np.take_along_axis(self.zones[-1], cells[None], axis=2)
         side, beyond = self._sides(own, other, own != other)
         doubt = np.take_along_axis(self.doubt, cells, axis=1) * (beyond != side)
-        nearest = (doubt + in_layer * (beyond != side)).argmax(axis=0), np.arange(len(side))
+        nearest = (doubt + (UNDECIDED - depth) * (beyond != side)).argmax(axis=0), np.arange(len(side))
         least = doubt[nearest]
         return Outlook(side, beyond[nearest], least, np.sqrt(np.maximum(least * (1 - least), LEAST_JOINING)))
 
@@ -167,8 +170,8 @@ def _gaps(band: np.ndarray, periodic: bool) -> list[tuple[np.ndarray, int, int]]
     return found
 
 
-def _half_thickness(moves: np.ndarray) -> float:
+def _half_thickness(moves: np.ndarray, share: float) -> float:
     """A move of length `m` passes a given point with a chance ∝ `m`, and a whole layer with one ∝ `m` − thickness."""
     lengths = np.arange(len(moves))
     jumping = np.maximum(lengths - lengths[:, None], 0) @ moves
-    return int(np.argmax(jumping <= _MISSED * jumping[0])) / 2
+    return int(np.argmax(jumping <= share * jumping[0])) / 2

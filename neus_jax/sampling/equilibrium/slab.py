@@ -23,8 +23,6 @@ _CAUGHT, _MARGIN, _CORE_MARGIN = 0.99, 1.6, 0.625
 """Of the steps that cross the surface, the share `_CAUGHT` begins or ends within some distance of it. The slab reaches
 `_MARGIN` times that distance, and its core `_CORE_MARGIN` times. Gaussian steps then jump the slab in 1 crossing of
 10,000, and a molecule's several times as often."""
-_WHOLE_MARGIN = 1.35
-"""Where every shot runs into the basins, those from a flank would cost too much. The slab is then a core this thick."""
 _HEAVIEST = 0.004
 """No step counts for more than this share, so that one freak does not thicken the slab."""
 LEAST_JOINING = 0.002
@@ -125,13 +123,10 @@ class Slab:
         across = np.max([fine.distances(side != each, unit) for each in np.unique(side)], axis=0)
         nearer = np.minimum(across[before], across[after])
         reach = np.quantile(nearer, _CAUGHT, weights=weight, method="inverted_cdf")
-        margin = _CORE_MARGIN if self.stops_early else _WHOLE_MARGIN
-        core = (across <= margin * reach) | (1 - q.max(axis=0) > UNSURE)
-        depth = np.where(core, CORE, UNDECIDED)
-        if self.stops_early:
-            # A cell with few legs can look sure by chance, so its neighbours must agree.
-            unsure = self._refined(chance.min(axis=0), 0.7) >= _SURE
-            depth = np.select([core, across <= _MARGIN * reach, unsure], [CORE, FLANK, UNDECIDED], DECIDED)
+        core = (across <= _CORE_MARGIN * reach) | (1 - q.max(axis=0) > UNSURE)
+        # A cell with few legs can look sure by chance, so its neighbours must agree.
+        unsure = (self._refined(chance.min(axis=0), 0.7) >= _SURE) | (not self.stops_early)
+        depth = np.select([core, across <= _MARGIN * reach, unsure], [CORE, FLANK, UNDECIDED], DECIDED)
         self.committor = q.astype(np.float32)
         self.zones = np.concatenate([self.zones, zone_of(depth, IN_A + side)[None].astype(np.int8)])
         residence = _residence(flows, self.frames, core[fine.cells(mesh.grid.centers)])
