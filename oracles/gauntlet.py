@@ -38,7 +38,8 @@ class Setting(Model):
     """A position for A, and usually one for B."""
     span: tuple[float, float] = (-1.2, 1.2)
     """The range of the strata, unless x is periodic."""
-    replicas: int = 1
+    sampling: dict = field(default_factory=dict)
+    """Further keys of `[sampling]`."""
     relative_error: float | None = None
 
     def config(self, method: str, seed: int) -> dict:
@@ -63,7 +64,7 @@ class Setting(Model):
             "cvs": cvs,
             "basins": basins,
             "strata": {"x": "auto" if self.period else {"range": list(self.span)}},
-            "sampling": {"method": method, "replicas": self.replicas},
+            "sampling": {"method": method, **self.sampling},
             "stop": {"steps": steps}
             | ({"relative_error": self.relative_error} if self.relative_error else {}),
             "analysis": {"bins": 12, "paths": 0},
@@ -223,10 +224,10 @@ TUNING = [
         a=x_in(-1.9, -1.25),
         b=x_in(1.25, 1.9),
         starts=([-1.57], [1.57]),
-        replicas=8,
+        sampling={"replicas": 8, "walkers": 2},
         timestep=0.002,
         steps_per_frame=20,
-        steps=(1.4e7, 1.2e7),
+        steps=(1.2e7, 1.2e7),
     ),
     Setting(
         name="stop-on-error",

@@ -1,4 +1,4 @@
-"""The oracle of the gauntlet, against quadrature, a finer grid and plain simulation."""
+"""The oracle of the gauntlet, against plain simulation, quadrature and Kramers's formula."""
 
 from dataclasses import replace
 from math import inf, pi
@@ -92,7 +92,7 @@ def test_a_small_step_gives_the_rates_of_quadrature_up_to_25_kT(kT):
 
 
 def test_inertia_behind_a_high_barrier_gives_the_rate_of_kramers():
-    """His formula is right to order kT over the barrier. The frequencies are √(8 × 25) in a well and √(4 × 25) on top."""
+    """His formula is right to order kT over the barrier. The frequency is √200 in a well, and 10 on top."""
     model = Model(
         energy=lambda x: 25 * wells(x),
         integrator="langevin",

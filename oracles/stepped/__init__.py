@@ -1,7 +1,6 @@
 """Exact rates of a particle under the integrator that simulates it, with basins tested once a frame.
 
-The time step is part of the answer. Over the settings in tests/test_stepped.py and oracles/gauntlet.py, a finer grid
-changes no figure by as much as 0.5%.
+The time step is part of the answer. To see the error of the grid on a new kind of model, compare with `refine=1.4`.
 """
 
 from oracles.stepped.chain import rates

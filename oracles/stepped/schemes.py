@@ -17,7 +17,10 @@ def euler_maruyama(model: Model, refine: float) -> Chain:
     """The trapezoid rule integrates a Gaussian to five digits on nodes that are 1.25 standard deviations apart."""
     dimensions, mobility = len(model.names), model.timestep / model.friction
     noise = np.sqrt(2 * model.kT * mobility)
-    axes = model.axes(min(1.25 * noise, 0.045) / refine if dimensions == 2 else min(noise / 5, 0.01) / refine)
+    spacing = (
+        np.clip(0.045, noise / 1.5, 1.25 * noise) if dimensions == 2 else np.clip(0.01, noise / 12, noise / 5)
+    )
+    axes = model.axes(spacing / refine)
     cell = [axis[1] - axis[0] for axis in axes]
     grid = np.stack(np.meshgrid(*axes, indexing="ij"))
     kept = model.energy(*grid) < model.ceiling()
@@ -60,7 +63,9 @@ def baoab(model: Model, refine: float) -> Chain:
     if len(model.names) > 1 or model.period:
         raise ValueError("Langevin dynamics is solved only for one coordinate with no period.")
     kT, half, thermal = model.kT, model.timestep / 2, np.sqrt(model.kT)
-    (positions,) = model.axes(np.clip(0.25 * thermal / model.friction, 0.006, 0.02) / refine)
+    # Cells must resolve the distance over which a velocity is lost, but need not be far shorter than a step.
+    coarsest = np.clip(thermal * half, 0.02, 0.04)
+    (positions,) = model.axes(np.clip(0.25 * thermal / model.friction, 0.006, coarsest) / refine)
     ceiling, lowest = model.ceiling(), model.energy(positions).min()
     spacing = np.clip(0.2 * np.sqrt(model.friction), 0.14, 0.6) * thermal / refine
     count = int(np.sqrt(2 * (ceiling - lowest)) / spacing) + 1
