@@ -1,4 +1,6 @@
-"""The quick part of `python -m experiments.gauntlet`: settings that once gave a wrong interval, or none."""
+"""The quick part of `python -m experiments.gauntlet`: a side channel, low friction and an intermediate."""
+
+import re
 
 import pytest
 
@@ -6,23 +8,32 @@ import neus_jax
 from oracles.gauntlet import JUDGED, SETTINGS, WORST_MISS, miss
 from oracles.stepped import solve
 
-QUICK = [("side-channel", "guided"), ("low-friction", "guided"), ("intermediate", "equilibrium")]
+
+def run(name, method, folder):
+    return neus_jax.run(SETTINGS[name].config(method, seed=1), folder / "run", report=False)
 
 
-@pytest.mark.parametrize(("name", "method"), QUICK)
+def assert_near(found, truth):
+    """One 95% interval in twenty misses, so it is widened to 3.5 standard errors."""
+    assert found.low is not None and found.high is not None, str(found)
+    assert found.high / found.low < 3, str(found)
+    allowed = min(WORST_MISS, (found.high / found.low) ** ((3.5 / 1.96 - 1) / 2))
+    assert miss(found.low, found.high, truth) < allowed, f"{found}, against {truth:.3g}"
+
+
+@pytest.mark.parametrize(("name", "method"), [("low-friction", "guided"), ("intermediate", "equilibrium")])
 def test_a_hard_setting_gets_narrow_intervals_near_the_truth(name, method, tmp_path):
-    """One 95% interval in twenty misses, so each is widened to 3.5 standard errors."""
-    setting = SETTINGS[name]
-    results, truth = (
-        neus_jax.run(setting.config(method, seed=1), tmp_path / "run", report=False),
-        solve(setting),
-    )
+    results, truth = run(name, method, tmp_path), solve(SETTINGS[name])
     for key in JUDGED:
-        found = results.estimates[key]
-        assert found.low is not None and found.high is not None, f"{key}: {found}"
-        assert found.high / found.low < 3, f"{key}: {found}"
-        allowed = min(WORST_MISS, (found.high / found.low) ** ((3.5 / 1.96 - 1) / 2))
-        assert miss(found.low, found.high, truth[key]) < allowed, f"{key}: {found}, against {truth[key]:.3g}"
+        assert_near(results.estimates[key], truth[key])
+
+
+def test_a_far_side_channel_is_found_or_its_coordinate_is_named(tmp_path):
+    results, truth = run("far-side-channel", "equilibrium", tmp_path), solve(SETTINGS["far-side-channel"])
+    named = any(re.search(r"\by\b", warning) for warning in results.warnings)
+    for key in JUDGED:
+        if results.estimates[key].low is not None or not named:
+            assert_near(results.estimates[key], truth[key])
 
 
 def test_a_miss_is_the_factor_to_the_nearer_end():
