@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
-from neus_jax.regions.axis import Axis
+from neus_jax.regions.axis import MOST_BASINS, Axis
 from neus_jax.sampling.settings import SamplingSettings
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from neus_jax.regions.mesh import Meshes
     from neus_jax.sampling.method import Method
 
-COMMON_KEYS = frozenset({"method", "walkers", "replicas", "keep_positions", "checkpoint_seconds"})
+COMMON_KEYS = frozenset({"method", "walkers", "replicas", "keep_positions", "checkpoint_seconds", "survey"})
 """The keys of `[sampling]` that every method reads."""
 
 
@@ -66,6 +66,11 @@ class MethodFacts(ABC):
     """By default the positions of at most so many frames of a molecule are kept."""
     keeps_paths = False
     """Whether it picks out a molecule's positions along reactive paths while it runs."""
+    most_basins = MOST_BASINS
+    most_added_cvs = 3
+    """The survey may add so many slow CVs to a config's own `[strata]`."""
+    needs_every_well = False
+    """Whether a long-lived well outside the basins stalls it, so that the survey should make that a basin too."""
     needs_range = True
     """Whether `[strata]` must give the range of an unbounded CV."""
     needs_equilibrium = False
