@@ -105,7 +105,7 @@ TUNING = [
         energy=lambda x: 23 * wells(x) + 0.8 * x,
         timestep=2e-4,
         steps_per_frame=6,
-        steps=(7e6, 4e6),
+        steps=(7e6, 1e7),
     ),
     Setting(
         name="low-friction",
@@ -139,7 +139,7 @@ TUNING = [
         friction=2.0,
         timestep=0.07,
         steps_per_frame=1,
-        steps=(5e5, 4e5),
+        steps=(5e5, 6e5),
     ),
     Setting(
         name="side-channel",
@@ -179,7 +179,7 @@ TUNING = [
         starts=([-1.0],),
         timestep=5e-4,
         steps_per_frame=10,
-        steps=(7e6, 4e6),
+        steps=(7e6, 6e6),
     ),
     Setting(
         name="basin-on-a-slope",
@@ -215,7 +215,7 @@ TUNING = [
         energy=lambda x: 5.5 * wells(x) + 0.3 * x,
         timestep=4e-4,
         steps_per_frame=20,
-        steps=2.5e6,
+        steps=(2.5e6, 4.5e6),
     ),
     Setting(
         name="replicas-on-a-ring",
