@@ -36,6 +36,8 @@ def test_the_tutorial_leads_to_a_report(tmp_path, monkeypatch, capsys):
     iterations = 0
     for line in "".join(blocks("tutorial.md", "sh")).splitlines():
         program, *arguments = shlex.split(line)
+        if "tetra/run" in arguments:  # its survey takes a minute, and tests/survey has cheaper ones
+            continue
         if program == "cd":
             monkeypatch.chdir(*arguments)
             Path("mine.toml").write_text(*blocks("tutorial.md", "toml"))
@@ -62,7 +64,8 @@ def test_the_tutorial_leads_to_a_report(tmp_path, monkeypatch, capsys):
     omega = np.load("with-omega/fields-phi-omega.npz")
     assert np.nansum(omega["probability"][:, abs(omega["edges_omega"][1:]) > 120]) > 0.99  # the bond is trans
     assert Path("amide/heat/activation.csv").is_file()
-    assert "in basin A" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "in basin A" in printed and "The survey pushes along phi_2, psi_2, phi_3" in printed
 
 
 def test_the_python_page_finds_the_exact_rate(tmp_path, monkeypatch, capsys):

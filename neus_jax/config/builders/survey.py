@@ -105,11 +105,10 @@ class _Findings:
 
     def _slow_ones(self) -> str:
         def told(name: str, wells: list[Well]) -> str:
-            barrier, unit = (
-                min(well.barrier for well in wells),
-                self._full.axes[name].unit.replace("deg", "°"),
+            barrier, unit = min(well.barrier for well in wells), self._full.axes[name].unit
+            places = listing(
+                [f"{x.bottom:.0f}°" if unit == "deg" else f"{x.bottom:.3g} {unit}".strip() for x in wells]
             )
-            places = listing([f"{well.bottom:.3g}{' ' * (unit == 'nm')}{unit}" for well in wells])
             return f"{name}, with wells at {places} and a barrier of {barrier:.0f} kT or more"
 
         slow = self.survey.slow
