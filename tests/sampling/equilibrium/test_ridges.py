@@ -19,7 +19,7 @@ CORNERS = list(product((0, 1), repeat=len(AXES)))
 
 @given(st.lists(st.sampled_from(CORNERS), min_size=2, max_size=8, unique=True), st.integers(0, 99))
 def test_no_slow_walk_changes_sides_outside_the_core(corners, seed):
-    """Most boxes hold no basin, one well lies across the seam, and the ridges lie wherever the free energy puts them."""
+    """Most boxes hold no basin, one well lies across the seam, and the free energy is noise."""
     shapes = (
         [Rectangle({axis.name: WELLS[n] for axis, n in zip(AXES, each, strict=True)})] for each in corners
     )
