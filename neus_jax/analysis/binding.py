@@ -34,10 +34,11 @@ _NO_TAIL = (
 def with_binding(
     results: Results, log: SegmentLog, weigh: ReplicatedWeights, flux: np.ndarray, last: np.ndarray
 ) -> Results:
-    """Add `binding`, if it was asked for. `flux` is [directions, replicates], and `last` [basins, replicates]."""
+    """Add `binding`, if it was asked for. `flux` is [directions, replicates], and `last` [sides, replicates]."""
     if (space := results.options.unbound) is None:
         return results
-    bound, estimates = 1 - space.basin, results.estimates
+    free = int(list(results.states)[space.basin] in results.between.b)
+    bound, estimates = 1 - free, results.estimates
     shares = _unbound_shares(log, results.burn_in, weigh, space.basin, space.cv, space.middle)
     inner, outer = shares / np.array(space.volumes)[:, None]
     concentration = shares.sum(axis=0) / sum(space.volumes) / MOLAR
@@ -49,10 +50,10 @@ def with_binding(
             return Estimate(reason=model.reason or "the unbound basin was not reached after the burn-in")
         return positive_estimate(values, model.reason or (_INTERACTING if uneven else None))
 
-    k_on = PS_A_SECOND * ratio(flux[space.basin], concentration)
+    k_on = PS_A_SECOND * ratio(flux[free], concentration)
     K_d = like(ratio(concentration, ratio(last[bound], last.sum(axis=0))), results.p_last_a)
     binding = {
-        "k_on": like(k_on, estimates[f"rate_{DIRECTIONS[space.basin]}"]),
+        "k_on": like(k_on, estimates[f"rate_{DIRECTIONS[free]}"]),
         "k_off": mapped(estimates[f"rate_{DIRECTIONS[bound]}"], lambda rate: PS_A_SECOND * rate),
         "K_d": K_d,
         "free_energy": mapped(K_d, lambda molar: float(results.info.kT * np.log(molar))),

@@ -11,13 +11,15 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from neus_jax.analysis.findings import FLUXES, Finding
-from neus_jax.analysis.results import ARROWS, DIRECTIONS
+from neus_jax.analysis.network.estimates import isolated_states
+from neus_jax.analysis.network.pair import Pair
+from neus_jax.analysis.results import DIRECTIONS
 from neus_jax.analysis.weights.intervals import logarithm, noise, ratio, standard_error
-from neus_jax.analysis.weights.rates import MIN_CROSSINGS, fluxes, rate_constants, why_missing
+from neus_jax.analysis.weights.rates import MIN_CROSSINGS, Rates
 from neus_jax.analysis.weights.tally import FRAMES, LAST, WEIGHT, Tally
 from neus_jax.analysis.weights.weighting import Weighting, weigh_window
 from neus_jax.numerics.chains import Transitions
-from neus_jax.regions.axis import OUTSIDE
+from neus_jax.regions.axis import IN_A, OUTSIDE
 from neus_jax.storage.info import RunInfo
 
 DRIFT, GROSS_DRIFT, DRIFT_SIGMAS = 1.25, 10.0, 3.5
@@ -53,22 +55,24 @@ def shorter_frame(info: RunInfo) -> str:
     return f"a shorter dynamics.frame{caveat}"
 
 
-def sampling_findings(weighting: Weighting) -> Iterator[Finding]:
-    info = weighting.info
+def sampling_findings(rates: Rates) -> Iterator[Finding]:
+    weighting, info = rates.weighting, rates.info
     directions = [0] if info.ensemble.recycled else [0, 1]
-    connected = not np.isnan(fluxes(weighting)[0, 0])
+    connected = not np.isnan(rates.fluxes[0, 0])
     if not connected:
         starts = ", or start a new run with a start in each basin if one lacks it"
         starts += ', or with sampling.seeding = "steps"' * info.ensemble.per_stratum
         yield Finding(
-            "A and B are not yet connected: walkers have not gone all the way there and back, so there is no "
-            f"flux, and the weight of one side against the other is arbitrary. {run_longer(info, starts)}."
+            f"{rates.pair.both} are not yet connected: walkers have not gone all the way there and back, so there "
+            f"is no flux, and the weight of one side against the other is arbitrary. {run_longer(info, starts)}."
         )
-    if reasons := [reason for d in directions if (reason := why_missing(weighting, d))]:
+    if reasons := [reason for d in directions if (reason := rates.why_missing(d))]:
         yield Finding(
             f"There are {' and '.join(reasons)}, so no rate can be given that way. {run_longer(info)}, and "
             "check that the basins are where you meant them to be."
         )
+    visited = weighting.tally.sums[:, LAST + IN_A :][:, : info.basin_count].sum(axis=(0, 2)) > 0
+    yield from isolated_states(rates.network, visited, run_longer(info))
     if (share := weighting.totals[LAST + OUTSIDE, 0] / weighting.totals[FRAMES, 0]) > MAX_NO_BASIN:
         yield Finding(
             f"{share:.1%} of the time has met no basin yet. The fluxes, rates and p_last_a describe only the rest, "
@@ -76,57 +80,58 @@ def sampling_findings(weighting: Weighting) -> Iterator[Finding]:
             "`neus analyze --burn-in`, or widen the basins."
         )
     if connected:
-        yield from _drift(weighting, directions)
+        yield from _drift(rates, directions)
     if info.ensemble.per_stratum:
-        yield from map(Finding, _coarse_strata(weighting))
+        yield from map(Finding, _coarse_strata(weighting, rates.pair))
     else:
-        yield from _imbalance(weighting)
+        yield from _imbalance(rates)
 
 
-def _imbalance(weighting: Weighting) -> Iterator[Finding]:
+def _imbalance(rates: Rates) -> Iterator[Finding]:
     """A steady state carries the same flux both ways. Weights that were solved for do so by construction."""
-    flux = fluxes(weighting)
+    flux = rates.fluxes
     logs = logarithm(ratio(flux[0], flux[1]))
     margin = math.log(DRIFT) + noise(logs)
-    if weighting.crossings.min() >= MIN_CROSSINGS and abs(logs[0]) > margin:
+    if min(rates.crossings) >= MIN_CROSSINGS and abs(logs[0]) > margin:
         warning = (
             f"The fluxes do not balance: flux_ab is {math.exp(logs[0]):.2g} times flux_ba, so weight is still moving "
             "between the basins. The fluxes, p_last_a and the free energy reflect where the walkers started; the "
-            f"rate constants need no such balance. {run_longer(weighting.info)}, and discard the start with "
+            f"rate constants need no such balance. {run_longer(rates.info)}, and discard the start with "
             "`neus analyze --burn-in`."
         )
         yield Finding(warning, "the fluxes do not balance", FLUXES)
 
 
-def _drift(weighting: Weighting, directions: list[int]) -> Iterator[Finding]:
+def _drift(rates: Rates, directions: list[int]) -> Iterator[Finding]:
     """Compare the rate constants from the two halves of the iterations that are used."""
-    tally = weighting.tally
+    tally = rates.weighting.tally
     edges = tally.tiles.edges[tally.tiles.edges >= tally.burn_in]
     if len(edges) < 3:
         return
     middle = int(edges[len(edges) // 2])
-    halves = weigh_window(tally, tally.burn_in, middle), weigh_window(tally, middle, tally.iterations)
+    windows = (tally.burn_in, middle), (middle, tally.iterations)
+    halves = [Rates(weigh_window(tally, *window), rates.pair) for window in windows]
     for d in directions:
-        early, late = (rate_constants(half)[d] for half in halves)
-        if weighting.crossings[d] < MIN_CROSSINGS or why_missing(weighting, d):
+        early, late = (half.constants[d] for half in halves)
+        if rates.crossings[d] < MIN_CROSSINGS or rates.why_missing(d):
             continue
         logs = logarithm(early), logarithm(late)
         change, error = abs(logs[1][0] - logs[0][0]), math.hypot(*map(standard_error, logs))
         if not change < math.log(GROSS_DRIFT) or (change > math.log(DRIFT) and change > DRIFT_SIGMAS * error):
             warning = (
-                f"The estimates are still drifting: the {ARROWS[DIRECTIONS[d]]} rate is {early[0]:.2g} in iterations "
-                f"{tally.burn_in} to {middle} and {late[0]:.2g} after them. {run_longer(tally.info)}, or "
+                f"The estimates are still drifting: the {rates.pair.arrows[DIRECTIONS[d]]} rate is {early[0]:.2g} in "
+                f"iterations {tally.burn_in} to {middle} and {late[0]:.2g} after them. {run_longer(tally.info)}, or "
                 "discard more with `neus analyze --burn-in`."
             )
             yield Finding(warning, "it is still drifting", (*FLUXES, f"rate_{DIRECTIONS[d]}"))
 
 
-def _coarse_strata(weighting: Weighting) -> Iterator[str]:
+def _coarse_strata(weighting: Weighting, pair: Pair) -> Iterator[str]:
     tally = weighting.tally
     remedy = "In a new run, use more and narrower strata there, or stratify a CV that follows the barrier."
     if stalled := _stalled_since(tally):
         yield (
-            "The strata may be too coarse for their free-energy range: A and B are not connected, and walkers "
+            f"The strata may be too coarse for their free-energy range: {pair.both} are not connected, and walkers "
             f"have reached no new stratum since iteration {stalled}. {remedy}"
         )
     counts = tally.counts(weighting.chosen[0])
@@ -143,7 +148,7 @@ def _coarse_strata(weighting: Weighting) -> Iterator[str]:
 
 def _stalled_since(tally: Tally) -> int | None:
     """The iteration after which an unconnected run found nothing new, if it has long been stuck."""
-    if tally.crossed().all():
+    if tally.crossings.any(axis=(0, 2)).all():
         return None
     sampled = np.logical_or.accumulate(tally.sums[:, WEIGHT] > 0).sum(axis=1)
     since = int(tally.tiles.edges[tally.tiles.epoch[np.argmax(sampled == sampled[-1])] + 1])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from neus_jax.analysis.options import DEFAULT_BINS, AnalysisOptions
-from neus_jax.regions.axis import IN_A, IN_B, Axis
+from neus_jax.regions.axis import IN_A, Axis
 from neus_jax.regions.grid import Grid
 from neus_jax.regions.surfaces import Surface
 
@@ -22,7 +22,7 @@ class Extent:
 
     def add(self, cvs: np.ndarray, labels: np.ndarray) -> None:
         """Take in frames: their CVs, [frames, CVs], and their basin labels."""
-        inside = {basin: np.flatnonzero(labels == basin) for basin in (IN_A, IN_B)}
+        inside = {basin: np.flatnonzero(labels == basin) for basin in range(IN_A, labels.max(initial=0) + 1)}
         for column, (name, axis) in enumerate(self.axes.items()):
             values = cvs[:, column].astype(float)
             self._range[name] = _widened(self._range[name], values)
@@ -64,20 +64,32 @@ class Extent:
         even = np.abs(steps - steps.round()).max() < 0.01 and steps[-1] < _MAX_LEVELS
         return round(steps[-1]) + 1 if even else None
 
-    def _spans(self, name: str) -> list[tuple[float, float]]:
-        """The range of a CV in each basin that has been seen, from low to high."""
-        return sorted(span for (cv, _), span in self._basins.items() if cv == name)
+    def _spans(self, name: str, sides: np.ndarray) -> list[tuple[float, float]]:
+        """The range of a CV on each side that has been seen, from low to high. `sides` is a network's."""
+        spans = []
+        for side in sides:
+            keys = [(name, IN_A + basin) for basin in np.flatnonzero(side).tolist()]
+            if seen := [self._basins[key] for key in keys if key in self._basins]:
+                span = seen[0]
+                for each in seen[1:]:
+                    apart = (sum(each) - sum(span)) / 2
+                    span = _widened(span, np.array(each) + self.axes[name].wrap(apart) - apart)
+                spans.append(span)
+        return sorted(spans)
 
     def gap(self, name: str) -> tuple[float, ...] | None:
-        """The facing edges of the basins in a CV that is not periodic: empty if they overlap, None if one is unseen."""
-        if len(spans := self._spans(name)) < 2:
+        """The inner edges of the outermost basins in a CV that is not periodic.
+
+        It is empty if all basins overlap, and None unless two have been seen.
+        """
+        if len(spans := [span for (cv, _), span in self._basins.items() if cv == name]) < 2:
             return None
-        (_, high), (next_low, _) = spans
+        high, next_low = min(span[1] for span in spans), max(span[0] for span in spans)
         return (high, next_low) if high < next_low else ()
 
-    def halfway(self, name: str) -> Surface | None:
-        """The surface midway between the basins, if this CV separates them."""
-        if len(spans := self._spans(name)) < 2:
+    def halfway(self, name: str, sides: np.ndarray) -> Surface | None:
+        """The surface midway between the two sides, if this CV separates them."""
+        if len(spans := self._spans(name, sides)) < 2:
             return None
         axis, ((low, high), (next_low, next_high)) = self.axes[name], spans
         cuts = [(high + next_low) / 2]
@@ -85,11 +97,11 @@ class Extent:
             turns = (next_low - low) // axis.period * axis.period
             cuts = [(high + next_low - turns) / 2, (next_high - turns + low + axis.period) / 2]
         surface = Surface(name, tuple(sorted(float(f"{axis.wrap(cut):.5g}") for cut in cuts)))
-        return surface if self.divides(surface) else None
+        return surface if self.divides(surface, sides) else None
 
-    def divides(self, surface: Surface) -> bool:
+    def divides(self, surface: Surface, sides: np.ndarray) -> bool:
         """Whether all the frames seen in A lie on one side, and all those in B on the other."""
-        spans, period = self._spans(surface.cv), self.axes[surface.cv].period
+        spans, period = self._spans(surface.cv, sides), self.axes[surface.cv].period
         if surface.within or len(spans) < 2 or (period is not None and len(surface.at) != 2):
             return False
         offsets = np.array(spans)[:, :, None] - np.array(surface.at)

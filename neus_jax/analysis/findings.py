@@ -1,14 +1,15 @@
 """A finding is a warning together with the estimates that it bears on, which lose their intervals."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from neus_jax.analysis.results import ESTIMATES, Estimate, Results, SurfaceFlux
+from neus_jax.analysis.results import ESTIMATES, Estimate, Results, State, SurfaceFlux
 from neus_jax.engine.engines import ENGINES
 
 FLUXES = ("flux_ab", "flux_ba", "p_last_a")
 """The estimates that depend on the rates out of both basins."""
+_RATES = ("rate_ab", "rate_ba")
 NOISY = 3.0
 """The equilibrium method is advised if the ends of the flux's interval differ by more than this factor."""
 
@@ -19,17 +20,14 @@ class Finding(NamedTuple):
     doubt: str | None = None
     """In a few words, why `estimates` get no interval; None if they keep it."""
     estimates: tuple[str, ...] = ESTIMATES
+    direct: bool = True
+    """Whether the doubt reaches the states and the direct rates, and not only the Markov model that joins them."""
 
 
 def with_findings(results: Results, findings: Iterable[Finding]) -> Results:
     """Add the warnings. A surface's current loses its interval with the flux, and a channel's with the path time."""
     found = list(findings)
-    reasons = {name: each.doubt for each in reversed(found) if each.doubt for name in each.estimates}
-
-    def stripped(estimate: Estimate, like: str) -> Estimate:
-        if like not in reasons or estimate.low is None:
-            return estimate
-        return Estimate(estimate.value, reason=reasons[like])
+    stripped = _stripper(found)
 
     def by_name(estimates: Mapping[str, Estimate]) -> dict:
         return {name: stripped(each, name) for name, each in estimates.items()}
@@ -44,6 +42,12 @@ def with_findings(results: Results, findings: Iterable[Finding]) -> Results:
     return replace(
         results,
         **by_name(results.estimates),
+        **_stripped_states(results, _stripper([each for each in found if each.direct])),
+        routes={
+            way: tuple(replace(each, share=stripped(each.share, f"flux_{way}")) for each in routes)
+            for way, routes in results.routes.items()
+        },
+        relaxation_times=tuple(stripped(each, *_RATES) for each in results.relaxation_times),
         warnings=(*results.warnings, *(each.warning for each in found)),
         convergence=tuple(replace(each, estimates=by_name(each.estimates)) for each in results.convergence),
         surfaces={name: surface(each) for name, each in results.surfaces.items()},
@@ -52,6 +56,30 @@ def with_findings(results: Results, findings: Iterable[Finding]) -> Results:
             for name, shares in results.channels.items()
         },
     )
+
+
+def _stripper(found: list[Finding]) -> Callable[..., Estimate]:
+    """The function that takes an estimate's interval, if any of the estimates that it is `like` loses its own."""
+    reasons = {name: each.doubt for each in reversed(found) if each.doubt for name in each.estimates}
+
+    def stripped(estimate: Estimate, *like: str) -> Estimate:
+        reason = next((reasons[name] for name in like if name in reasons), None)
+        return Estimate(estimate.value, reason=reason) if reason and estimate.low is not None else estimate
+
+    return stripped
+
+
+def _stripped_states(results: Results, stripped: Callable[..., Estimate]) -> dict[str, Any]:
+    """The rates out of a state of the pair fare like that direction's, and those out of any other like both."""
+    own = {name: (rate,) for rate, side in zip(_RATES, results.between, strict=True) for name in side}
+    states, rates, fluxes = {}, {}, {}
+    for name, state in results.states.items():
+        like = own.get(name, _RATES)
+        population, energy = (stripped(each, "p_last_a") for each in (state.population, state.free_energy))
+        states[name] = State(state.center, population, energy, stripped(state.lifetime, *like))
+        rates[name] = {to: stripped(each, *like) for to, each in results.rates[name].items()}
+        fluxes[name] = {to: stripped(each, "flux_ab", "flux_ba") for to, each in results.fluxes[name].items()}
+    return {"states": states, "rates": rates, "fluxes": fluxes}
 
 
 def with_advice(results: Results) -> Results:

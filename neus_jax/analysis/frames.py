@@ -81,12 +81,22 @@ class Frames:
         return np.unique(parent[(parent != NO_PARENT) & (parent < self.block.first_segment)])
 
     @cached_property
+    def arrivals(self) -> np.ndarray:
+        """The rows at which a walker that was last in one basin enters another."""
+        return np.flatnonzero((self.last != self.last_before) & (self.last_before != OUTSIDE))
+
+    @cached_property
     def transitions(self) -> np.ndarray:
         """[basins, basins, segments]: how often a segment goes from one last basin into another basin."""
-        rows = np.flatnonzero((self.last != self.last_before) & (self.last_before != OUTSIDE))
+        rows = self.arrivals
         counts = np.zeros((self.basins, self.basins, len(self.length)), int)
         np.add.at(counts, (self.last_before[rows] - IN_A, self.label[rows] - IN_A, self.segment[rows]), 1)
         return counts
+
+    def arrival_cvs(self) -> list[np.ndarray]:
+        """For each basin, the CVs of the frames at which walkers arrive in it from another."""
+        cvs, label = self.cvs[self.arrivals], self.label[self.arrivals]
+        return [cvs[label == IN_A + basin] for basin in range(self.basins)]
 
     def crossings(self, direction: int) -> np.ndarray:
         """The rows at which a reactive path arrives."""

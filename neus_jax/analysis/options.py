@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from neus_jax.analysis.network.pair import Pair
 from neus_jax.errors import InputError, suggestion
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.surfaces import Surface
@@ -37,6 +38,8 @@ class Unbound(NamedTuple):
 class AnalysisOptions:
     """`None` and empty values leave the choice to the analysis. The config's schema has checked the types."""
 
+    between: Pair | None = None
+    """The states that stand for A and B: by default those two, or else the ends of the slowest process."""
     grids: tuple[tuple[str, ...], ...] = ()
     """Each grid has one to three CVs. By default there is one, on the stratified CVs."""
     bins: int | Mapping[str, int] | None = None
@@ -64,6 +67,8 @@ class AnalysisOptions:
     """An iteration within the burn-in, from which on moves already count toward `z` and the committor model."""
 
     def __post_init__(self) -> None:
+        if self.between and (shared := sorted(set(self.between.a) & set(self.between.b))):
+            raise _bad("between", shared[0], "is on both sides; name different states")
         for grid in self.grids:
             if not 1 <= len(set(grid)) == len(grid) <= 3:
                 raise _bad("grids", list(grid), "is not a grid; name one, two or three different CVs")

@@ -12,6 +12,13 @@ from neus_jax.analysis.diagnostics import sampling_findings
 from neus_jax.analysis.equilibrium import pipeline as equilibrium
 from neus_jax.analysis.findings import with_advice, with_findings
 from neus_jax.analysis.frames import Frames, broadcast
+from neus_jax.analysis.network.centers import Centers
+from neus_jax.analysis.network.estimates import network_estimates
+from neus_jax.analysis.network.factors import Factors
+from neus_jax.analysis.network.memory import tested_memory
+from neus_jax.analysis.network.pair import Pair
+from neus_jax.analysis.network.routes import sample_paths
+from neus_jax.analysis.network.times import path_times
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.results import DIRECTIONS, Results, by_way
 from neus_jax.analysis.spreading import SpreadingSample, no_steady_state
@@ -19,12 +26,13 @@ from neus_jax.analysis.tpt.diagnostics import current_mismatch, traceback_findin
 from neus_jax.analysis.tpt.durations import DurationSums
 from neus_jax.analysis.tpt.fields import FieldSums
 from neus_jax.analysis.tpt.forest import read_forest
-from neus_jax.analysis.tpt.paths import Tracer, path_times
+from neus_jax.analysis.tpt.paths import Tracer, with_bridges
 from neus_jax.analysis.tpt.surfaces import Evidence, SurfaceSums
-from neus_jax.analysis.tpt.traceback import CommittorModel, trace
-from neus_jax.analysis.weights import rates
+from neus_jax.analysis.tpt.traceback import CommittorModel, Traced, trace
+from neus_jax.analysis.weights.rates import Rates, convergence, precision
 from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.committor.grid import GridCommittor
+from neus_jax.errors import InputError
 from neus_jax.regions.grid import Grid
 from neus_jax.sampling.stopping import Precision
 from neus_jax.storage.log import SegmentLog
@@ -37,14 +45,14 @@ class Analysis(NamedTuple):
     """The functions that differ between a log of lineages and one of biased frames and shots."""
 
     results: Callable[[SegmentLog, AnalysisOptions, CommittorModel | None], Results]
-    precision: Callable[[SegmentLog, float | None], Precision]
+    precision: Callable[[SegmentLog, float | None, Pair | None], Precision]
     weigh_frames: Callable[[SegmentLog, float | None], FrameWeights]
 
 
 def analysis_of(log: SegmentLog) -> Analysis:
     if log.info.ensemble.biased:
         return Analysis(equilibrium.results, equilibrium.precision, equilibrium.weigh_frames)
-    return Analysis(_lineage_results, rates.precision, _weigh_lineage_frames)
+    return Analysis(_lineage_results, precision, _weigh_lineage_frames)
 
 
 def analyze_log(
@@ -62,66 +70,82 @@ def _weigh_lineage_frames(log: SegmentLog, burn_in: float | None) -> FrameWeight
 
 
 def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: CommittorModel | None) -> Results:
-    info, weighting = log.info, weigh(log, options.burn_in, options.moves_from)
-    forest, extent = read_forest(log, weighting)
+    info, rates = log.info, Rates(weigh(log, options.burn_in, options.moves_from), options.between)
+    if committor is not None and info.basin_count > 2:
+        raise InputError(
+            f"committor: traceback needs the chance of reaching each of the {info.basin_count} states next, and a "
+            f"neural committor gives only that between {rates.pair.both}; leave it out."
+        )
+    weighting, network, factors = rates.weighting, rates.network, Factors(rates.network)
+    forest, extent = read_forest(log, rates)
     fields = {
-        names: FieldSums(extent.grid(names, options), info, options, weighting.replicates)
+        names: FieldSums(extent.grid(names, options), info, options, factors, forest.traced_scale)
         for names in options.grids_of(info.mapped)
     }
-    evidence = []
-    for d, paths in enumerate(forest.crossings):
-        reasons = rates.why_missing(weighting, d), rates.why_no_interval(weighting, d), paths.why_no_interval
-        evidence.append(Evidence(weighting.flux[d], forest.traced_scale[d], *reasons))
-    surfaces = SurfaceSums(extent, info, options, evidence)
-    durations = DurationSums(log, weighting, forest, options.estimator)
-    sample = SpreadingSample(log, weighting)
+    durations, evidence = DurationSums(log, rates, forest, factors, options.estimator), []
+    for d in (0, 1):
+        reasons = rates.why_missing(d), rates.why_no_interval(d), durations.why_few_ancestors(d)
+        evidence.append(Evidence(network.pair_flux[d], forest.traced_scale[d], *reasons))
+    surfaces = SurfaceSums(extent, info, options, factors, evidence)
+    sample, centers = SpreadingSample(log, weighting), Centers(info)
+
+    def add_centers(traced: Traced) -> None:
+        centers.add(traced.frames, weighting.of(traced.frames.segments)[traced.frames.segment])
+
     adders: list[Any] = [*fields.values(), surfaces, durations, sample]
-    broadcast(trace(log, weighting, forest, extent, committor), [each.add_block for each in adders])
+    blocks = trace(log, weighting, forest, extent, factors, committor)
+    broadcast(blocks, [*(each.add_block for each in adders), add_centers])
     tracer = Tracer(log, forest)
-    broadcast(tracer.all_paths(), [*(sums.add_paths for sums in fields.values()), surfaces.add_paths])
+    legs = with_bridges(tracer.all_paths(), network, centers.values())
+    broadcast(legs, [*(sums.add_paths for sums in fields.values()), surfaces.add_paths])
 
     currents, toward = surfaces.surfaces(), next(iter(fields.values())).toward()
-    unmasked = {cvs: sums.fields(forest.traced_scale, weighting.total_time) for cvs, sums in fields.items()}
+    unmasked = {cvs: sums.fields(weighting.total_time) for cvs, sums in fields.items()}
     maps, cliffs = mask_cliffs(unmasked, info)
+    notes, memory = tested_memory(network, forest.triples)
     results = Results(
-        **rates.rate_estimates(weighting),
+        **rates.estimates(),
+        **network_estimates(network, rates.support(forest.ancestors), info, centers.values()),
         path_time_ab=durations.estimate(0, current_mismatch(currents, "ab", "closed")),
         path_time_ba=durations.estimate(1, current_mismatch(currents, "ba", "closed")),
         warnings=(),
-        notes=(),
+        notes=tuple(notes),
         steps=log.frames * info.steps_per_frame,
         iterations=log.iterations,
         burn_in=weighting.burn_in,
-        crossings=by_way(weighting.tally.crossed()),
+        crossings=by_way(network.crossings(weighting.tally.crossings.sum(axis=0))),
         info=info,
         options=options,
         fields=maps,
-        convergence=rates.convergence(weighting.tally, options.burn_in),
+        convergence=convergence(weighting.tally, options.burn_in, rates.pair),
         surfaces=currents,
         channels=surfaces.channels(),
         path_times={
-            way: path_times(crossings.between, crossings.weight[:, 0], info.frame_time)
-            for way, crossings in zip(DIRECTIONS, forest.crossings, strict=True)
-            if way in durations.ancestry and len(crossings.row)
+            way: path_times(network, d, legs.ends, legs.between, legs.weight[:, 0], info.frame_time)
+            for d, (way, legs) in enumerate(zip(DIRECTIONS, forest.crossings, strict=True))
+            if way in durations.ancestry and len(legs.row)
         },
         ancestry=durations.ancestry,
-        paths=tracer.sample(options.paths),
+        paths=sample_paths(network, options.paths, tracer.draw),
     )
     found = [
         *no_steady_state(results, sample.find(extent)),
-        *sampling_findings(weighting),
+        *sampling_findings(rates),
         *traceback_findings(options, durations, currents, toward),
         *cliffs,
+        *memory,
     ]
     if info.reversible:
-        results = with_advice(with_findings(results, [*found, *unequal_path_times(durations.chosen(), info)]))
+        results = with_advice(
+            with_findings(results, [*found, *unequal_path_times(durations.chosen(), info, rates.pair)])
+        )
     else:
         results = with_findings(results, found)
 
     def weights(frames: Frames) -> tuple[float, np.ndarray]:
         return 1.0, weighting.replicated(frames.segments)
 
-    return with_binding(results, log, weights, rates.fluxes(weighting), weighting.frames_last)
+    return with_binding(results, log, weights, rates.fluxes, network.pair_last)
 
 
 def grid_committor(

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from html import escape
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from neus_jax.analysis.network.pair import Pair
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.grid import Grid
@@ -55,6 +56,35 @@ class Estimate:
 
     def _repr_html_(self) -> str:
         return escape(str(self))
+
+
+@dataclass(frozen=True)
+class State:
+    """One basin, with all the time from a visit to it until the next visit to another."""
+
+    center: Mapping[str, float]
+    """By CV: the centre of the basin if it is one ellipse, and else the mean of its frames."""
+    population: Estimate
+    """The share of time last in it."""
+    free_energy: Estimate
+    """`−ln population` in kT, counted from the most populated state."""
+    lifetime: Estimate
+    """The mean time from arriving in it until first entering another state."""
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        return {name: each for name, each in vars(self).items() if name != "center"}
+
+
+@dataclass(frozen=True)
+class Route:
+    """The states that reactive paths pass, from first to last, and the share of the flux that goes that way."""
+
+    states: tuple[str, ...]
+    share: Estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +189,10 @@ class ReactivePath:
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """Rates, fields and paths. Times are in `time_unit`, and directions are `"ab"` and `"ba"`."""
+    """Rates, fields and paths. Times are in `time_unit`, and directions are `"ab"` and `"ba"`.
+
+    A and B are the states, or sets of states, of `between`.
+    """
 
     flux_ab: Estimate
     flux_ba: Estimate
@@ -189,6 +222,17 @@ class Results:
     ancestry: Mapping[str, Ancestry] = field(repr=False)
     """There is an entry for each direction that has a crossing after the burn-in."""
     paths: tuple[ReactivePath, ...] = field(repr=False)
+    between: Pair = field(repr=False)
+    """The names of the states that stand for A, and of those that stand for B."""
+    states: Mapping[str, State] = field(repr=False)
+    rates: Mapping[str, Mapping[str, Estimate]] = field(repr=False)
+    """`rates[FROM][TO]` is the direct flux over the share of time last in `FROM`."""
+    fluxes: Mapping[str, Mapping[str, Estimate]] = field(repr=False)
+    """`fluxes[FROM][TO]` counts the passages per unit time that meet no other state on the way."""
+    routes: Mapping[str, tuple[Route, ...]] = field(repr=False)
+    """The main routes between A and B, by direction."""
+    relaxation_times: tuple[Estimate, ...] = field(repr=False)
+    """Those of the matrix of `rates`, slowest first."""
     transmission: Estimate = field(
         default=Estimate(reason="only the equilibrium method measures it"), repr=False
     )
@@ -217,6 +261,15 @@ class Results:
     def _remarks(self) -> list[str]:
         return [*(f"Warning: {each}" for each in self.warnings), *(f"Note: {each}" for each in self.notes)]
 
+    def _named_estimates(self) -> Iterator[tuple[str, Estimate]]:
+        """The main estimates, by their paths in `results.json`. Those of only two states repeat the pair's."""
+        yield from self.estimates.items()
+        yield from ((f"binding.{name}", each) for name, each in (self.binding or {}).items())
+        if len(self.states) > 2:
+            tables = {name: state.estimates for name, state in self.states.items()}
+            for key, table in (("states", tables), ("rates", self.rates), ("fluxes", self.fluxes)):
+                yield from ((f"{key}.{row}.{name}", x) for row in table for name, x in table[row].items())
+
     def summary(self) -> dict[str, Any]:
         """The content of `results.json`."""
         content: dict[str, Any] = {
@@ -227,7 +280,13 @@ class Results:
             "warnings": self.warnings,
             "notes": self.notes,
             **self.estimates,
-            "missing": {name: each.reason for name, each in self.estimates.items() if each.reason},
+            "missing": {name: each.reason for name, each in self._named_estimates() if each.reason},
+            "between": self.between,
+            "states": self.states,
+            "rates": self.rates,
+            "fluxes": self.fluxes,
+            "routes": self.routes,
+            "relaxation_times": self.relaxation_times,
             "transmission": self.transmission,
             **({} if self.stored_share is None else {"stored_share": self.stored_share}),
             "burn_in": self.burn_in,
@@ -243,9 +302,6 @@ class Results:
         }
         if self.binding:
             content["binding"] = self.binding
-            content["missing"] |= {
-                f"binding.{name}": x.reason for name, x in self.binding.items() if x.reason
-            }
         return as_json(content)
 
 
@@ -265,11 +321,12 @@ def health(results: Results) -> str:
 def headline(results: Results) -> Rows:
     """The main estimates, under a row of headings."""
     per, time = f"per {time_label(results.time_unit)}", results.time_unit
+    arrows = results.between.arrows
     named = [
-        *((f"Rate constant {ARROWS[way]}", f"rate_{way}", per) for way in DIRECTIONS),
-        *((f"Flux {ARROWS[way]}", f"flux_{way}", per) for way in DIRECTIONS),
-        ("Share of time last in A", "p_last_a", ""),
-        *((f"Mean path time {ARROWS[way]}", f"path_time_{way}", time) for way in DIRECTIONS),
+        *((f"Rate constant {arrows[way]}", f"rate_{way}", per) for way in DIRECTIONS),
+        *((f"Flux {arrows[way]}", f"flux_{way}", per) for way in DIRECTIONS),
+        (f"Share of time last in {results.between.labels[0]}", "p_last_a", ""),
+        *((f"Mean path time {arrows[way]}", f"path_time_{way}", time) for way in DIRECTIONS),
     ]
     rows = [[title, *_cells(results.estimates[key], share=not unit), unit] for title, key, unit in named]
     if results.transmission.value is not None:

@@ -71,19 +71,20 @@ class Spreading(NamedTuple):
     escapes: bool
     """Whether they leave behind the place where transitions happen. If not, the rates do not depend on it."""
 
-    @property
-    def affected(self) -> tuple[str, ...]:
-        """The estimates that depend on the run's length. The rate out of the other basin is not among them."""
+    def affected(self, results: Results) -> tuple[str, ...]:
+        """The estimates that depend on the run's length. The rate out of the other side is not among them."""
         if not self.escapes or self.last == OUTSIDE:
             return ()
-        way = DIRECTIONS[self.last - IN_A]
-        return (*FLUXES, f"rate_{way}", *[f"path_time_{way}"] * self.outside)
+        name = list(results.states)[self.last - IN_A]
+        ways = [way for way, side in zip(DIRECTIONS, results.between, strict=True) if name in side]
+        kinds = ("rate", "path_time") if self.outside or not ways else ("rate",)
+        return (*FLUXES, *(f"{kind}_{way}" for way in ways or DIRECTIONS for kind in kinds))
 
 
 def find_spreading(
     visits: Visits, moves: Moves, extent: Extent, arrivals: Sequence[np.ndarray]
 ) -> list[Spreading]:
-    """`arrivals` holds, for each direction, the CVs of the frames at which its reactive paths end.
+    """`arrivals` holds, for each basin, the CVs of the frames at which paths from another end.
 
     With the facing edges of the basins, they mark the range of a CV in which transitions happen.
     """
@@ -174,7 +175,7 @@ class SpreadingSample:
         visits = Visits(frames.cvs[rows], weight, frames.label[rows], frames.last[rows], stratum)
         chosen = np.arange(-frames.block.first_segment % segment_stride, len(frames.length), segment_stride)
         moves = Moves.of(frames, chosen, self._weighting.of(frames.segments[chosen]))
-        self._blocks.append((visits, moves, [frames.cvs[frames.crossings(d)] for d in (0, 1)]))
+        self._blocks.append((visits, moves, frames.arrival_cvs()))
 
     def find(self, extent: Extent) -> list[Spreading]:
         visits, moves, arrivals = joined(self._blocks[::-1])
@@ -193,7 +194,7 @@ def no_steady_state(results: Results, found: Sequence[Spreading]) -> Iterator[Fi
     known = [name for name, estimate in results.estimates.items() if estimate.value is not None]
     for axis in dict.fromkeys(each.axis for each in found):
         own = [each for each in found if each.axis == axis]
-        affected = tuple(name for each in own for name in each.affected)
+        affected = tuple(name for each in own for name in each.affected(results))
         listed = ", ".join(name for name in known if name in affected)
         harm = f"So do {listed}, which get no interval. " if listed else ""
         width = f"{max(each.width for each in own):.2g} {axis.unit}".strip()

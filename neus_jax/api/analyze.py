@@ -27,6 +27,7 @@ def analyze(
     run: str | PathLike[str],
     *,
     cvs: Source | None = None,
+    between: Sequence[str | Sequence[str]] | None = None,
     grids: Sequence[Sequence[str]] | None = None,
     bins: int | Mapping[str, int] | None = None,
     ranges: Mapping[str, Sequence[float]] | None = None,
@@ -47,12 +48,13 @@ def analyze(
     `cvs` are CVs that the run did not record: a table like `[cvs]`, or a TOML file of one. They are computed from
     the stored positions, and any function that they name is executed. Without `grids`, each gets a map of its own.
 
-    `grids` to `paths` replace the keys of the run's `[analysis]` table. `committor` is the model that closes
+    `between` to `paths` replace the keys of the run's `[analysis]` table. `committor` is the model that closes
     traceback: `"grid"`, `"neural"` for the one that `fit` left in the run, or such a file. `iterations` limits
     the analysis to the first so many. Without `report`, no figures or page are made.
     """
     run = Path(run)
     overrides = {
+        "between": between,
         "grids": None if grids is None else list(grids) if not isinstance(grids, str) else [grids],
         "bins": bins,
         "ranges": ranges,

@@ -140,6 +140,7 @@ def analyze(
     /,
     *,
     cvs: Path | None = None,
+    between: str | None = None,
     grid: tuple[str, ...] = (),
     bins: str = "",
     lag: str | None = None,
@@ -155,6 +156,7 @@ def analyze(
     Args:
         run: The run's folder. None of its code is executed.
         cvs: A TOML file of more CVs, like [cvs], to compute from stored positions. Its file.py:name are executed.
+        between: X,Y: the states that stand for A and B. A plus sign joins several, as in X,Y+Z.
         grid: One to three CVs, as in phi,psi. May be repeated.
         bins: Bins along each CV: 50, or phi=72,psi=36.
         lag: The lag of the currents, a whole number of frames: "2 ps", or a number in reduced units.
@@ -170,6 +172,7 @@ def analyze(
     results = neus.analyze(
         run,
         cvs=cvs,
+        between=between,
         grids=[_items(names) for names in grid] or None,
         bins=counts,
         lag=lag,

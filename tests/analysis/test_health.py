@@ -8,6 +8,7 @@ import pytest
 from neus_jax.analysis.diagnostics import sampling_findings
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.pipeline import analyze_log
+from neus_jax.analysis.weights.rates import Rates
 from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.regions.axis import Axis
 from neus_jax.storage.log import SegmentLog
@@ -24,7 +25,7 @@ def says(warnings, words):
 
 
 def sampling_warnings(weighting):
-    return [each.warning for each in sampling_findings(weighting)]
+    return [each.warning for each in sampling_findings(Rates(weighting))]
 
 
 def test_a_healthy_run_is_quiet(closed, traced):

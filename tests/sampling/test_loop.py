@@ -112,7 +112,7 @@ def test_a_run_stops_at_the_first_iteration_that_meets_its_rule(tmp_path, stop, 
 
 
 def precision(log):
-    return analysis_of(log).precision(log, None)
+    return analysis_of(log).precision(log, None, None)
 
 
 def test_a_run_stops_at_a_relative_error_and_stays_stopped(tmp_path):

@@ -10,7 +10,7 @@ Most shots stop once they are decided. A random share `r` runs on into the basin
 makes the mean exact whatever the rule for deciding was.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,9 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from neus_jax.analysis.equilibrium.samples import GROUPS, KEPT, NEVER, Samples, frame_weights, replicated
-from neus_jax.analysis.frames import by_direction, stream
+from neus_jax.analysis.frames import stream
+from neus_jax.analysis.network.model import Network
+from neus_jax.analysis.network.pair import Pair, state_names
 from neus_jax.analysis.results import Estimate
 from neus_jax.analysis.tpt.traceback import model_cells
 from neus_jax.analysis.weights.intervals import positive_estimate, ratio, share_estimate
@@ -101,6 +103,7 @@ class Window:
     first: int
     stop: int
     known: int
+    pair: Pair | None = None
 
     @property
     def info(self) -> RunInfo:
@@ -169,10 +172,14 @@ class Window:
             joins = self._by_pair(self.decided, shots.early, shots.sides) + np.nan_to_num(joins - guessed)
         return joins / (2 * self.info.frame_time)
 
+    @cached_property
+    def network(self) -> Network:
+        return Network(state_names(self.info), self.flux_matrix, self.last, self.pair)
+
     @property
     def flux(self) -> np.ndarray:
-        """The flux in each replicate, or NaN if there are no shots."""
-        return self.flux_matrix[0, 1]
+        """The flux between the pair in each replicate, or NaN if there are no shots."""
+        return self.network.pair_flux[0]
 
     @cached_property
     def last(self) -> np.ndarray:
@@ -187,7 +194,7 @@ class Window:
     @property
     def rates(self) -> np.ndarray:
         """[directions, replicates]"""
-        return ratio(self.flux, self.last[:2])
+        return ratio(self.flux, self.network.pair_last)
 
     @property
     def transmission(self) -> np.ndarray:
@@ -202,12 +209,14 @@ class Window:
             return "the bias is still being learned"
         # Shots that stopped early were judged by the committor, so alone they would give a value from that model.
         is_seen = self.samples.shots.whole[self.whole[0]].any() and self.flux[0] > 0
+        if self.info.basin_count > 2 and not is_seen:
+            return f"no shots have yet joined {self.network.pair.both} by any route"
         return None if is_seen else "no shot has yet been followed from one basin into the other"
 
     @property
     def crossings(self) -> np.ndarray:
         """The crossings of the biased walkers in each direction, from the start of the run."""
-        return by_direction(self.samples.walks.crossings[: self.stop].sum(axis=(0, 1)))
+        return self.network.crossings(self.samples.walks.crossings[: self.stop].sum(axis=(0, 1)))
 
     def estimates(self, doubt: str | None) -> dict[str, Any]:
         """`flux_ab`, `flux_ba`, `rate_ab`, `rate_ba` and `p_last_a`. `doubt` is a reason to give no interval."""
@@ -217,11 +226,13 @@ class Window:
             positive_estimate(values, doubt) if not missing and values[0] > 0 else unknown
             for values in (self.flux, *self.rates)
         )
-        known = unknown not in (rate_ab, rate_ba)
-        share = share_estimate(self.last[0], self.last[1:].sum(axis=0), doubt) if known else unknown
+        known, (last_a, last_b) = unknown not in (rate_ab, rate_ba), self.network.pair_last
+        share = share_estimate(last_a, last_b, doubt) if known else unknown
         return {"flux_ab": flux, "rate_ab": rate_ab, "flux_ba": flux, "rate_ba": rate_ba, "p_last_a": share}
 
 
-def whole_run(samples: Samples, committor: Committor) -> Window:
+def whole_run(samples: Samples, committor: Committor, pair: Pair | None = None) -> Window:
+    """Windows that are made from this one keep its pair, even if their own slowest process is another."""
     stop = samples.log.iterations
-    return Window(samples, committor, Populations(samples, committor), samples.burn_in, stop, known=stop)
+    window = Window(samples, committor, Populations(samples, committor), samples.burn_in, stop, stop, pair)
+    return replace(window, pair=window.network.pair)

@@ -9,11 +9,12 @@ import numpy as np
 
 from neus_jax.analysis.diagnostics import run_longer
 from neus_jax.analysis.findings import FLUXES, Finding
+from neus_jax.analysis.network.pair import Pair
 from neus_jax.analysis.options import AnalysisOptions
-from neus_jax.analysis.results import ARROWS, DIRECTIONS, Ancestry, SurfaceFlux
+from neus_jax.analysis.results import DIRECTIONS, Ancestry, SurfaceFlux
 from neus_jax.analysis.tpt.durations import DurationSums
-from neus_jax.analysis.tpt.forest import MIN_ANCESTORS
 from neus_jax.analysis.weights.intervals import differ, noise, ratio
+from neus_jax.analysis.weights.rates import MIN_ANCESTORS
 from neus_jax.storage.info import RunInfo
 
 CURRENT_FACTOR = 1.25
@@ -28,34 +29,38 @@ _BETTER_MODEL = (
 def traceback_findings(
     options: AnalysisOptions, durations: DurationSums, surfaces: Mapping[str, SurfaceFlux], toward: np.ndarray
 ) -> list[Finding]:
-    """`toward` is the weight that reaches each basin: [estimators, basins, cells, replicates].
+    """`toward` is the weight that reaches each side: [estimators, sides, cells, replicates].
 
     The path times withhold their own intervals for shallow ancestry and for a current that misses the flux.
     """
-    info = durations.info
-    others = *_shallow_ancestry(durations), *_currents(surfaces, options, info), *_committors(toward, info)
-    return [*_few_ancestors(durations.ancestry, info), *map(Finding, others)]
+    info, pair = durations.info, durations.pair
+    others = (
+        *_shallow_ancestry(durations),
+        *_currents(surfaces, options, info, pair),
+        *_committors(toward, info),
+    )
+    return [*_few_ancestors(durations.ancestry, info, pair), *map(Finding, others)]
 
 
-def unequal_path_times(times: np.ndarray, info: RunInfo) -> Iterator[Finding]:
+def unequal_path_times(times: np.ndarray, info: RunInfo, pair: Pair) -> Iterator[Finding]:
     """Under reversible dynamics, paths take as long either way. `times` is [directions, replicates]."""
     if differ(times[0], times[1], PATH_TIME_FACTOR):
         warning = (
-            f"The path times differ between the directions: {times[0, 0]:.3g} from A to B and {times[1, 0]:.3g} back, "
-            "where reversible dynamics makes them equal. The walkers are not yet a fair sample, or the committor "
+            f"The path times differ between the directions: {times[0, 0]:.3g} {pair.from_to(0)} and {times[1, 0]:.3g} "
+            "back, where reversible dynamics makes them equal. The walkers are not yet a fair sample, or the committor "
             f"model is poor. {run_longer(info, ', or start a new run with more walkers')}. For a better model, "
             f"{_BETTER_MODEL}."
         )
         yield Finding(warning, "the two directions disagree", ("path_time_ab", "path_time_ba"))
 
 
-def _few_ancestors(ancestry: Mapping[str, Ancestry], info: RunInfo) -> Iterator[Finding]:
+def _few_ancestors(ancestry: Mapping[str, Ancestry], info: RunInfo, pair: Pair) -> Iterator[Finding]:
     """If paths have few ancestors, all parts of the run share their luck, and the jackknife cannot show it."""
     if few := [name for name, each in ancestry.items() if 0 < each.ancestors < MIN_ANCESTORS]:
         name = min(few, key=lambda name: ancestry[name].ancestors)
         warning = (
             f"Few independent ancestors lie behind the reactive paths: the {ancestry[name].crossings:,} crossings "
-            f"{ARROWS[name]} descend in effect from {ancestry[name].ancestors:.1f} departures from the basin. "
+            f"{pair.arrows[name]} descend in effect from {ancestry[name].ancestors:.1f} departures from the basin. "
             f"Rates from such runs are often too low. {run_longer(info, ', or start a new run with more replicas')}."
         )
         own = (f"{kind}_{way}" for way in few for kind in ("rate", "path_time"))
@@ -69,13 +74,15 @@ def _shallow_ancestry(durations: DurationSums) -> Iterator[str]:
     for direction, name in enumerate(DIRECTIONS):
         if cause := durations.shallowness(direction):
             yield (
-                f"The ancestry is too shallow for the length of the {ARROWS[name]} paths: {cause}. Traceback "
-                f"misses the long paths. {run_longer(durations.info, sooner)}."
+                f"The ancestry is too shallow for the length of the {durations.pair.arrows[name]} paths: {cause}. "
+                f"Traceback misses the long paths. {run_longer(durations.info, sooner)}."
             )
             return
 
 
-def _currents(surfaces: Mapping[str, SurfaceFlux], options: AnalysisOptions, info: RunInfo) -> Iterator[str]:
+def _currents(
+    surfaces: Mapping[str, SurfaceFlux], options: AnalysisOptions, info: RunInfo, pair: Pair
+) -> Iterator[str]:
     """The current that was asked for should carry the flux through every dividing surface."""
     if options.current == "increments":
         method, remedy = "increments", 'Use current = "lines", which conserves flux'
@@ -88,7 +95,7 @@ def _currents(surfaces: Mapping[str, SurfaceFlux], options: AnalysisOptions, inf
         )
     else:
         return
-    for direction, arrow in ARROWS.items():
+    for direction, arrow in pair.arrows.items():
         if cause := current_mismatch(surfaces, direction, method):
             yield f"The {arrow} {cause}. {remedy}"
             return

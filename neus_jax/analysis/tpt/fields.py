@@ -4,39 +4,45 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from neus_jax.analysis.network.factors import Factors
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.results import DIRECTIONS, Fields
 from neus_jax.analysis.tpt.fringe import masked, unresolved
 from neus_jax.analysis.tpt.jitted import Entries, Histogram
 from neus_jax.analysis.tpt.paths import Paths
-from neus_jax.analysis.tpt.traceback import ESTIMATORS, Traced
+from neus_jax.analysis.tpt.traceback import ESTIMATORS, Traced, WeightedFrames
 from neus_jax.analysis.weights.intervals import logarithm, ratio, standard_error
-from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
+from neus_jax.regions.axis import IN_A, OUTSIDE
 from neus_jax.regions.grid import OFF_GRID, Grid, displacements
 from neus_jax.storage.info import RunInfo
 
-_OUTSIDE, _INSIDE, _TOWARD, _REACTIVE, _LAYERS = 0, 1, 2, 4, 5
-"""The layers of the histogram of frames, each with a slot for every basin label. They hold the weight outside the
-basins, by last basin; that inside each; that which goes on to each, in a layer for each estimator; and the reactive
-weight, by the basin that it came from."""
+_TOWARD, _LEGS, _EXCURSIONS, _LABELS = 0, 4, 6, 8
+"""Where each kind of layer begins in the histogram of frames. They hold the weight that goes on to each side, by each
+estimator; the reactive weight of each direction, on legs and on excursions; and for each basin label, the weight
+outside the basins that was last in it, and the weight within it."""
 _NOT_IN_RECYCLED = ("free_energy", "q_backward", "reactive_ba", "current_ba")
 
 
 class GridSums:
     """What both analyses add up on a grid: the displacements of reactive paths, and their number in each bin."""
 
-    def __init__(self, grid: Grid, info: RunInfo, options: AnalysisOptions, replicates: int) -> None:
-        self._grid, self._info, self._options = grid, info, options
+    def __init__(self, grid: Grid, info: RunInfo, options: AnalysisOptions, factors: Factors) -> None:
+        self._grid, self._info, self._options, self._factors = grid, info, options, factors
         self._columns = [info.axes.index(axis) for axis in grid.axes]
-        self._moved = Histogram((2, grid.size), replicates, (len(grid.axes),))
+        self._moved = self._histogram((2, grid.size), (len(grid.axes),))
         """[directions, cells, CVs, replicates]. Over a bin's volume, this is the current."""
         self._paths = np.zeros((2, grid.size))
+
+    def _histogram(self, shape: tuple[int, ...], components: tuple[int, ...] = ()) -> Histogram:
+        return Histogram(shape, self._factors.scales.shape[1], components, self._factors.scales)
 
     def _cells(self, cvs: np.ndarray) -> np.ndarray:
         return self._grid.cells(cvs[:, self._columns])
 
     def _count(self, paths: Paths, cell: np.ndarray) -> None:
         """Count each path once in every bin that it visits. `cell` holds the bin of each of its frames."""
+        if paths.ends is None:
+            return
         size = self._grid.size
         visits = np.sort((paths.path * size + cell)[cell != OFF_GRID])
         distinct = visits[np.diff(visits, prepend=-1) != 0]
@@ -55,12 +61,18 @@ class GridSums:
             self._moved.add(paths.table, *lines)
 
     def _lines(
-        self, direction: int, row: np.ndarray, start: np.ndarray, moved: np.ndarray, share: np.ndarray
+        self,
+        direction: int,
+        row: np.ndarray,
+        start: np.ndarray,
+        moved: np.ndarray,
+        share: np.ndarray,
+        by: np.ndarray | None = None,
     ) -> Iterator[Entries]:
         """Give each bin the part of each displacement that lies within it, weighted by `share × table[row]`."""
         for line, cell, part in self._grid.pieces(start, moved):
             factor = moved.take(line, axis=0) * (share[line] * part)[:, None]
-            yield Entries(row[line], (direction, cell), factor)
+            yield Entries(row[line], (direction, cell), factor, 0 if by is None else by[line])
 
     def _assemble(
         self,
@@ -103,10 +115,16 @@ class GridSums:
 class FieldSums(GridSums):
     """Adds up the blocks of a log of lineages, and its whole paths, on a grid."""
 
-    def __init__(self, grid: Grid, info: RunInfo, options: AnalysisOptions, replicates: int) -> None:
-        super().__init__(grid, info, options, replicates)
+    def __init__(
+        self, grid: Grid, info: RunInfo, options: AnalysisOptions, factors: Factors, traced_scale: np.ndarray
+    ) -> None:
+        """`traced_scale` is the forest's. The weights of whole paths include it, and those of blocks do not."""
+        super().__init__(grid, info, options, factors)
         self._from_paths = options.current_needs_paths(info.frame_time)
-        self._frames = Histogram((_LAYERS, IN_A + info.basin_count, grid.size), replicates)
+        self._scale = traced_scale if options.estimator == "traceback" else np.ones_like(traced_scale)
+        self._frames = self._histogram((_LABELS + 2 * (IN_A + info.basin_count), grid.size))
+        self._steps = self._histogram((2, grid.size), (len(grid.axes),))
+        """Like `_moved`, from the steps of legs in the blocks."""
         self._squares = np.zeros(grid.size)
 
     def add_block(self, traced: Traced) -> None:
@@ -114,22 +132,31 @@ class FieldSums(GridSums):
         cell, outside = self._grid.cells(values), frames.label == OUTSIDE
         on_grid = cell != OFF_GRID
         own = traced.own.take(on_grid[traced.own.frame])
-        layer, label = np.where(outside, _OUTSIDE, _INSIDE), np.where(outside, frames.last, frames.label)
-        entries = [Entries(own.row, (layer[own.frame], label[own.frame], cell[own.frame]))]
-        for (estimator, basin), found in traced.toward.items():
-            frame, row = found.take(on_grid[found.frame])
-            entries.append(Entries(row, (_TOWARD + ESTIMATORS.index(estimator), basin, cell[frame])))
-        lines: list[Entries] = []
-        for direction in (0, 1):
-            steps = traced.reactive[self._options.estimator, direction]
-            frame, row = steps.take((on_grid & outside)[steps.frame])
-            entries.append(Entries(row, (_REACTIVE, IN_A + direction, cell[frame])))
+        layer = _LABELS + np.where(outside, 2 * frames.last, 2 * frames.label + 1)
+        entries = [Entries(own.row, (layer[own.frame], cell[own.frame]))]
+
+        def add(layer: int, found: WeightedFrames, wanted: np.ndarray) -> None:
+            frame, row, by = found.take(wanted[found.frame])
+            entries.append(Entries(row, (layer, cell[frame]), by=by))
+
+        def lines(direction: int, steps: WeightedFrames) -> Iterator[Entries]:
+            start = frames.before[:, self._columns][steps.frame]
+            moved = displacements(self._grid.axes, start, values[steps.frame])
+            return self._lines(direction, steps.row, start, moved, np.ones(len(start)), steps.by)
+
+        for (estimator, side), found in traced.toward.items():
+            add(_TOWARD + 2 * ESTIMATORS.index(estimator) + side, found, on_grid)
+        on_the_way = on_grid & self._factors.on_the_way[frames.label]
+        for direction, excursions in enumerate(traced.excursions):
+            legs = traced.reactive[self._options.estimator, direction]
+            add(_LEGS + direction, legs, on_the_way)
+            add(_EXCURSIONS + direction, excursions, on_the_way)
             if not self._from_paths:
-                start = frames.before[:, self._columns][steps.frame]
-                moved = displacements(self._grid.axes, start, values[steps.frame])
-                lines += self._lines(direction, steps.row, start, moved, np.ones(len(start)))
+                self._steps.add(traced.table, *lines(direction, legs))
+            # Under reversible dynamics excursions carry no current, and their steps would add only noise.
+            if len(excursions.frame) and not self._info.reversible:
+                self._moved.add(traced.table, *lines(direction, excursions))
         self._frames.add(traced.table, *entries)
-        self._moved.add(traced.table, *lines)
         if self._info.ensemble.carried:
             squares = np.asarray(traced.table)[own.row, 0] ** 2
             self._squares += np.bincount(cell[own.frame], squares, self._grid.size)
@@ -137,32 +164,37 @@ class FieldSums(GridSums):
     def add_paths(self, paths: Paths) -> None:
         cell = self._cells(paths.cvs)
         self._count(paths, cell)
-        if self._from_paths:
+        if self._from_paths or paths.ends is None:
             self._add_current(paths, cell)
 
     def toward(self) -> np.ndarray:
-        """[estimators, basins, cells, replicates]: the weight that goes on to A and to B.
+        """[estimators, sides, cells, replicates]: the weight that goes on to A and to B.
 
         Guided walkers that turn back are merged into far heavier ones, so hardly any of their lineages get home.
         There, traceback takes the weight that returns to be all that is not seen to cross.
         """
-        outside, inside, closed, traced, _ = self._frames.sums()[:, [IN_A, IN_B]]
+        layers = self._frames.sums()
+        closed, traced = np.split(layers[_TOWARD:_LEGS], 2)
         if self._info.ensemble.carried:
-            traced = traced - traced[::-1] + outside + inside
+            last = (layers[_LABELS::2] + layers[_LABELS + 1 :: 2])[IN_A:]
+            traced = traced - traced[::-1] + np.einsum("sbr,bcr->scr", self._factors.network.ahead, last)
         return np.stack([closed, traced])
 
-    def fields(self, traced_scale: np.ndarray, total_time: np.ndarray) -> Fields:
-        """`traced_scale` is the forest's. The weights of whole paths include it, and those of blocks do not."""
-        layers, estimator = self._frames.sums(), self._options.estimator
-        scale = traced_scale[:, None] if estimator == "traceback" else np.ones((2, 1, 1))
-        last, weight = layers[_OUTSIDE, IN_A:] + layers[_INSIDE, IN_A:], layers[:_TOWARD].sum(axis=(0, 1))
+    def fields(self, total_time: np.ndarray) -> Fields:
+        layers, network, scale = self._frames.sums(), self._factors.network, self._scale[:, None]
+        outside, inside = layers[_LABELS::2], layers[_LABELS + 1 :: 2]
+        last, weight = (
+            np.einsum("sbr,bcr->scr", network.behind, (outside + inside)[IN_A:]),
+            layers[_LABELS:].sum(axis=0),
+        )
         fields = self._assemble(
             probability=weight * self._info.frame_time / total_time,
-            in_basins=ratio(layers[_INSIDE, [IN_A, IN_B], :, 0], weight[:, 0]),
+            in_basins=ratio(network.sides @ inside[IN_A:, :, 0], weight[:, 0]),
             q_forward=[ratio(to_b, to_a + to_b) for to_a, to_b in self.toward().clip(0)],
             q_backward=ratio(last[0], last.sum(axis=0)),
-            reactive=layers[_REACTIVE, [IN_A, IN_B]] * scale * self._info.frame_time,
-            moved=self._moved.sums() * (1.0 if self._from_paths else scale[:, None]),
+            reactive=(layers[_LEGS:_EXCURSIONS] * scale + layers[_EXCURSIONS:_LABELS])
+            * self._info.frame_time,
+            moved=self._moved.sums() + self._steps.sums() * scale[:, None],
         )
         sums, squares = (each.reshape(self._grid.shape) for each in (weight[:, 0], self._squares))
         return masked(fields, unresolved(self._grid, sums, squares))

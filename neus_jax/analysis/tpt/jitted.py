@@ -115,26 +115,40 @@ def chase(
 def deposit(
     total: Float64[Array, "slots components replicates"],
     table: Float64[Array, "rows replicates"],
+    scales: Float64[Array, "scales replicates"],
     row: Int[Array, " entries"],
+    by: Int[Array, " entries"],
     slot: Int[Array, " entries"],
     factor: Float64[Array, "entries components"],
 ) -> Float64[Array, "slots components replicates"]:
-    """`total + segment_sum(factor × table[row], slot)`, in place."""
-    return total.at[slot].add(factor[:, :, None] * table[row][:, None, :], mode="drop")
+    """`total + segment_sum(factor × table[row] × scales[by], slot)`, in place."""
+    return total.at[slot].add(factor[:, :, None] * (table[row] * scales[by])[:, None, :], mode="drop")
 
 
 class Entries(NamedTuple):
-    """What to add to a histogram: `factor × table[row]` at `place`. One number can stand for all the entries."""
+    """What to add to a histogram: `factor × table[row] × scales[by]` at `place`. One number can stand for all."""
 
     row: np.ndarray
     place: tuple[np.ndarray | int, ...]
     factor: np.ndarray | float = 1.0
+    by: np.ndarray | int = 0
 
 
 class Histogram:
-    """Float64 sums, on the device, of rows of a table of weights. An entry's factor has the shape `components`."""
+    """Float64 sums, on the device, of rows of a table of weights. An entry's factor has the shape `components`.
 
-    def __init__(self, shape: tuple[int, ...], replicates: int, components: tuple[int, ...] = ()) -> None:
+    `scales` is [rows, replicates], for factors that differ between the replicates. Its first row must be 1.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        replicates: int,
+        components: tuple[int, ...] = (),
+        scales: np.ndarray | None = None,
+    ) -> None:
+        scales = np.ones((1, replicates)) if scales is None else scales
+        self._scales = padded(scales, capacity(len(scales), 256))
         self._shape, self._components, slots = shape, components, math.prod(shape)
         size = capacity(slots) if slots < 2**16 else slots
         self._total: Any = np.zeros((size, math.prod(components), replicates))
@@ -143,17 +157,25 @@ class Histogram:
         if not entries:
             return
         size, width, _ = self._total.shape
-        row, slot, factor = map(np.concatenate, zip(*map(self._flat, entries), strict=True))
-        row, slot, factor = row.astype(np.int32), slot.astype(np.int32), factor.reshape(len(row), width)
+        row, by, slot, factor = map(np.concatenate, zip(*map(self._flat, entries), strict=True))
+        row, by, slot = (each.astype(np.int32) for each in (row, by, slot))
+        factor = factor.reshape(len(row), width)
         with jax.enable_x64():
             for first in range(0, len(row), _CHUNK):
                 chunk = slice(first, first + _CHUNK)
-                places = padded(row[chunk], _CHUNK), padded(slot[chunk], _CHUNK, size)
-                self._total = deposit(self._total, table, *places, padded(factor[chunk], _CHUNK))
+                places = (
+                    padded(row[chunk], _CHUNK),
+                    padded(by[chunk], _CHUNK),
+                    padded(slot[chunk], _CHUNK, size),
+                )
+                self._total = deposit(
+                    self._total, table, self._scales, *places, padded(factor[chunk], _CHUNK)
+                )
 
-    def _flat(self, entries: Entries) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        row, slot = np.broadcast_arrays(entries.row, np.ravel_multi_index(entries.place, self._shape))
-        return row, slot, np.broadcast_to(np.asarray(entries.factor, float), row.shape + self._components)
+    def _flat(self, entries: Entries) -> tuple[np.ndarray, ...]:
+        slot = np.ravel_multi_index(entries.place, self._shape)
+        row, by, slot = np.broadcast_arrays(entries.row, entries.by, slot)
+        return row, by, slot, np.broadcast_to(np.asarray(entries.factor, float), row.shape + self._components)
 
     def sums(self) -> np.ndarray:
         """[*shape, *components, replicates]"""

@@ -1,14 +1,14 @@
 """Whole reactive paths, by pointer chasing from the frames at which they arrive."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
 
-from neus_jax.analysis.results import DIRECTIONS, PathTimes, ReactivePath
+from neus_jax.analysis.network.model import Network
+from neus_jax.analysis.network.routes import Leg, systematic_draw
 from neus_jax.analysis.tpt.forest import Crossings, Forest
 from neus_jax.analysis.tpt.jitted import CHASE_FRAMES, capacity, chase, padded
-from neus_jax.numerics.draws import systematic
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.grid import unwrapped
 from neus_jax.storage.log import SegmentLog
@@ -17,19 +17,25 @@ from neus_jax.storage.positions import StoredPositions
 _BATCH_PATHS = 1024
 _BATCH_FRAMES = 2**18
 _LEAST_BUDGET = 2**20
-_TIME_BINS = 40
 
 
 class Paths:
-    """Whole weighted paths of one direction, laid end to end. Each includes its frames in both basins.
+    """Whole weighted legs of one direction, laid end to end. Each includes its frames in both basins.
 
     `cvs` is [frames, CVs], `steps` holds each path's frames minus one, and `weight` is [paths, replicates].
+    `ends` is [paths, 2], the basins that each leaves and reaches. It is None for bridges, which are no legs.
     """
 
     def __init__(
-        self, direction: int, axes: tuple[Axis, ...], cvs: np.ndarray, steps: np.ndarray, weight: np.ndarray
+        self,
+        direction: int,
+        axes: tuple[Axis, ...],
+        cvs: np.ndarray,
+        steps: np.ndarray,
+        weight: np.ndarray,
+        ends: np.ndarray | None,
     ) -> None:
-        self.direction, self.cvs, self.steps = direction, cvs, steps
+        self.direction, self._axes, self.cvs, self.steps, self.ends = direction, axes, cvs, steps, ends
         self.last = np.cumsum(steps + 1) - 1
         self.first = self.last - steps
         self.path = np.repeat(np.arange(len(steps)), steps + 1)
@@ -37,6 +43,20 @@ class Paths:
         self.table = padded(weight, capacity(len(weight), _BATCH_PATHS))
         """The weights, as `Histogram.add` takes them."""
         self._unwrapped = unwrapped(axes, cvs)
+
+    def bridges(self, network: Network, centers: np.ndarray) -> "Paths":
+        """Straight steps that join the legs' ends to the `centers` of the states on the way.
+
+        A reactive path crosses such a state unseen, from where one leg arrives to where the next leaves. These steps
+        carry its current across.
+        """
+        ends = np.asarray(self.ends)
+        leaving, arriving = (np.flatnonzero(network.intermediate[each]) for each in ends.T)
+        starts = np.concatenate([centers[ends[leaving, 0]], self.cvs[self.last[arriving]]])
+        stops = np.concatenate([self.cvs[self.first[leaving]], centers[ends[arriving, 1]]])
+        cvs = np.stack([starts, stops], axis=1).reshape(-1, len(self._axes)).astype(self.cvs.dtype)
+        weight = self.table[np.concatenate([leaving, arriving])]
+        return Paths(self.direction, self._axes, cvs, np.ones(len(weight), int), weight, None)
 
     def increments(self, lag: int, now: np.ndarray) -> np.ndarray:
         """`(θ(t + τ) − θ(t − τ)) / 2τ` at the frames `now`, with `τ` in frames and times clipped at the ends."""
@@ -59,6 +79,14 @@ class Paths:
         return start, self._unwrapped[end] - self._unwrapped[start], copies / lag
 
 
+def with_bridges(legs: Iterable[Paths], network: Network, centers: np.ndarray) -> Iterator[Paths]:
+    """Each batch of legs, and then its bridges if it has any."""
+    for paths in legs:
+        yield paths
+        if network.intermediate[paths.ends].any():
+            yield paths.bridges(network, centers)
+
+
 class Tracer:
     """Follows parents back from each crossing. A path weighs what the segment that ends it does."""
 
@@ -69,7 +97,7 @@ class Tracer:
             self._links = jax.device_put((padded(forest.parent, size), padded(forest.first_frame, size + 1)))
 
     def all_paths(self) -> Iterator[Paths]:
-        """Every complete path, or a weighted draw of them if together they are much longer than the log."""
+        """Every complete leg, or a weighted draw of them if together they are much longer than the log."""
         budget = max(self._log.frames, _LEAST_BUDGET)
         for direction, crossings in enumerate(self._forest.crossings):
             if (crossings.between + 2).sum() > budget:
@@ -79,21 +107,20 @@ class Tracer:
             for chosen in batches(by_length.between + 2):
                 yield self._chase(direction, by_length.take(chosen))[0]
 
-    def sample(self, count: int) -> tuple[ReactivePath, ...]:
-        """Up to `count` paths each way, drawn by weight. One that is drawn twice has twice the weight."""
-        found = []
-        for direction, crossings in enumerate(self._forest.crossings):
-            if not count or not len(crossings.row):
-                continue
-            oldest = np.minimum(self._forest.first_frame[crossings.origin + 1] - 1, crossings.row)
-            crossings = crossings.take(worth_sampling(self._log, oldest, crossings.row))
-            flux, drawn = crossings.weight[:, 0].sum(), _draw(crossings, count)
-            for chosen in batches(drawn.between + 2):
-                paths, rows = self._chase(direction, drawn.take(chosen))
-                for weight, first, last in zip(drawn.weight[chosen, 0], paths.first, paths.last, strict=True):
-                    own = paths.cvs[first : last + 1], rows[first : last + 1]
-                    found.append(ReactivePath(DIRECTIONS[direction], float(weight / flux), *own))
-        return tuple(found)
+    def draw(self, direction: int, origin: int, target: int, count: int) -> list[Leg]:
+        """The legs between two basins that `count` draws by weight pick."""
+        crossings, found = self._forest.crossings[direction], list[Leg]()
+        crossings = crossings.take((crossings.ends == (origin, target)).all(axis=1))
+        if not len(crossings.row):
+            return found
+        oldest = np.minimum(self._forest.first_frame[crossings.origin + 1] - 1, crossings.row)
+        crossings = crossings.take(worth_sampling(self._log, oldest, crossings.row))
+        drawn, repeats = systematic_draw(crossings.weight[:, 0], count)
+        for chosen in batches(crossings.between[drawn] + 2):
+            paths, rows = self._chase(direction, crossings.take(drawn[chosen]))
+            for times, first, last in zip(repeats[chosen].tolist(), paths.first, paths.last, strict=True):
+                found.append((paths.cvs[first : last + 1], rows[first : last + 1], times))
+        return found
 
     def _chase(self, direction: int, crossings: Crossings) -> tuple[Paths, np.ndarray]:
         """The paths of a batch of crossings, with the rows of their frames in the log."""
@@ -110,7 +137,7 @@ class Tracer:
         from_start = rows[firsts] < 0
         roots = np.searchsorted(self._forest.roots, crossings.origin[from_start])
         cvs[firsts[from_start]] = self._forest.root_starts[roots]
-        return Paths(direction, self._log.info.axes, cvs, frames - 1, crossings.weight), rows
+        return Paths(direction, self._log.info.axes, cvs, frames - 1, crossings.weight, crossings.ends), rows
 
 
 def worth_sampling(log: SegmentLog, oldest: np.ndarray, newest: np.ndarray) -> np.ndarray:
@@ -129,24 +156,9 @@ def batches(frames: np.ndarray) -> Iterator[np.ndarray]:
         first = stop
 
 
-def systematic_draw(weight: np.ndarray, count: int, phase: float = 0.5) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that `count` draws by weight pick, and how often. The draws are evenly spaced, so need no seed."""
-    return np.unique(systematic(weight * (count / weight.sum()), phase), return_counts=True)
-
-
 def _draw(crossings: Crossings, count: int) -> Crossings:
     """A systematic draw by weight, reweighted to carry the same flux."""
     weight = crossings.weight[:, 0]
     chosen, times = systematic_draw(weight, count)
     factor = times / count * weight.sum() / weight[chosen]
     return crossings.take(chosen)._replace(weight=crossings.weight[chosen] * factor[:, None])
-
-
-def path_times(frames: np.ndarray, weight: np.ndarray, frame_time: float) -> PathTimes:
-    """The histogram of the paths' `frames` outside the basins. Its last bin also holds the longest thousandth."""
-    weight = weight / weight.sum()
-    median, longest = np.quantile(frames, [0.5, 0.999], weights=weight, method="inverted_cdf")
-    width = int(longest) // _TIME_BINS + 1
-    probability = np.bincount(np.minimum(frames, int(longest)) // width, weight)
-    edges = np.arange(len(probability) + 1) * width * frame_time
-    return PathTimes(edges, probability, float(weight @ frames * frame_time), float(median * frame_time))

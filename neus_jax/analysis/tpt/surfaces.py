@@ -1,4 +1,7 @@
-"""The net reactive current through surfaces, and the share of the flux that takes each channel."""
+"""The net reactive current through surfaces, and the share of the flux that takes each channel.
+
+Both count the legs of reactive paths. An excursion back to the same state carries nothing through a dividing surface.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -6,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neus_jax.analysis.extent import Extent
+from neus_jax.analysis.network.factors import Factors
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.results import DIRECTIONS, Estimate, SurfaceFlux
 from neus_jax.analysis.tpt.forest import UNTRACED
@@ -36,36 +40,50 @@ class SurfaceSums:
     """Adds up the steps that cross each surface, and the paper's increments in a slab one bin thick."""
 
     def __init__(
-        self, extent: Extent, info: RunInfo, options: AnalysisOptions, evidence: Sequence[Evidence]
+        self,
+        extent: Extent,
+        info: RunInfo,
+        options: AnalysisOptions,
+        factors: Factors,
+        evidence: Sequence[Evidence],
     ) -> None:
         self._extent, self._axes, self._options, self._evidence = extent, info.axes, options, evidence
         self._flux = np.stack([each.flux for each in evidence])
-        halfway = {name: extent.halfway(name) for name in info.stratified}
+        self._sides, self._only_paths = factors.network.sides, info.ensemble.biased
+        halfway = {name: extent.halfway(name, self._sides) for name in info.stratified}
         self._named = dict(options.surfaces) or {name: each for name, each in halfway.items() if each}
         self._surfaces = [*self._named.values(), *options.channels.values()]
         self._lag = options.lag_frames(info.frame_time)
-        self._sums = Histogram((len(self._surfaces), len(METHODS), 2), self._flux.shape[1])
+        shape = len(self._surfaces), len(METHODS), 2
+        self._steps, self._sums = (
+            Histogram(shape, self._flux.shape[1], (), factors.scales) for _ in range(2)
+        )
+        """The sums from blocks, whose traced weights lack `traced_scale`, and those from whole paths."""
 
     def add_block(self, traced: Traced) -> None:
         entries = []
         for index, surface in enumerate(self._surfaces):
             net = net_crossings(surface, self._axes, traced.frames.before, traced.frames.cvs)
             for (estimator, direction), steps in traced.reactive.items():
-                frame, row = steps.take(np.flatnonzero(net[steps.frame]))
-                entries.append(Entries(row, (index, METHODS.index(estimator), direction), net[frame]))
-        self._sums.add(traced.table, *entries)
+                frame, row, by = steps.take(np.flatnonzero(net[steps.frame]))
+                entries.append(Entries(row, (index, METHODS.index(estimator), direction), net[frame], by))
+        self._steps.add(traced.table, *entries)
 
-    def add_whole_paths(self, paths: Paths) -> None:
-        """Add the paths of a log whose steps are known only through them. Both estimators are then the same."""
+    def add_paths(self, paths: Paths) -> None:
+        """Add the increments of whole paths, and their steps if no block holds those."""
+        if self._only_paths or paths.ends is None:
+            self._add_steps(paths)
+        self._add_increments(paths)
+
+    def _add_steps(self, paths: Paths) -> None:
         entries, step = [], np.delete(np.arange(len(paths.cvs)), paths.last)
         for index, surface in enumerate(self._surfaces):
             net = net_crossings(surface, self._axes, paths.cvs[step], paths.cvs[step + 1])
             path, net = paths.path[step[net != 0]], net[net != 0]
             entries += [Entries(path, (index, each, paths.direction), net) for each in (_CLOSED, _TRACEBACK)]
         self._sums.add(paths.table, *entries)
-        self.add_paths(paths)
 
-    def add_paths(self, paths: Paths) -> None:
+    def _add_increments(self, paths: Paths) -> None:
         entries = []
         for index, surface in enumerate(self._named.values()):
             axis = self._extent.axes[surface.cv]
@@ -84,7 +102,7 @@ class SurfaceSums:
         found = {}
         for (name, surface), sums in zip(self._named.items(), self._currents(), strict=False):
             current, over_flux = self._table(sums), self._table(ratio(sums, self._flux))
-            found[name] = SurfaceFlux(surface, self._extent.divides(surface), current, over_flux)
+            found[name] = SurfaceFlux(surface, self._extent.divides(surface, self._sides), current, over_flux)
         return found
 
     def channels(self) -> dict[str, Mapping[str, Estimate]]:
@@ -105,8 +123,9 @@ class SurfaceSums:
 
     def _currents(self) -> np.ndarray:
         """[surfaces, methods, directions, replicates], positive the way that most of the current flows."""
-        currents = self._sums.sums().copy()
+        currents = self._steps.sums().copy()
         currents[:, _TRACEBACK] *= np.stack([each.traced_scale for each in self._evidence])
+        currents += self._sums.sums()
         for each in currents:
             forward, backward = each[[_CLOSED, _TRACEBACK], :, 0].sum(axis=0)
             each *= np.array([[1], [-1]]) * (1 if forward >= backward else -1)

@@ -3,10 +3,13 @@
 Traceback, the paper's estimator, hands a frame the whole weight of each descendant that reaches a basin.
 Closed traceback weighs a frame by its own `w` and by its chance of reaching the basin: 0 or 1 if a basin
 follows within its segment, else the mean over the segment's children, else a model's value at its end.
+Both find the next basin, and the network's committors lead on from there.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +17,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from neus_jax.analysis.extent import Extent
-from neus_jax.analysis.frames import BASINS, Frames, stream
+from neus_jax.analysis.frames import Frames, stream
+from neus_jax.analysis.network.factors import NO_WEIGHT, Factors
 from neus_jax.analysis.tpt.forest import Forest
 from neus_jax.analysis.tpt.jitted import capacity, padded, sweep, window_width
 from neus_jax.analysis.weights.weighting import Weighting
 from neus_jax.committor.grid import solve_committor
-from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
+from neus_jax.numerics.batches import joined
+from neus_jax.regions.axis import IN_A, OUTSIDE
 from neus_jax.regions.grid import Grid, Landmarks
 from neus_jax.storage.log import NO_PARENT, SegmentLog
 
@@ -32,50 +37,73 @@ _MAX_SITES, _LANDMARKS = 6000, 2000
 
 
 class WeightedFrames(NamedTuple):
-    """Frames of a block, each with the row of the block's table that holds its weight."""
+    """Frames of a block. Each weighs a `row` of the block's table times the row `by` of `Factors.scales`."""
 
     frame: np.ndarray
     row: np.ndarray
+    by: np.ndarray
 
     def take(self, chosen: np.ndarray) -> "WeightedFrames":
-        return WeightedFrames(self.frame[chosen], self.row[chosen])
+        return WeightedFrames(self.frame[chosen], self.row[chosen], self.by[chosen])
+
+    def scaled(self, by: np.ndarray) -> "WeightedFrames":
+        """The frames with these factors, without those whose factor is 0."""
+        by = np.broadcast_to(by, self.frame.shape)
+        return self._replace(by=by).take(np.flatnonzero(by != NO_WEIGHT))
 
 
 class Traced:
     """The frames of a block with their weights. Frames of no weight are left out of every list of entries."""
 
-    def __init__(self, frames: Frames, table: Any, rooted: np.ndarray, carried: bool) -> None:
+    def __init__(
+        self, frames: Frames, table: Any, rooted: np.ndarray, carried: bool, factors: Factors
+    ) -> None:
         self.frames, self.table = frames, table
         positive = np.asarray(table)[:, 0] > 0
         own = frames.segment * (1 + 2 * frames.basins)
 
         def entries(row: np.ndarray, possible: np.ndarray | bool = True) -> WeightedFrames:
             frame = np.flatnonzero(possible & positive[row])
-            return WeightedFrames(frame, row[frame])
+            return WeightedFrames(frame, row[frame], np.zeros_like(frame))
+
+        toward, reactive, excursions = defaultdict(list), defaultdict(list), defaultdict(list)
+        unresolved = frames.ahead == OUTSIDE
+        for (index, estimator), target in product(enumerate(ESTIMATORS), range(IN_A, IN_A + frames.basins)):
+            row = own + unresolved * (frames.basins * index + target)
+            found = entries(row, unresolved | (frames.ahead == target))
+            last, origin = frames.last[found.frame], frames.last_before[found.frame]
+            is_leg, whole = origin != target, estimator == "traceback"
+            if whole:
+                is_leg &= rooted[frames.segment[found.frame]] | (frames.visit_before[found.frame] >= 0)
+            for side in (0, 1):
+                by = (
+                    factors.gain[side, :, target][last] if whole and carried else factors.toward[side, target]
+                )
+                toward[estimator, side].append(found.scaled(by))
+                by = factors.reactive[side, :, target][origin]
+                reactive[estimator, side].append(found.scaled(np.where(is_leg, by, NO_WEIGHT)))
+                if not whole:
+                    excursions[side].append(found.scaled(np.where(is_leg, NO_WEIGHT, by)))
 
         self.own = entries(own)
-        self.toward: dict[tuple[str, int], WeightedFrames] = {}
-        """By estimator and basin: the weight that reaches that basin first.
+        self.toward: dict[tuple[str, int], WeightedFrames] = {key: joined(x) for key, x in toward.items()}
+        """By estimator and side: the weight that reaches that side first.
 
-        Where weights are `carried`, traceback lists only what comes from the other basin.
+        Where weights are `carried`, traceback lists only what moves to a basin with a better chance, times the gain.
         """
-        self.reactive: dict[tuple[str, int], WeightedFrames] = {}
-        """By estimator and direction: the weight with which the step to a frame is part of a reactive path."""
-        unresolved = frames.ahead == OUTSIDE
-        for index, estimator in enumerate(ESTIMATORS):
-            for direction, (origin, target) in enumerate(BASINS):
-                row = own + unresolved * (frames.basins * index + target)
-                found = self.toward[estimator, target] = entries(row, unresolved | (frames.ahead == target))
-                reactive = frames.last_before[found.frame] == origin
-                if estimator == "traceback":
-                    reactive &= rooted[frames.segment[found.frame]] | (frames.visit_before[found.frame] >= 0)
-                    if carried:
-                        self.toward[estimator, target] = found.take(frames.last[found.frame] == origin)
-                self.reactive[estimator, direction] = found.take(reactive)
+        self.reactive: dict[tuple[str, int], WeightedFrames] = {key: joined(x) for key, x in reactive.items()}
+        """By estimator and direction: the weight with which the step to a frame is on a leg of a reactive path."""
+        self.excursions: list[WeightedFrames] = [joined(excursions[direction]) for direction in (0, 1)]
+        """The same for the steps within a state on the way, or out of it and back. These are always closed."""
 
 
 def trace(
-    log: SegmentLog, weighting: Weighting, forest: Forest, extent: Extent, committor: CommittorModel | None
+    log: SegmentLog,
+    weighting: Weighting,
+    forest: Forest,
+    extent: Extent,
+    factors: Factors,
+    committor: CommittorModel | None,
 ) -> Iterator[Traced]:
     """The blocks of the log, last first. Between blocks, only the sums for parents in earlier blocks are kept."""
     model = _grid_model(log, weighting, extent)
@@ -93,7 +121,8 @@ def trace(
         if committor is not None and len(ends):
             q = np.asarray(committor(frames.cvs[ends], ends + frames.block.first_frame), float)
             known = ~np.isnan(q)
-            value[leaves[known], IN_A], value[leaves[known], IN_B] = 1 - q[known, None], q[known, None]
+            in_a, in_b = IN_A + factors.network.sides.argmax(axis=1)  # such a model needs a run of two basins
+            value[leaves[known], in_a], value[leaves[known], in_b] = 1 - q[known, None], q[known, None]
         due = pending_parents >= first
         np.add.at(value, pending_parents[due] - first, pending[due])
         # Parents in earlier blocks get rows of weight 1 after the block's own, to collect their children's sums.
@@ -115,7 +144,7 @@ def trace(
         pending_parents = np.concatenate([pending_parents[~due], earlier])
         collected = np.asarray(table).reshape(size, *shape)[count : count + len(earlier)]
         pending = np.concatenate([pending[~due], collected])
-        yield Traced(frames, table, forest.rooted[own], log.info.ensemble.carried)
+        yield Traced(frames, table, forest.rooted[own], log.info.ensemble.carried, factors)
 
 
 def _windows(log: SegmentLog, segments: slice, width: int) -> np.ndarray:

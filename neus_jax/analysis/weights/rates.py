@@ -1,94 +1,166 @@
 """Fluxes, rate constants and the share of time last in A. None of this needs traceback, or JAX.
 
-The flux `ν` is `Σ w` over the segments that cross from last-A to last-B, and `k_AB = ν / P(last A)`.
+A direct flux is `Σ w` over the segments that cross from one last basin to another. The network of these gives the flux
+`ν` between A and B, and `k_AB = ν / P(last A)`.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from neus_jax.analysis.network.estimates import Support
+from neus_jax.analysis.network.model import ONLY_LEAK, Network, effective_count, largest_class
+from neus_jax.analysis.network.pair import Pair, state_names
 from neus_jax.analysis.results import DIRECTIONS, Estimate, Prefix, by_way
 from neus_jax.analysis.weights.intervals import positive_estimate, precision_of, ratio, share_estimate
 from neus_jax.analysis.weights.tally import Tally, burn_in_iterations
 from neus_jax.analysis.weights.weighting import Weighting, weigh, weigh_window
-from neus_jax.numerics.chains import LEAK
 from neus_jax.sampling.stopping import Precision
 from neus_jax.storage.log import SegmentLog
 
-MIN_CROSSINGS = 10
-NOT_CONNECTED = "A and B are not yet connected both ways"
+MIN_CROSSINGS, MIN_ANCESTORS = 10, 5
 RECYCLED = "a recycled run holds only paths from A to B"
-_ONLY_LEAK = LEAK * 1e20
-"""A flux per frame below this counts as none. It comes from strata that no walker has entered, such as seeded ones,
-whose only weight is the `LEAK` that keeps `zG = z` solvable."""
+_SETTLED = 0.95
+"""Populations get intervals if the states that well-sampled legs connect hold this share of the time."""
 _FEW_STRATA, _MANY_STRATA = 64, 300
 """Solving for `z` is slow with many strata. Above the first number there are fewer prefixes, and above the second
 they get no interval."""
 
 
-def fluxes(weighting: Weighting) -> np.ndarray:
-    """[directions, replicates]. A flux is NaN if no crossings tie the weight last in A to that last in B.
+class Rates:
+    """The network that a log's weights give, and the rates between a pair of its states."""
 
-    Stationary weights carry the same flux both ways, unless some returns through strata without data.
-    """
-    flux = weighting.flux
-    if not weighting.info.ensemble.solved:
-        return flux
-    balanced = flux.max(axis=0) < 2 * flux.min(axis=0)
-    return np.where(balanced & (flux[0] * weighting.info.frame_time > _ONLY_LEAK), flux, np.nan)
+    def __init__(self, weighting: Weighting, pair: Pair | None = None) -> None:
+        network = _network(weighting, pair)
+        joined = (network.sides & network.connected).any(axis=1).all()
+        if weighting.info.ensemble.solved and joined and not network.connected.all():
+            weighting = _only_last_in(weighting, network.connected)
+            network = _network(weighting, network.pair)
+        self.weighting, self.network, self.pair, self.info = weighting, network, network.pair, weighting.info
+        self.counts = weighting.tally.crossings[weighting.chosen[0]].sum(axis=0)
+        """[basins, basins]: the number of crossings in the tiles that are used."""
+        self.crossings = [round(effective_count(network.bottlenecks(d), self.counts)) for d in (0, 1)]
+        """For each direction, the number of crossings that the flux rests on."""
+        self.not_connected = f"{self.pair.both} are not yet connected both ways"
+
+    @property
+    def fluxes(self) -> np.ndarray:
+        """[directions, replicates]. A flux is NaN if no crossings tie the weight last in A to that last in B.
+
+        Stationary weights carry the same flux both ways, unless some returns through strata without data.
+        """
+        flux = self.network.pair_flux
+        if not self.info.ensemble.solved:
+            return flux
+        balanced = flux.max(axis=0) < 2 * flux.min(axis=0)
+        return np.where(balanced & (flux[0] * self.info.frame_time > ONLY_LEAK), flux, np.nan)
+
+    @property
+    def constants(self) -> np.ndarray:
+        """[directions, replicates]. If no walker comes back, this is the rate for walkers put back at their start."""
+        rates = ratio(self.network.pair_flux, self.network.pair_last)
+        return np.where(rates * self.info.frame_time > ONLY_LEAK, rates, 0)
+
+    def why_missing(self, direction: int) -> str | None:
+        """Why nothing can be said about the reactive paths of a direction."""
+        if not self.network.pair_flux[direction, 0] > 0 or (direction == 1 and self.info.ensemble.recycled):
+            return self._no_crossings(*self.pair.labels[:: 1 - 2 * direction])
+        return None
+
+    def _no_crossings(self, origin: str, target: str) -> str:
+        if self.info.ensemble.recycled and origin == "B":
+            return RECYCLED
+        return (
+            f"no crossings from {origin} to {target}{' after the burn-in' if self.weighting.burn_in else ''}"
+        )
+
+    def why_no_interval(self, direction: int) -> str | None:
+        """Why estimates for a direction get no interval."""
+        return (
+            self.not_connected if np.isnan(self.fluxes[direction, 0]) else _too_few(self.crossings[direction])
+        )
+
+    def estimates(self) -> dict[str, Any]:
+        """`flux_ab`, `flux_ba`, `rate_ab`, `rate_ba` and `p_last_a`."""
+        flux, rates, estimates = self.fluxes, self.constants, {}
+        for direction, name in enumerate(DIRECTIONS):
+            missing = self.why_missing(direction)
+            reason = missing or self.why_no_interval(direction)
+            for kind, values in (("flux", flux[direction]), ("rate", rates[direction])):
+                known = not missing and values[0] > 0
+                estimate = positive_estimate(values, reason) if known else Estimate(reason=reason)
+                estimates[f"{kind}_{name}"] = estimate
+        reason = self.why_missing(1) or self.why_missing(0)
+        if reason or np.isnan(flux[0, 0]):
+            return estimates | {"p_last_a": Estimate(reason=reason or self.not_connected)}
+        reason = self.why_no_interval(0) or self.why_no_interval(1)
+        last_a, last_b = self.network.pair_last
+        return estimates | {"p_last_a": share_estimate(last_a, last_b, reason)}
+
+    def support(self, ancestors: np.ndarray) -> Support:
+        """`ancestors` is the effective number of departures behind each direct flux, [basins, basins]."""
+        network, names = self.network, self.network.names
+
+        def why_no_interval(importance: np.ndarray) -> str | None:
+            few = effective_count(importance, ancestors) < MIN_ANCESTORS
+            shared = f"the paths have fewer than {MIN_ANCESTORS} independent ancestors" if few else None
+            return _too_few(round(effective_count(importance, self.counts))) or shared
+
+        if len(names) == 2:  # the two weights are known together, or not at all
+            population = self.estimates()["p_last_a"]
+            unweighed = None if population.value is not None else population.reason
+            return Support(self._no_crossings, why_no_interval, [unweighed] * 2, [population.reason] * 2)
+        last = network.last[:, 0]
+        settled = largest_class((self.counts >= MIN_CROSSINGS) & (ancestors >= MIN_ANCESTORS), last)
+        settled &= last[settled].sum() >= _SETTLED * last[network.connected].sum()
+        return Support(
+            self._no_crossings,
+            why_no_interval,
+            [
+                None if each else f"{name} is not yet connected to the other states both ways"
+                for name, each in zip(names, network.connected, strict=True)
+            ],
+            [
+                None if each else "too few independent crossings tie the states' weights together"
+                for each in settled
+            ],
+        )
 
 
-def rate_constants(weighting: Weighting) -> np.ndarray:
-    """[directions, replicates]. If no walker comes back, this is the rate for walkers put back at their start."""
-    per_frame = ratio(weighting.flux, weighting.frames_last[:2])
-    return np.where(per_frame > _ONLY_LEAK, per_frame, 0) / weighting.info.frame_time
+def _network(weighting: Weighting, pair: Pair | None) -> Network:
+    info = weighting.info
+    return Network(state_names(info), weighting.flux_matrix, weighting.frames_last * info.frame_time, pair)
 
 
-def why_missing(weighting: Weighting, direction: int) -> str | None:
-    """Why nothing can be said about the reactive paths of a direction."""
-    if direction == 1 and weighting.info.ensemble.recycled:
-        return RECYCLED
-    if not weighting.flux[direction, 0] > 0:
-        when = " after the burn-in" if weighting.burn_in else ""
-        return f"no crossings from {('A to B', 'B to A')[direction]}{when}"
-    return None
+def _only_last_in(weighting: Weighting, basins: np.ndarray) -> Weighting:
+    """Give all the weight to the walkers last in these basins, since that of the others against them is arbitrary."""
+    tally, time = weighting.tally, weighting.frames_last[basins].sum(axis=0) * weighting.info.frame_time
+    scale = np.nan_to_num(
+        ratio(weighting.scale * np.repeat(basins, tally.cells.size // len(basins)), time[:, None])
+    )
+    sums = np.stack([tally.sums[tiles].sum(axis=0) for tiles in weighting.chosen])
+    return replace(weighting, scale=scale, totals=np.einsum("rqj,rj->qr", sums, scale))
 
 
-def why_no_interval(weighting: Weighting, direction: int) -> str | None:
-    """Why estimates for a direction get no interval."""
-    if np.isnan(fluxes(weighting)[direction, 0]):
-        return NOT_CONNECTED
-    count = weighting.crossings[direction]
+def _too_few(count: int) -> str | None:
     return f"only {count} of the {MIN_CROSSINGS} crossings needed" if count < MIN_CROSSINGS else None
 
 
 def rate_estimates(weighting: Weighting) -> dict[str, Any]:
-    """`flux_ab`, `flux_ba`, `rate_ab`, `rate_ba` and `p_last_a`."""
-    flux, rates, estimates = fluxes(weighting), rate_constants(weighting), {}
-    for direction, name in enumerate(DIRECTIONS):
-        missing = why_missing(weighting, direction)
-        reason = missing or why_no_interval(weighting, direction)
-        for kind, values in (("flux", flux[direction]), ("rate", rates[direction])):
-            known = not missing and values[0] > 0
-            estimate = positive_estimate(values, reason) if known else Estimate(reason=reason)
-            estimates[f"{kind}_{name}"] = estimate
-    reason = why_missing(weighting, 1) or why_missing(weighting, 0)
-    if reason or np.isnan(flux[0, 0]):
-        return estimates | {"p_last_a": Estimate(reason=reason or NOT_CONNECTED)}
-    reason = why_no_interval(weighting, 0) or why_no_interval(weighting, 1)
-    last = weighting.frames_last
-    return estimates | {"p_last_a": share_estimate(last[0], last[1:].sum(axis=0), reason)}
+    """The estimates for the default pair."""
+    return Rates(weighting).estimates()
 
 
-def precision(log: SegmentLog, burn_in: float | None = None) -> Precision:
+def precision(log: SegmentLog, burn_in: float | None = None, pair: Pair | None = None) -> Precision:
     if burn_in_iterations(log.info, log.iterations, burn_in) >= log.iterations:
         return Precision(math.inf)
-    weighting = weigh(log, burn_in)
-    return precision_of(np.vstack([fluxes(weighting), rate_constants(weighting)]), rate_estimates(weighting))
+    rates = Rates(weigh(log, burn_in), pair)
+    return precision_of(np.vstack([rates.fluxes, rates.constants]), rates.estimates())
 
 
-def convergence(tally: Tally, burn_in: float | None) -> tuple[Prefix, ...]:
+def convergence(tally: Tally, burn_in: float | None, pair: Pair | None = None) -> tuple[Prefix, ...]:
     """The rates from ever longer prefixes of the log, each with the burn-in that it would have had."""
     strata = tally.cells.size // tally.info.basin_count
     edges, count = tally.tiles.edges, 16 if strata <= _FEW_STRATA else 8
@@ -99,10 +171,11 @@ def convergence(tally: Tally, burn_in: float | None) -> tuple[Prefix, ...]:
         if first >= stop:
             continue
         jackknife = strata <= _MANY_STRATA or stop == tally.iterations
-        estimates = rate_estimates(weigh_window(tally, first, stop, jackknife=jackknife))
+        rates = Rates(weigh_window(tally, first, stop, jackknife=jackknife), pair)
         logged = tally.tiles.between(0, stop)
         steps = int(tally.frames[logged].sum()) * tally.info.steps_per_frame
-        prefixes.append(Prefix(stop, steps, by_way(tally.crossed(logged)), estimates))
+        crossings = rates.network.crossings(tally.crossings[logged].sum(axis=0))
+        prefixes.append(Prefix(stop, steps, by_way(crossings), rates.estimates()))
     return tuple(prefixes)
 
 

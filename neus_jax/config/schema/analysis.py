@@ -5,8 +5,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, TypeAdapter, ValidationInfo, field_validator
+from pydantic import BeforeValidator, PlainValidator, TypeAdapter, ValidationInfo, field_validator
 
+from neus_jax.analysis.network.pair import Pair, state_names
 from neus_jax.analysis.options import AnalysisOptions, Surface
 from neus_jax.config.document import lookup, read_document, with_overrides
 from neus_jax.config.schema import values as v
@@ -21,6 +22,22 @@ def _one_grid(grids: Any) -> Any:
     return [grids] if isinstance(grids, list) and grids and all(isinstance(x, str) for x in grids) else grids
 
 
+def _pair(value: Any) -> tuple[tuple[str, ...], ...]:
+    """Two sides, each a state or a list of states. In text, as in `"A,B+C"`, a plus sign joins those of a side."""
+    if isinstance(value, str):
+        value = [[name.strip() for name in side.split("+")] for side in value.split(",")]
+    sides = (
+        [side if isinstance(side, list | tuple) else [side] for side in value]
+        if isinstance(value, list | tuple)
+        else []
+    )
+    if len(sides) != 2 or not all(side and all(isinstance(x, str | int) for x in side) for side in sides):
+        raise ValueError(
+            'is not a pair; name two states, as in ["A", "B"], or two lists, as in ["A", ["B", "C"]]'
+        )
+    return tuple(tuple(dict.fromkeys(map(str, side))) for side in sides)
+
+
 class SurfaceTable(Table):
     cv: v.CVName
     at: Annotated[list[v.CVValue], v.ONE_OR_MORE]
@@ -32,6 +49,7 @@ class BindingTable(Table):
 
 
 class AnalysisTable(Table):
+    between: Annotated[Any, PlainValidator(_pair)] = None
     grids: Annotated[list[list[v.CVName]], BeforeValidator(_one_grid)] = []
     bins: dict[v.CVName, v.Count] | int | None = None
     ranges: dict[v.CVName, v.Interval] = {}
@@ -55,6 +73,7 @@ class AnalysisTable(Table):
         for key in ("surfaces", "channels"):
             tables = getattr(self, key)
             given[key] = {name: Surface(s.cv, tuple(s.at), s.within) for name, s in tables.items()}
+        given["between"] = self.between and Pair(*self.between)
         given["binding"] = self.binding and self.binding.bound
         return AnalysisOptions(**given)
 
@@ -77,4 +96,6 @@ def stored_options(
     context = v.Context(has_units, [axis.name for axis in axes], Finder(run), {})
     options = parse(AnalysisTable, with_overrides(stored or {}, changes), context, "analysis").options()
     options.check(axes, info.stratified, info.frame_time)
+    if options.between:
+        options.between.check(state_names(info))
     return options

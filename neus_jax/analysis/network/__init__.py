@@ -1,0 +1,1 @@
+"""The Markov model on the basins: states, the rates between them, and the routes from one to another."""
