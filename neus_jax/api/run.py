@@ -91,8 +91,13 @@ def _sample(
         config.warn(message)
         snapshot.store(config, folder, built.setup.system.molecule, built.fingerprints)
 
-    burn_in = config.analysis.options().burn_in
-    hooks = Hooks(progress, interrupts, lambda log: analysis_of(log).precision(log, burn_in), warn)
+    chosen = config.analysis.options()
+    hooks = Hooks(
+        progress,
+        interrupts,
+        lambda log: analysis_of(log).precision(log, chosen.burn_in, chosen.between),
+        warn,
+    )
     reached = sample(problem, built.settings, built.stop, config.seed, folder, hooks)
     interrupts.wall_seconds = None  # a run that has finished in time gets its analysis
     if reached.state == "stopped" or interrupts.cause is not None:

@@ -322,6 +322,8 @@ def load_config(
     check_walls(config.walls, config.basins, axes)
     stratified = config.built_strata.names
     config.analysis.options().check(tuple(axes.values()), stratified, config.dynamics.frame_time)
+    if (pair := config.analysis.options().between) and config.basins:
+        pair.check(list(config.basins))
     return config
 
 
