@@ -48,7 +48,16 @@ def analyze_added(
     _require_recorded_surfaces(options, names, share)
     new = tuple(grid for grid in options.grids if set(grid) & set(names))
     whole = analyze_log(log, _on_recorded(options, names), committor)
-    late = replace(options, grids=new, burn_in=first, moves_from=burn_in, channels={}, paths=0, unbound=None)
+    late = replace(
+        options,
+        grids=new,
+        burn_in=first,
+        moves_from=burn_in,
+        channels={},
+        paths=0,
+        unbound=None,
+        between=whole.between,
+    )
     window = analyze_log(extended, late, committor)
 
     withheld = list(_withheld(window, extended)) if extended.first else []

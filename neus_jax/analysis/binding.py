@@ -37,7 +37,11 @@ def with_binding(
     """Add `binding`, if it was asked for. `flux` is [directions, replicates], and `last` [sides, replicates]."""
     if (space := results.options.unbound) is None:
         return results
-    free = int(list(results.states)[space.basin] in results.between.b)
+    unbound = (list(results.states)[space.basin],)
+    if set(results.between) != {unbound, (results.options.binding,)}:
+        note = f"There are no binding constants, since those are between {results.options.binding} and {unbound[0]}."
+        return replace(results, notes=(*results.notes, note))
+    free = results.between.index(unbound)
     bound, estimates = 1 - free, results.estimates
     shares = _unbound_shares(log, results.burn_in, weigh, space.basin, space.cv, space.middle)
     inner, outer = shares / np.array(space.volumes)[:, None]

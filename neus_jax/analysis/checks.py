@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from neus_jax.analysis.diagnostics import add_cv, run_longer
+from neus_jax.analysis.network.pair import Pair
 from neus_jax.analysis.results import RESULTS_FILE
 from neus_jax.storage.files import read_json, write_json
 from neus_jax.storage.info import RunInfo
@@ -89,10 +90,11 @@ def _shooting_warning(check: Check, info: RunInfo) -> str | None:
             f"States in one bin differ in their fate, so the map of q+ is only an average. {_HARM} Use more --bins "
             f"if they are coarse, or find the missing coordinate with `neus fit` and {add_cv(info)}."
         )
-    low, high = check["between"]
+    (low, high), target = check["between"], Pair.of(check.get("pair")).labels[1]
     return (
         f"{_BY_SHOTS} ({name}): where its q+ is {low:g} to {high:g}, it is off by {check['error']:.2f} RMS beyond "
-        f"the shots' own noise, and {mean['value']:.0%} of them reach B against a predicted {expected:.0%}. {remedy}"
+        f"the shots' own noise, and {mean['value']:.0%} of them reach {target} against a predicted {expected:.0%}. "
+        f"{remedy}"
     )
 
 

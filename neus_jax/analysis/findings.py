@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from neus_jax.analysis.results import ESTIMATES, Estimate, Results, State, SurfaceFlux
+from neus_jax.analysis.results import ESTIMATES, Estimate, Results, SurfaceFlux
 from neus_jax.engine.engines import ENGINES
 
 FLUXES = ("flux_ab", "flux_ba", "p_last_a")
@@ -75,8 +75,12 @@ def _stripped_states(results: Results, stripped: Callable[..., Estimate]) -> dic
     states, rates, fluxes = {}, {}, {}
     for name, state in results.states.items():
         like = own.get(name, _RATES)
-        population, energy = (stripped(each, "p_last_a") for each in (state.population, state.free_energy))
-        states[name] = State(state.center, population, energy, stripped(state.lifetime, *like))
+        states[name] = replace(
+            state,
+            population=stripped(state.population, "p_last_a"),
+            free_energy=stripped(state.free_energy, "p_last_a"),
+            lifetime=stripped(state.lifetime, *like),
+        )
         rates[name] = {to: stripped(each, *like) for to, each in results.rates[name].items()}
         fluxes[name] = {to: stripped(each, "flux_ab", "flux_ba") for to, each in results.fluxes[name].items()}
     return {"states": states, "rates": rates, "fluxes": fluxes}

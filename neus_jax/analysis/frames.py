@@ -22,6 +22,11 @@ def by_direction(matrix: np.ndarray) -> np.ndarray:
     return matrix[tuple(np.transpose(BASINS) - IN_A)]
 
 
+def by_label(committor: np.ndarray) -> np.ndarray:
+    """Each basin's committor, indexed by its label. It is 0 outside the basins, and ½ where it is not known."""
+    return np.insert(np.nan_to_num(committor, nan=0.5), OUTSIDE, 0)
+
+
 class Frames:
     """Arrays with one row for each frame of a block, unless they say otherwise, computed on first use."""
 

@@ -16,7 +16,8 @@ from neus_jax.analysis.network.centers import Centers
 from neus_jax.analysis.network.estimates import network_estimates
 from neus_jax.analysis.network.factors import Factors
 from neus_jax.analysis.network.memory import tested_memory
-from neus_jax.analysis.network.pair import Pair
+from neus_jax.analysis.network.model import Network
+from neus_jax.analysis.network.pair import Pair, named_pair, state_names
 from neus_jax.analysis.network.routes import sample_paths
 from neus_jax.analysis.network.times import path_times
 from neus_jax.analysis.options import AnalysisOptions
@@ -47,12 +48,15 @@ class Analysis(NamedTuple):
     results: Callable[[SegmentLog, AnalysisOptions, CommittorModel | None], Results]
     precision: Callable[[SegmentLog, float | None, Pair | None], Precision]
     weigh_frames: Callable[[SegmentLog, float | None], FrameWeights]
+    network: Callable[[SegmentLog, float | None, Pair | None], Network]
 
 
 def analysis_of(log: SegmentLog) -> Analysis:
     if log.info.ensemble.biased:
-        return Analysis(equilibrium.results, equilibrium.precision, equilibrium.weigh_frames)
-    return Analysis(_lineage_results, precision, _weigh_lineage_frames)
+        return Analysis(
+            equilibrium.results, equilibrium.precision, equilibrium.weigh_frames, equilibrium.network_of
+        )
+    return Analysis(_lineage_results, precision, _weigh_lineage_frames, _lineage_network)
 
 
 def analyze_log(
@@ -62,6 +66,19 @@ def analyze_log(
     options = options or AnalysisOptions()
     options.check(log.info.axes, log.info.stratified, log.info.frame_time)
     return analysis_of(log).results(log, options, committor)
+
+
+def pair_committor(log: SegmentLog, options: AnalysisOptions) -> tuple[Pair, np.ndarray]:
+    """The pair that the options choose, and each basin's chance of reaching its B first."""
+    names = state_names(log.info)
+    if (pair := options.between or named_pair(names)) and len(names) == 2:
+        return pair, np.array([1.0 * (name in pair.b) for name in names])
+    network = analysis_of(log).network(log, options.burn_in, pair)
+    return network.pair, network.committor
+
+
+def _lineage_network(log: SegmentLog, burn_in: float | None, pair: Pair | None) -> Network:
+    return Rates(weigh(log, burn_in), pair).network
 
 
 def _weigh_lineage_frames(log: SegmentLog, burn_in: float | None) -> FrameWeights:

@@ -70,13 +70,15 @@ class State:
     """`−ln population` in kT, counted from the most populated state."""
     lifetime: Estimate
     """The mean time from arriving in it until first entering another state."""
+    committor: float
+    """The chance of reaching B before A from it, by the rates between the states. NaN if it leads to neither."""
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
 
     @property
     def estimates(self) -> dict[str, Estimate]:
-        return {name: each for name, each in vars(self).items() if name != "center"}
+        return {name: each for name, each in vars(self).items() if isinstance(each, Estimate)}
 
 
 @dataclass(frozen=True)
@@ -253,6 +255,10 @@ class Results:
     def __str__(self) -> str:
         lines = [f"{name}: {estimate}" for name, estimate in self.estimates.items()]
         lines += [f"{name}: {each} {BINDING[name][1]}" for name, each in (self.binding or {}).items()]
+        if len(self.states) > 2 or self.between != Pair():
+            lines.insert(0, f"between: {self.between.both}")
+        for name, state in self.states.items() if len(self.states) > 2 else ():
+            lines.append(f"{name}: population {state.population}, lifetime {state.lifetime}")
         return "\n".join([*lines, f"time_unit: {self.time_unit}", *self._remarks()])
 
     def _repr_html_(self) -> str:
@@ -359,7 +365,7 @@ def write_results(results: Results, folder: Path) -> None:
     """Write `fields-*.npz`, `paths.npz` and, last, `results.json`."""
     for fields in results.fields.values():
         edges = {f"edges_{axis.name}": each for axis, each in zip(fields.axes, fields.edges, strict=True)}
-        _write_arrays(folder / f"fields-{fields.name}.npz", {**edges, **fields.arrays})
+        write_arrays(folder / f"fields-{fields.name}.npz", {**edges, **fields.arrays})
     paths = results.paths
     arrays = {
         "names": np.array([axis.name for axis in results.info.axes]),
@@ -369,11 +375,11 @@ def write_results(results: Results, folder: Path) -> None:
         "cvs": np.concatenate([np.zeros((0, len(results.info.axes)), "f4"), *(path.cvs for path in paths)]),
         "frames": np.concatenate([np.zeros(0, int), *(path.frames for path in paths)]),
     }
-    _write_arrays(folder / "paths.npz", arrays)
+    write_arrays(folder / "paths.npz", arrays)
     write_json(folder / RESULTS_FILE, results.summary())
 
 
-def _write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     with replacing(path, durable=False) as scratch:
         np.savez(scratch, **arrays)
 

@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 from scipy.stats import binom
 
 from neus_jax.analysis.frames import stream
+from neus_jax.analysis.network.pair import Pair
 from neus_jax.analysis.pipeline import analysis_of
 from neus_jax.analysis.results import Estimate, as_json
 from neus_jax.committor.grid import GridCommittor
@@ -76,6 +77,8 @@ class Shooting:
     predicted: np.ndarray = field(repr=False)
     hits: np.ndarray = field(repr=False)
     """How many of each state's shots reached B first."""
+    pair: Pair = field(default=Pair(), repr=False)
+    """The states that stand for A and B."""
 
     @property
     def measured(self) -> np.ndarray:
@@ -118,7 +121,7 @@ class Shooting:
         error = f"{self.error:.3f}" if self.error else "too small for these shots to show"
         return (
             f"{len(self.hits)} states with q+ ({self.name}) from {low:g} to {high:g}, {self.shots} shots each.\n"
-            f"Share of shots that reach B: {self.mean}; predicted {self.predicted.mean():.3g}.\n"
+            f"Share of shots that reach {self.pair.labels[1]}: {self.mean}; predicted {self.predicted.mean():.3g}.\n"
             f"Width of the histogram: {self.width:.3f}; a perfect committor gives {self.binomial_width:.3f}.\n"
             f"RMS error of this committor, without the shots' own noise: {error}."
         )
@@ -129,5 +132,5 @@ class Shooting:
     def content(self) -> dict[str, Any]:
         """The content of `shooting-<name>.json`."""
         scores = "mean", "name", "between", "shots", "width", "binomial_width", "error"
-        content = {key: getattr(self, key) for key in (*scores, "frames", "predicted", "hits")}
+        content = {key: getattr(self, key) for key in (*scores, "pair", "frames", "predicted", "hits")}
         return as_json({"summary": self.summary(), **content})

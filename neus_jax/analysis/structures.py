@@ -16,6 +16,7 @@ from neus_jax.analysis.energetics import main_fields
 from neus_jax.analysis.equilibrium.outcomes import LegStretch
 from neus_jax.analysis.equilibrium.samples import frame_weights
 from neus_jax.analysis.frames import Frames
+from neus_jax.analysis.network.pair import Pair
 from neus_jax.analysis.pipeline import analysis_of
 from neus_jax.analysis.results import Results
 from neus_jax.analysis.tpt.outcomes import Stretch
@@ -23,7 +24,7 @@ from neus_jax.committor.grid import GridCommittor
 from neus_jax.committor.neural import COMMITTOR_FILE, load_committor
 from neus_jax.errors import InputError
 from neus_jax.numerics.draws import systematic
-from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE, Axis
+from neus_jax.regions.axis import IN_A, OUTSIDE, Axis
 from neus_jax.storage.files import read_json
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.positions import StoredPositions
@@ -32,6 +33,7 @@ from neus_jax.systems.molecule import Molecule
 BAND = 0.4, 0.6
 """A transition state has a committor in this range."""
 DRAWS = 20
+TRANSITION_STATE = "transition state"
 _FRAMES, _RANKED, _COMPARED = 400_000, 5000, 200
 """The most frames that are read, that coordinates are ranked on, and among which a typical one is sought."""
 _FEWEST_SHOTS = 10
@@ -67,7 +69,8 @@ class Structures:
     transition_states: Sample | None = None
     positions: np.ndarray | None = None
     typical: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
-    """The CVs and the position of a typical frame of `"A"`, of the `"transition state"` and of `"B"`."""
+    """The CVs and the position of a typical frame of each state, by its name, and of the `TRANSITION_STATE`."""
+    pair: Pair = field(default_factory=Pair)
     coordinates: list[Coordinate] = field(default_factory=list)
     tested: int = 0
     """The number of frames whose outcomes rank the coordinates."""
@@ -88,10 +91,11 @@ class _Latest:
         stored = self._held(log.frame_offsets[first + 1 :] - 1)
         self.has_positions = bool(stored.any())
         kind = LegStretch if log.info.ensemble.biased else Stretch
-        self.stretch = kind(log, first + int(stored.argmax()), log.iterations)
+        committor = np.array([state.committor for state in results.states.values()])
+        self.stretch = kind(log, first + int(stored.argmax()), log.iterations, committor)
         frames = self.stretch.frames
         rows = frames.block.first_frame + np.arange(len(frames.label))
-        self.sample = Sample(rows, _weights(log, frames, results), 1.0 * (frames.label == IN_B), frames.cvs)
+        self.sample = Sample(rows, _weights(log, frames, results), np.zeros(len(rows)), frames.cvs)
         self._usable = self.sample.weight > 0
         if self.has_positions:
             self._usable[self._usable] = self._held(rows[self._usable])
@@ -135,13 +139,12 @@ class _Latest:
 
 def find_structures(results: Results, molecule: Molecule | None, run: Path, out: Path) -> Structures:
     """Measured shots are preferred to a neural committor, and that to the map. Both may lie in `run` or in `out`."""
-    latest, info, found = _Latest(results, molecule, run), results.info, Structures()
-    a, b = (latest.sample.where(latest.labelled(label)) for label in (IN_A, IN_B))
-    states = {"A": a, "B": b}
+    latest, info, found = _Latest(results, molecule, run), results.info, Structures(pair=results.between)
+    states = {name: latest.sample.where(latest.labelled(IN_A + i)) for i, name in enumerate(results.states)}
     if results.flux_ab.value is not None and results.fields:
         found.source, model = _model(results, latest.log, out, latest.has_positions)
         near, tested = latest.barrier(model)
-        if shot := _shots(latest, run, out):
+        if shot := _shots(latest, results.between, run, out):
             found.source, measured = shot
             near, found.measured = (
                 measured.where(_in_band(measured.committor)),
@@ -160,7 +163,7 @@ def find_structures(results: Results, molecule: Molecule | None, run: Path, out:
             )
         drawn, found.positions = latest.placed(near.thinned(DRAWS))
         found.transition_states = drawn if len(drawn.rows) else None
-        states = {"A": a, "transition state": drawn, "B": b}
+        states[TRANSITION_STATE] = drawn
     for name, sample in states.items():
         sample, positions = latest.placed(sample.thinned(_COMPARED))
         if positions is not None and len(positions):
@@ -186,7 +189,9 @@ def _model(results: Results, log: SegmentLog, out: Path, has_positions: bool) ->
             with suppress(InputError):  # its file was deleted, or replaced by one that does not fit this run
                 network = load_committor(path.with_name(COMMITTOR_FILE))
                 network.on_log(log, np.zeros(1, int), np.zeros((1, len(log.info.axes)), "f4"))
-                if has_positions or not network.position_shape:
+                if Pair.of(network.between) == results.between and (
+                    has_positions or not network.position_shape
+                ):
                     return "the neural committor", partial(network.on_log, log)
     fields = main_fields(results)
     grid = GridCommittor(fields.grid, fields["q_forward"])
@@ -206,11 +211,12 @@ def _interpolated(
     return np.where(np.isnan(model.on_log(log, rows, cvs)), np.nan, between)
 
 
-def _shots(latest: _Latest, *folders: Path) -> tuple[str, Sample] | None:
+def _shots(latest: _Latest, pair: Pair, *folders: Path) -> tuple[str, Sample] | None:
     """Of the shooting tests about q+ = ½, the one that found the most transition states that are still stored."""
     log, best, most = latest.log, None, 0
     for test in map(read_json, check_files(*folders)):
-        if test.get("shots", 0) >= _FEWEST_SHOTS and test["between"][0] < 0.5 < test["between"][1]:
+        fits = test.get("shots", 0) >= _FEWEST_SHOTS and Pair.of(test.get("pair")) == pair
+        if fits and test["between"][0] < 0.5 < test["between"][1]:
             rows, state, times = np.unique(test["frames"], return_inverse=True, return_counts=True)
             committor = np.bincount(state, test["hits"]) / (times * test["shots"])
             kept = (rows < log.frames) & latest.positions(rows)[1]

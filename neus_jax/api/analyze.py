@@ -8,10 +8,13 @@ from typing import Any
 
 from neus_jax.analysis.added import analyze_added
 from neus_jax.analysis.checks import with_check_warnings
-from neus_jax.analysis.pipeline import analyze_log
+from neus_jax.analysis.network.matrix import write_rate_matrix
+from neus_jax.analysis.options import AnalysisOptions
+from neus_jax.analysis.pipeline import analyze_log, pair_committor
 from neus_jax.analysis.results import Results, write_results
+from neus_jax.analysis.slow import with_survey
 from neus_jax.analysis.tpt.traceback import CommittorModel
-from neus_jax.api.arguments import output_folder, require_count
+from neus_jax.api.arguments import output_folder, require_count, require_pair
 from neus_jax.config.confinement import known_confinement
 from neus_jax.config.load import Source
 from neus_jax.config.schema.analysis import stored_options
@@ -77,7 +80,7 @@ def analyze(
         from neus_jax.config.builders.binding import unbound_space  # loads jax-md
 
         options = replace(options, unbound=unbound_space(load_stored(run), kept_molecule(run), run))
-    model, folder = _model(committor, log), output_folder(run, out)
+    model, folder = _model(committor, log, options), output_folder(run, out)
     if added is None:
         results = analyze_log(log, options, model)
     else:
@@ -85,11 +88,13 @@ def analyze(
         results = analyze_added(
             log, added, replace(options, grids=(*options.grids_of(log.info.mapped), *own)), model
         )
+    results = with_survey(results, log)
     warnings = with_check_warnings(
         (*stored_warnings(run), *remarks, *results.warnings), log.info, run, folder
     )
     results = replace(results, warnings=tuple(warnings))
     with disk_errors(folder):
+        write_rate_matrix(results, folder)
         write_results(results, folder)
         if report:
             from neus_jax.report.page import write_report  # matplotlib is slow to import
@@ -104,10 +109,13 @@ def _added(run: Path, cvs: Source) -> tuple[AddedCVs, list[str]]:
     return added_cvs(run, cvs)
 
 
-def _model(committor: str | PathLike[str] | None, log: SegmentLog) -> CommittorModel | None:
+def _model(
+    committor: str | PathLike[str] | None, log: SegmentLog, options: AnalysisOptions
+) -> CommittorModel | None:
     if committor in (None, "grid"):
         return None
     from neus_jax.committor.neural import COMMITTOR_FILE, load_committor
 
     network = load_committor(log.run / COMMITTOR_FILE if committor == "neural" else Path(str(committor)))
+    require_pair(network, pair_committor(log, options)[0])
     return lambda cvs, rows: network.on_log(log, rows, cvs)

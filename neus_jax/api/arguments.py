@@ -3,10 +3,14 @@
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from neus_jax.analysis.network.pair import Pair
 from neus_jax.errors import InputError
 from neus_jax.storage.directory import disk_errors
+
+if TYPE_CHECKING:
+    from neus_jax.committor.neural import NeuralCommittor
 
 
 def require_count(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
@@ -23,3 +27,12 @@ def output_folder(run: Path, out: str | PathLike[str] | None) -> Path:
     with disk_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+def require_pair(network: "NeuralCommittor", pair: Pair) -> None:
+    """Refuse a neural committor that was trained for other states."""
+    if (own := Pair.of(network.between)) != pair:
+        raise InputError(
+            f"the neural committor is that {own.from_to(0)}, and not {pair.from_to(0)}; train one for that pair with "
+            "`neus fit --pair`."
+        )

@@ -1,9 +1,11 @@
 """`fit`: train a neural committor on a run's log."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
+from neus_jax.analysis.pipeline import pair_committor
 from neus_jax.analysis.tpt.outcomes import log_examples
 from neus_jax.api.arguments import output_folder, require_count
 from neus_jax.committor.neural import COMMITTOR_FILE, choose_features
@@ -23,6 +25,7 @@ def fit(
     run: str | PathLike[str],
     *,
     inputs: Sequence[str] | None = None,
+    pair: Sequence[str | Sequence[str]] | None = None,
     hidden: Sequence[int] = (32, 32),
     steps: int = 4000,
     seed: int = 0,
@@ -34,7 +37,8 @@ def fit(
     `inputs` names recorded CVs (by default all of them), and any of `"dihedrals"`, `"distances"` and
     `"positions"`, which are computed from the stored positions. None of the run's code is executed. Writes
     `committor.npz`, `fit.json` and a figure into `out`, by default the run. If the network shows that the grid
-    committor is poor, a warning is logged and added to the results and the report there.
+    committor is poor, a warning is logged and added to the results and the report there. `pair` replaces
+    `analysis.between`.
     """
     prepare_devices()
     log = SegmentLog(Path(run))
@@ -43,8 +47,11 @@ def fit(
     names = inputs.split(",") if isinstance(inputs, str) else inputs or [axis.name for axis in log.info.axes]
     molecule = kept_molecule(log.run)
     features = choose_features(names, log.info, molecule and molecule.recorded())
-    options, folder = stored_options(log.run), output_folder(log.run, out)
-    result = train(features, *log_examples(log, options, features), widths, steps, seed, progress)
+    options, folder = stored_options(log.run, {"between": pair}), output_folder(log.run, out)
+    between, committor = pair_committor(log, options)
+    examples = log_examples(log, replace(options, between=between), committor, features)
+    result = train(features, *examples, widths, steps, seed, progress)
+    result = replace(result, committor=replace(result.committor, between=between))
     with disk_errors(folder):
         result.committor.save(folder / COMMITTOR_FILE)
         add_check(fit_figure(result.content()), result.content(), log.info, log.run, folder)

@@ -15,6 +15,7 @@ from neus_jax.api.analyze import analyze
 from neus_jax.config.imported import ImportConfig, load_import_config
 from neus_jax.config.load import Source
 from neus_jax.config.regions import make_basins
+from neus_jax.config.schema.analysis import check_between
 from neus_jax.config.snapshot import store_document
 from neus_jax.errors import InputError
 from neus_jax.importers.arrays import array_generations
@@ -90,6 +91,12 @@ def _convert(config: ImportConfig, simulation: ExternalRun, frame_time: float, r
         versions={name: version(name) for name in ("neus-jax", "numpy", "h5py")},
     )
     config.analysis.options().check(info.axes, info.stratified, frame_time)
+    if simulation.recycles and list(info.basins) != ["A", "B"]:
+        raise InputError(
+            f"basins: a run that recycles holds only paths from its source to its target, and this config names "
+            f"{', '.join(info.basins)}; give just two basins, A at the source and B at the target."
+        )
+    check_between(config.analysis.options(), info)
     with writing(run):
         if is_run(run) and not read_info(run).imported:
             raise InputError(f"{run} holds a simulated run, so it is left alone; give --out a new folder.")

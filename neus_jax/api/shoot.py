@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
-from neus_jax.analysis.pipeline import grid_committor
+from neus_jax.analysis.frames import by_label
+from neus_jax.analysis.pipeline import grid_committor, pair_committor
 from neus_jax.analysis.shooting import Committor, Shooting, pick_states
-from neus_jax.api.arguments import output_folder, require_count
-from neus_jax.committor.neural import COMMITTOR_FILE, load_committor
+from neus_jax.api.arguments import output_folder, require_count, require_pair
+from neus_jax.committor.neural import COMMITTOR_FILE, NeuralCommittor, load_committor
 from neus_jax.config.builders.problem import build_problem
 from neus_jax.config.load import Source
 from neus_jax.config.schema.analysis import stored_options
@@ -18,7 +20,6 @@ from neus_jax.config.snapshot import load_stored
 from neus_jax.engine.base import Problem
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.errors import InputError
-from neus_jax.regions.axis import IN_B
 from neus_jax.report.check_figures import shooting_figure
 from neus_jax.report.page import add_check
 from neus_jax.sampling.shots import ShotBatch
@@ -36,6 +37,7 @@ def shoot(
     *,
     config: Source | None = None,
     committor: str | PathLike[str] = "grid",
+    pair: Sequence[str | Sequence[str]] | None = None,
     grid: Sequence[str] | None = None,
     bins: int | None = None,
     between: Sequence[float] = (0.4, 0.6),
@@ -52,6 +54,9 @@ def shoot(
     names. A run whose functions were passed as objects needs its `config` again, except in the process that ran
     it. Writes `shooting-<name>.json` and its figure into `out`, by default the run. If the shots
     contradict the committor, a warning is logged and added to the results and the report there.
+
+    `pair` replaces `analysis.between`; a neural committor has its own. A shot that reaches any other state goes on
+    by the rates between the states.
     """
     prepare_devices()
     log = SegmentLog(Path(run))
@@ -66,26 +71,35 @@ def shoot(
     if (total := states * shots) > most:
         raise InputError(f"states × shots is {total:,}; the limit for this system is {most:,}. Use fewer.")
     loaded, folder = load_stored(log.run, config), output_folder(log.run, out)
-    name, model = _committor(log, committor, grid, bins)
-    rows, predicted = pick_states(log, stored_options(log.run).burn_in, model, limits, states, seed)
-    hits = shoot_states(build_problem(loaded, log.run), log, model, rows, shots, seed, progress)
-    shooting = Shooting(name, limits, shots, rows, predicted, hits)
+    network = None if committor == "grid" else _network(log, committor, grid, bins)
+    cvs = grid.split(",") if isinstance(grid, str) else grid
+    wanted = pair or (network.between if network else None)
+    options = stored_options(
+        log.run, {"between": wanted, "grids": [list(cvs)] if cvs else None, "bins": bins}
+    )
+    sides, onward = pair_committor(log, options)
+    if network:
+        require_pair(network, sides)
+    model = network or grid_committor(log, replace(options, between=sides), options.grids[0] if cvs else None)
+    rows, predicted = pick_states(log, options.burn_in, model, limits, states, seed)
+    labels = shoot_states(build_problem(loaded, log.run), log, model, rows, shots, seed, progress)
+    hits = np.sum(
+        np.random.default_rng([seed, _SHOTS]).random(labels.shape) < by_label(onward)[labels], axis=1
+    )
+    shooting = Shooting(
+        "neural" if network else "-".join(model.cvs), limits, shots, rows, predicted, hits, sides
+    )
     with disk_errors(folder):
         add_check(shooting_figure(shooting), shooting.content(), log.info, log.run, folder)
     return shooting
 
 
-def _committor(
+def _network(
     log: SegmentLog, committor: str | PathLike[str], grid: Sequence[str] | None, bins: int | None
-) -> tuple[str, Committor]:
-    if committor == "grid":
-        cvs = grid.split(",") if isinstance(grid, str) else grid
-        options = stored_options(log.run, {"grids": [list(cvs)] if cvs else None, "bins": bins})
-        model = grid_committor(log, options, options.grids[0] if cvs else None)
-        return "-".join(model.cvs), model
+) -> NeuralCommittor:
     if grid or bins is not None:
         raise InputError("grid and bins describe the grid committor; leave them out to shoot a neural one.")
-    return "neural", load_committor(log.run / COMMITTOR_FILE if committor == "neural" else Path(committor))
+    return load_committor(log.run / COMMITTOR_FILE if committor == "neural" else Path(committor))
 
 
 def shoot_states(
@@ -97,7 +111,7 @@ def shoot_states(
     seed: int,
     progress: Callable[[int, int], None] | None = None,
 ) -> np.ndarray:
-    """For each of the frames `rows`, how many of `shots` trajectories reach B before A."""
+    """[rows, shots]: the label of the basin that each trajectory from the frames `rows` reaches first."""
     positions, stored = StoredPositions(log.run).whole(rows)
     if not stored.all():
         raise InputError(
@@ -106,7 +120,7 @@ def shoot_states(
     with problem.engine.opened(problem, (_SHOTS, seed), False) as make_engine:
         batch = ShotBatch(problem, np.repeat(positions, shots, axis=0), seed, make_engine)
         _require_positions_alone(problem, committor, batch.starts.cvs.reshape(len(rows), shots, -1))
-        return (batch.first_basins(progress) == IN_B).reshape(len(rows), shots).sum(axis=1)
+        return batch.first_basins(progress).reshape(len(rows), shots)
 
 
 def _require_positions_alone(problem: Problem, committor: Committor, values: np.ndarray) -> None:

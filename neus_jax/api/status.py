@@ -37,14 +37,18 @@ def _warnings(progress: Progress, results: dict | None, info: RunInfo) -> list[s
     if results and results["iterations"] == progress.iterations:
         return results["warnings"]
     warnings = []
-    if progress.iterations and not (progress.crossings_ab or progress.crossings_ba):
+    counts = progress.departures or {"A": progress.crossings_ab, "B": progress.crossings_ba}
+    names, stuck = list(counts), [name for name, count in counts.items() if not count]
+    among = " and ".join(names) if len(names) == 2 else "the states"
+    if progress.iterations and stuck == names:
         warnings.append(
-            f"No walker has crossed between A and B yet. If this lasts, start a new run with {info.ensemble.finer}."
+            f"No walker has crossed between {among} yet. If this lasts, start a new run with {info.ensemble.finer}."
         )
-    elif progress.iterations and not (progress.crossings_ab and progress.crossings_ba):
-        missing = "B to A" if progress.crossings_ab else "A to B"
+    elif progress.iterations and stuck:
+        target = names[1 - names.index(stuck[0])] if len(names) == 2 else "another"
         warnings.append(
-            f"A and B are not yet connected: no walker has crossed from {missing}. Let the run go on."
+            f"{among if len(names) == 2 else 'The states'} are not yet connected: no walker has crossed from "
+            f"{' or '.join(stuck)} to {target}. Let the run go on."
         )
     if results:
         warnings += [f"At iteration {results['iterations']}: {warning}" for warning in results["warnings"]]

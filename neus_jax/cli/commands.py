@@ -110,7 +110,7 @@ def sweep(
         out: The sweep's folder: a new one, or one to finish.
         vary: KEY=VALUE,VALUE,... as in 'strata.*.width=45,60,100'. Repeat it for every combination of several keys.
         seeds: Runs of each setting, with seeds that count up from the config's.
-        estimate: The estimate that the settings are compared on; flux_ab by default.
+        estimate: The estimate that the settings are compared on: flux_ab by default, or one like rates.X.Y.
         jobs: Runs at a time. By default one for each core or GPU, or all of them with --slurm.
         slurm: Submit the runs as a Slurm array, and wait for it.
         sbatch: An option for each task of the array, as in partition=gpu, time=4:00:00 or exclusive. May be repeated.
@@ -191,6 +191,7 @@ def shoot(
     /,
     *,
     committor: str = "grid",
+    pair: str | None = None,
     grid: str | None = None,
     bins: int | None = None,
     between: str = "0.4,0.6",
@@ -204,6 +205,7 @@ def shoot(
     Args:
         run: The run's folder. This simulates, so any file.py:name in its config is executed.
         committor: grid (the default), neural, or the path of a committor.npz.
+        pair: X,Y: the states that stand for A and B; by default those of the config, or of a neural committor.
         grid: The CVs of the grid committor, as in phi,psi; by default the stratified ones.
         bins: Bins along each CV of that grid.
         between: LOW,HIGH: the committor of the states to shoot from; 0.4,0.6 by default.
@@ -216,6 +218,7 @@ def shoot(
         shooting = neus.shoot(
             run,
             committor=committor,
+            pair=pair,
             grid=_items(grid) if grid else None,
             bins=bins,
             between=_values(between),
@@ -233,6 +236,7 @@ def fit(
     /,
     *,
     inputs: str | None = None,
+    pair: str | None = None,
     hidden: str = "32,32",
     steps: int = 4000,
     seed: int = 0,
@@ -243,6 +247,7 @@ def fit(
     Args:
         run: The run's folder. None of its code is executed.
         inputs: Recorded CVs (by default all) and any of dihedrals, distances and positions, with commas between.
+        pair: X,Y: the states that stand for A and B; by default those of the config.
         hidden: The widths of the hidden layers; 32,32 by default.
         steps: Steps of gradient descent; 4000 by default.
         seed: The random seed for the initial weights and for choosing the held-out data.
@@ -251,7 +256,14 @@ def fit(
     names = _items(inputs) if inputs else None
     with display.counting("training") as progress:
         fitted = neus.fit(
-            run, inputs=names, hidden=_values(hidden), steps=steps, seed=seed, out=out, progress=progress
+            run,
+            inputs=names,
+            pair=pair,
+            hidden=_values(hidden),
+            steps=steps,
+            seed=seed,
+            out=out,
+            progress=progress,
         )
     print(fitted.summary())
 

@@ -4,10 +4,10 @@ import shutil
 import sys
 import textwrap
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 from neus_jax.storage.info import read_step
 from neus_jax.storage.progress import Progress
@@ -77,7 +77,12 @@ def brief(progress: Progress) -> str:
     """One line for the progress bar."""
     if progress.state == "starting":
         return progress.activity or "starting"
-    crossings = f"{progress.crossings_ab:,} + {progress.crossings_ba:,} crossings"
+    crossings, counts = (
+        f"{progress.crossings_ab:,} + {progress.crossings_ba:,} crossings",
+        progress.departures.values(),
+    )
+    if len(counts) > 2:
+        crossings = f"{sum(counts):,} crossings from {sum(map(bool, counts))} of {len(counts)} states"
     left = progress.seconds_left if progress.state == "running" else None
     return f"{progress.steps / 1e6:,.1f}M steps, {crossings}" + (f", {duration(left)} left" if left else "")
 
@@ -89,7 +94,14 @@ def show_status(progress: Progress) -> None:
     rows = {"state": f"{progress.state}{done}{resumes}{activity}"}
     rows |= {"iterations": f"{progress.iterations:,}", "steps": f"{progress.steps:,}"}
     if progress.strata:
-        rows["crossings"] = f"{progress.crossings_ab:,} from A to B, {progress.crossings_ba:,} from B to A"
+        a, b, *others = progress.departures or ["A", "B"]
+        rows["crossings"] = (
+            f"{progress.crossings_ab:,} from {a} to {b}, {progress.crossings_ba:,} from {b} to {a}"
+        )
+        if others:
+            rows["crossings"] = ", ".join(
+                f"{count:,} from {name}" for name, count in progress.departures.items()
+            )
         rows["strata reached"] = f"{progress.awake:,} of {progress.strata:,}"
         rows["replicas"] = f"{progress.replicas:,}"
     if progress.z_change is not None:
@@ -112,14 +124,22 @@ def show_status(progress: Progress) -> None:
 
 def show_results(results: "Results", folder: Path) -> None:
     """A terminal gets the health in one line. A log file, which a script may search, gets each warning whole too."""
+    from neus_jax.analysis.network.pair import Pair
     from neus_jax.analysis.results import BINDING, health
     from neus_jax.report.answer import Answer, verdict
+    from neus_jax.report.states import state_rows
 
     for text in (str(Answer(results)), verdict(results.summary())[1]):
-        print(
-            textwrap.fill(text, min(shutil.get_terminal_size().columns, 110)) if sys.stdout.isatty() else text
-        )
+        print(_wrapped(text, sys.stdout))
     print()
+    if len(results.states) > 2:
+        columns(state_rows(results))
+        print()
+    if results.between != Pair() or len(results.states) > 2:
+        a, b = results.between.labels
+        print(
+            f"Below, a is {a} and b is {b}.{' --between of `neus analyze` chooses others.' * (len(results.states) > 2)}"
+        )
     time_unit, rate_unit = ("ps", "1/ps") if results.time_unit == "ps" else ("", "")
     rows = {}
     for name, estimate in results.estimates.items():
@@ -137,9 +157,17 @@ def show_results(results: "Results", folder: Path) -> None:
     whole = () if sys.stderr.isatty() else results.warnings
     for kind, texts in (("warning", whole), ("note", results.notes)):
         for text in texts:
-            print(f"{kind}: {text}", file=sys.stderr)
+            print(_wrapped(f"{kind}: {text}", sys.stderr), file=sys.stderr)
+
+
+def _wrapped(text: str, stream: TextIO) -> str:
+    return textwrap.fill(text, min(shutil.get_terminal_size().columns, 110)) if stream.isatty() else text
 
 
 def table(rows: dict[str, str]) -> None:
-    width = max(map(len, rows))
-    print("\n".join(f"{name:<{width}}  {value}" for name, value in rows.items()))
+    columns(list(rows.items()))
+
+
+def columns(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    print("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))

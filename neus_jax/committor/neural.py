@@ -148,6 +148,8 @@ class NeuralCommittor:
 
     features: Features
     layers: Layers
+    between: tuple[tuple[str, ...], ...] = (("A",), ("B",))
+    """The states that stand for A, and those that stand for B."""
 
     @property
     def cvs(self) -> tuple[str, ...]:
@@ -180,7 +182,7 @@ class NeuralCommittor:
         return jax.jit(self.__call__)
 
     def save(self, path: Path) -> None:
-        header = json.dumps({"format": FORMAT, **asdict(self.features)})
+        header = json.dumps({"format": FORMAT, "between": self.between, **asdict(self.features)})
         arrays: dict[str, Any] = {"header": np.array(header)}
         for depth, (weights, biases) in enumerate(self.layers):
             arrays |= {f"weights_{depth}": weights, f"biases_{depth}": biases}
@@ -230,6 +232,7 @@ def load_committor(path: str | Path) -> NeuralCommittor:
             layers = [(arrays[f"weights_{depth}"], arrays[f"biases_{depth}"]) for depth in depths]
         if header.pop("format") > FORMAT:
             raise InputError(f"{path} was written by a later release; upgrade neus-jax.")
+        between = _tuples(header.pop("between", [["A"], ["B"]]))
         fields = {key: _tuples(value) for key, value in header.items()}
         features = Features(**{**fields, "axes": tuple(Axis(*axis) for axis in header["axes"])})
         columns = jax.ShapeDtypeStruct((1, len(features.owners)), np.float32)
@@ -238,7 +241,7 @@ def load_committor(path: str | Path) -> NeuralCommittor:
         raise
     except (OSError, EOFError, ValueError, KeyError, TypeError, AttributeError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is damaged or is not a committor; write it with `neus fit`.") from error
-    return NeuralCommittor(features, layers)
+    return NeuralCommittor(features, layers, between)
 
 
 def _tuples(value: Any) -> Any:

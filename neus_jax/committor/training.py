@@ -93,7 +93,12 @@ class Fit:
         """The content of `fit.json`."""
         keys = ("training_error", "held_out_error", "grid_error", "importance")
         plain = {key: getattr(self, key) for key in keys}
-        return {"summary": self.summary(), **plain, "calibration": self.calibration.tolist()}
+        return {
+            "summary": self.summary(),
+            **plain,
+            "pair": self.committor.between,
+            "calibration": self.calibration.tolist(),
+        }
 
 
 def train(

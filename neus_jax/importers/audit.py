@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from neus_jax.analysis.network.pair import state_names
 from neus_jax.analysis.results import time_label
 from neus_jax.errors import InputError
 from neus_jax.importers.generations import ExternalRun, Generation
@@ -27,7 +28,7 @@ class Audit:
         self._weight, self._last, self._met_a = array("d"), array("b"), array("b")
         self._totals: list[float] = []
         self._resampled = simulation.recycles
-        self._visited = np.zeros(3, bool)
+        self._visited = np.zeros(IN_A + info.basin_count, bool)
         # Labelled points: the starts of roots, the ends of recycled segments, and each generation's extremes.
         self._sources: list[np.ndarray] = []
         self._sinks: list[np.ndarray] = []
@@ -73,7 +74,7 @@ class Audit:
         unvisited = [
             f"No frame lies in basins.{name}: the frames span {self._span(np.array(self._extremes))}. "
             "Check the basin against the CVs' own units and columns, or extend the simulation."
-            for name, label in (("A", IN_A), ("B", IN_B))
+            for label, name in enumerate(state_names(self._info), IN_A)
             if not self._visited[label]
         ]
         return [*recycling, *unvisited, *self._weights()]

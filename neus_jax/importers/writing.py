@@ -31,7 +31,7 @@ def write_log(run: Path, info: RunInfo, basins: Basins, simulation: ExternalRun)
             segments = _segments(generation, points[first], ends, info)
             frames, final = np.delete(points, first), np.cumsum(generation.lengths) - 1
             last_basin = Frames(Block(segments, frames, 0, 0), info).last[final]
-            segments["iteration"], segments["destination"] = iteration, last_basin == IN_B
+            segments["iteration"], segments["destination"] = iteration, np.maximum(last_basin - IN_A, 0)
             own = slice(writer.segments, writer.segments + len(segments))
             ends = ends if own.stop <= len(ends) else np.resize(ends, 2 * own.stop)
             ends["frame"][own], ends["last_basin"][own] = frames[final], last_basin
@@ -85,5 +85,5 @@ def _segments(generation: Generation, starts: np.ndarray, ends: np.ndarray, info
     segments["parent"], segments["weight"] = generation.parents, generation.weights
     segments["length"] = generation.lengths
     segments["start"], segments["start_label"] = starts["cvs"], starts["label"]
-    segments["last_basin"], segments["stratum"] = last_basin, last_basin == IN_B
+    segments["last_basin"], segments["stratum"] = last_basin, np.maximum(last_basin - IN_A, 0)
     return segments

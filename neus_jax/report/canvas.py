@@ -19,7 +19,7 @@ from neus_jax.storage.files import replacing
 COLORS = {"ab": "#0072b2", "ba": "#d55e00"}
 # In inches: a panel, and the margins around it.
 _SIDE, _LEFT, _RIGHT, _BELOW, _ABOVE = 3.0, 0.85, 0.85, 0.6, 0.4
-_DPI = 120
+DPI = 120
 _SVG: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "neus-jax"}
 """Text stays text, which an editor can change, and ids are not random."""
 
@@ -34,7 +34,7 @@ class Drawing(NamedTuple):
 def panels(columns: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure and its panels, row by row."""
     width, height = _LEFT + _SIDE + _RIGHT, _BELOW + _SIDE + _ABOVE
-    figure = Figure((columns * width, rows * height), dpi=_DPI)
+    figure = Figure((columns * width, rows * height), dpi=DPI)
     figure.set_layout_engine("none")
     for row in reversed(range(rows)):
         for column in range(columns):
@@ -50,7 +50,7 @@ def panels(columns: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
 def bare_panels(columns: int) -> tuple[Figure, list[Axes]]:
     """A row of square panels with no axes, and room for a title of two lines."""
     side, above = _LEFT + _SIDE, 0.55
-    figure = Figure((columns * side, side + above), dpi=_DPI)
+    figure = Figure((columns * side, side + above), dpi=DPI)
     for column in range(columns):
         figure.add_axes((column / columns, 0, 1 / columns, side / (side + above))).set_axis_off()
         if column:
@@ -123,7 +123,7 @@ def save(drawing: Drawing, folder: Path) -> Path:
     with warnings.catch_warnings(), rc_context(_SVG):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         with replacing(path, durable=False) as scratch:
-            drawing.figure.savefig(scratch, dpi=_DPI, pil_kwargs={"compress_level": 3})
+            drawing.figure.savefig(scratch, dpi=DPI, pil_kwargs={"compress_level": 3})
         with replacing(path.with_suffix(".svg"), durable=False) as scratch:
-            drawing.figure.savefig(scratch, dpi=_DPI, metadata={"Date": None})
+            drawing.figure.savefig(scratch, dpi=DPI, metadata={"Date": None})
     return path

@@ -23,7 +23,9 @@ def shooting_figure(shooting: Shooting) -> Drawing:
     panel.legend(frameon=False, loc="upper left", fontsize=9)
     low, high = shooting.between
     title = f"{low:g} ≤ q+ ({shooting.name}) ≤ {high:g}"
-    canvas.label(panel, title, "share of a state's shots that reach B", "share of states")
+    canvas.label(
+        panel, title, f"share of a state's shots that reach {shooting.pair.labels[1]}", "share of states"
+    )
     return Drawing(f"shooting-{shooting.name}", shooting.summary(), figure)
 
 

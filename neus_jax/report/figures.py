@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from neus_jax.analysis.results import ARROWS, DIRECTIONS, Estimate, Fields, Results, time_label
+from neus_jax.analysis.results import DIRECTIONS, Estimate, Fields, Results, time_label
 from neus_jax.report import canvas, maps
 from neus_jax.report.canvas import COLORS, Drawing
 from neus_jax.report.maps import Quantity, View
@@ -15,6 +15,10 @@ from neus_jax.report.maps import Quantity, View
 def _columns(estimates: Sequence[Estimate]) -> np.ndarray:
     """Rows of values, lower and upper ends, with NaN for what is missing."""
     return np.array([(each.value, each.low, each.high) for each in estimates], float).reshape(-1, 3).T
+
+
+def _passes_states(results: Results) -> bool:
+    return any(len(route.states) > 2 for routes in results.routes.values() for route in routes)
 
 
 def convergence_figure(results: Results) -> Iterator[Drawing]:
@@ -42,7 +46,7 @@ def _history(panel: Axes, results: Results, kind: str, ways: Sequence[str]) -> N
         value, low, high = np.where(columns > 0, columns, np.nan)
         panel.fill_between(steps, low, high, color=COLORS[way], alpha=0.2, linewidth=0)
         style = ".--" if values else "o-"
-        panel.plot(steps, value, style, markersize=4, color=COLORS[way], label=ARROWS[way])
+        panel.plot(steps, value, style, markersize=4, color=COLORS[way], label=results.between.arrows[way])
         values.append(value)
     panel.set_yscale("log")
     # An early interval can span many decades, and would flatten the rest.
@@ -62,8 +66,14 @@ def path_time_figure(results: Results) -> Iterator[Drawing]:
         panel.axvline(times.mean, color="black", linewidth=1, label=f"mean {times.mean:.3g}")
         panel.axvline(times.median, color="black", linewidth=1, ls=":", label=f"median {times.median:.3g}")
         panel.legend(frameon=False, loc="upper right")
-        canvas.label(panel, f"path times {ARROWS[way]}", f"time ({results.time_unit})", "share of the flux")
-    yield Drawing("path-times", "The time that traced paths spend between the basins.", figure)
+        canvas.label(
+            panel,
+            f"path times {results.between.arrows[way]}",
+            f"time ({results.time_unit})",
+            "share of the flux",
+        )
+    stays = " Their stays in the states on the way are drawn from the rates." * _passes_states(results)
+    yield Drawing("path-times", f"The time that traced paths spend between the basins.{stays}", figure)
 
 
 def channel_figure(results: Results) -> Iterator[Drawing]:
@@ -74,7 +84,7 @@ def channel_figure(results: Results) -> Iterator[Drawing]:
     for shift, way in zip((-0.2, 0.2), DIRECTIONS, strict=True):
         value, low, high = _columns([shares.get(way, Estimate()) for shares in results.channels.values()])
         if np.isfinite(value).any():
-            panel.bar(places + shift, value, 0.4, color=COLORS[way], label=ARROWS[way])
+            panel.bar(places + shift, value, 0.4, color=COLORS[way], label=results.between.arrows[way])
             panel.vlines(places + shift, low, high, color="black")
     panel.set_xticks(places, list(results.channels), parse_math=False, rotation=20 * (len(places) > 3))
     panel.set_ylim(0, 1.2 * panel.get_ylim()[1])
@@ -84,7 +94,7 @@ def channel_figure(results: Results) -> Iterator[Drawing]:
 
 
 def field_figures(results: Results, fields: Fields) -> Iterator[Drawing]:
-    views = maps.views(fields, results.info.basins)
+    views = maps.views(fields, results.info.basins, results.between)
     marks = "Bands are 95% intervals." if len(fields.axes) == 1 else "Grey bins have no data, or are masked."
     for name, caption, quantities in _groups(results, fields):
         if quantities := [each for each in quantities if np.nan_to_num(fields[each.field]).any()]:
@@ -101,7 +111,9 @@ def _groups(results: Results, fields: Fields) -> Iterator[tuple[str, str, list[Q
     elif info.kT and info.time_unit == "ps":
         meaning += f" kT is {info.kT:.3g} kJ/mol."
     if results.p_last_a.value is None:
-        meaning += " Paths do not yet join A and B both ways, so the two sides cannot be compared."
+        meaning += (
+            f" Paths do not yet join {results.between.both} both ways, so the two sides cannot be compared."
+        )
     energy = Quantity("free_energy", title, "energy")
     if results.info.ensemble.recycled:
         steady = Quantity("probability", "steady-state probability of a bin", "log")
@@ -113,15 +125,21 @@ def _groups(results: Results, fields: Fields) -> Iterator[tuple[str, str, list[Q
         titles = ("all probes and shots", "whole shots alone")
     closed = Quantity("q_forward_closed", f"q+, {titles[0]}", "chance")
     traced = Quantity("q_forward_traceback", f"q+, {titles[1]}", "chance")
-    caption = "q+ is the chance of reaching B before A; q− is that of having come from A."
+    a, b = results.between.labels
+    caption = f"q+ is the chance of reaching {b} before {a}; q− is that of having come from {a}."
     yield "committor", caption, [closed, traced, backward]
-    densities = [Quantity(f"reactive_{way}", f"reactive density {ARROWS[way]}", "log") for way in DIRECTIONS]
+    densities = [
+        Quantity(f"reactive_{way}", f"reactive density {results.between.arrows[way]}", "log")
+        for way in DIRECTIONS
+    ]
     yield "reactive-density", "The share of all time spent in a bin on the way between the basins.", densities
     per = time_label(results.time_unit)
     currents = [
-        Quantity(f"current_{way}", f"current {ARROWS[way]} (per {per})", "current") for way in DIRECTIONS
+        Quantity(f"current_{way}", f"current {results.between.arrows[way]} (per {per})", "current")
+        for way in DIRECTIONS
     ]
-    yield "current", "The net flux of reactive paths through a unit of surface in the CVs.", currents
+    across = " Within a state on the way, it is led straight through the centre." * _passes_states(results)
+    yield "current", f"The net flux of reactive paths through a unit of surface in the CVs.{across}", currents
     if len(fields.axes) > 1:
         chosen = [energy, Quantity("q_forward", "q+", "chance"), backward, *densities, *currents]
         yield "errors", "Standard errors.", [each.error for each in chosen]
@@ -147,13 +165,16 @@ def _paths(results: Results, view: View) -> Drawing:
     columns = [results.info.axes.index(axis) for axis in view.fields.axes]
     for panel, way in zip(panels, ways, strict=True):
         paths = [view.points(path.cvs[:, columns]) for path in results.paths if path.direction == way]
-        title = f"{len(paths)} sample path{'s' * (len(paths) > 1)} {ARROWS[way]}"
+        title = f"{len(paths)} sample path{'s' * (len(paths) > 1)} {results.between.arrows[way]}"
         if len(columns) == 1:
             _against_time(panel, results, view, paths, title)
         else:
             _on_map(panel, view, paths, COLORS[way])
             maps.frame(panel, view, title)
-    return Drawing(f"paths-{view.fields.name}", "Whole reactive paths, drawn by their weight.", figure)
+    stays = " Their stays in the states on the way are left out." * _passes_states(results)
+    return Drawing(
+        f"paths-{view.fields.name}", f"Whole reactive paths, drawn by their weight.{stays}", figure
+    )
 
 
 def _pieces(points: np.ndarray, periods: Sequence[float | None]) -> list[np.ndarray]:

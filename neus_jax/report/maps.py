@@ -1,5 +1,6 @@
 """Drawing one field on one panel, with the basins marked: a curve for one CV, a map for two, a slice for three."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -12,12 +13,14 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.patches import Ellipse, Rectangle
 from matplotlib.patheffects import withStroke
 
+from neus_jax.analysis.network.pair import Pair
 from neus_jax.analysis.results import Fields
 from neus_jax.numerics.constants import NORMAL_95
 from neus_jax.regions.axis import Axis
 from neus_jax.report import canvas
 
 _DECADES = 3
+_INSIDE = "in_a", "in_b"
 _ARROWS_ACROSS = 18
 _HIGHEST_KT = 30
 _COLORS = {
@@ -52,6 +55,7 @@ class View:
     fields: Fields
     basins: Mapping[str, Any]
     """The shapes to outline. For a layer, they are the cross-sections of those that it cuts."""
+    pair: Pair
     layer: int | None = None
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -71,21 +75,24 @@ class View:
         return f"\nat {canvas.axis_label(axis)} = {axis.wrap(center):.3g}"
 
 
-def views(fields: Fields, basins: Mapping[str, Any]) -> list[View]:
+def views(fields: Fields, basins: Mapping[str, Any], pair: Pair | None = None) -> list[View]:
     """A grid of three CVs is sliced along the third: through A, through the reactive paths, and through B."""
+    pair = pair or Pair()
     for dimension in range(len(fields.axes)):
         fields = _without_gap(fields, dimension)
     if len(fields.axes) < 3:
-        return [View(fields, basins)]
+        return [View(fields, basins, pair)]
     return [
-        View(fields, {name: _sections(fields, layer, shapes) for name, shapes in basins.items()}, layer)
-        for layer in _layers(fields, basins)
+        View(fields, {name: _sections(fields, layer, shapes) for name, shapes in basins.items()}, pair, layer)
+        for layer in _layers(fields, basins, pair)
     ]
 
 
-def _layers(fields: Fields, basins: Mapping[str, Any]) -> list[int]:
+def _layers(fields: Fields, basins: Mapping[str, Any], pair: Pair) -> list[int]:
     """Up to three layers, with A's first and B's last. The others hold much reactive density, far from those."""
-    found = (_basin_layer(fields, name, basins.get(name, ())) for name in "AB")
+    found = (
+        _basin_layer(fields, key, basins.get(side[0], ())) for key, side in zip(_INSIDE, pair, strict=True)
+    )
     ends = list(dict.fromkeys(layer for layer in found if layer is not None))
     mass = np.nansum(fields["reactive_ab"], axis=(0, 1))
     mass = mass if mass.any() else np.nansum(fields["probability"], axis=(0, 1))
@@ -98,9 +105,9 @@ def _layers(fields: Fields, basins: Mapping[str, Any]) -> list[int]:
     return [*ends[:1], *between, *ends[1:]]
 
 
-def _basin_layer(fields: Fields, name: str, shapes: Sequence[Mapping[str, Any]]) -> int | None:
+def _basin_layer(fields: Fields, inside: str, shapes: Sequence[Mapping[str, Any]]) -> int | None:
     """The layer that holds most of a basin's weight or, if it has none, the middle one of those that cut it."""
-    weight = np.nansum(fields["probability"] * fields[f"in_{name.lower()}"], axis=(0, 1))
+    weight = np.nansum(fields["probability"] * fields[inside], axis=(0, 1))
     if weight.any():
         return int(weight.argmax())
     cutting = [layer for layer in range(len(weight)) if _sections(fields, layer, shapes)]
@@ -154,17 +161,18 @@ def frame(panel: Axes, view: View, title: str) -> None:
     canvas.label(panel, title + view.place, *map(canvas.axis_label, axes))
     for ticks, axis in zip((panel.xaxis, panel.yaxis), axes, strict=True):
         canvas.degree_ticks(ticks, axis)
-    for name in mark_basins(panel, axes, view.basins):
-        if (inside := _mostly_in(view, name)).any():
-            if min(inside.shape) > 1:
-                panel.contour(*view.fields.centers[:2], inside.T, [0.5], colors="black", linewidths=1)
-            _tag(panel, name, *_likeliest(view, inside))
+    for name, inside in _undrawn(view, mark_basins(panel, axes, view.basins)):
+        if min(inside.shape) > 1:
+            panel.contour(*view.fields.centers[:2], inside.T, [0.5], colors="black", linewidths=1)
+        _tag(panel, name, *_likeliest(view, inside))
 
 
-def _mostly_in(view: View, basin: str) -> np.ndarray:
-    """The bins that stand for a basin that has no outline in these CVs."""
-    name = f"in_{basin.lower()}"
-    return np.nan_to_num(view[name]) > np.nan_to_num(view.fields[name]).max() / 2
+def _undrawn(view: View, names: list[str]) -> Iterator[tuple[str, np.ndarray]]:
+    """The label and the bins of each side of the pair that has one of these basins, which have no outline here."""
+    for key, side, label in zip(_INSIDE, view.pair, view.pair.labels, strict=True):
+        if set(side) & set(names):
+            inside = np.nan_to_num(view[key]) > np.nan_to_num(view.fields[key]).max() / 2
+            yield from [(label, inside)] * bool(inside.any())
 
 
 def _likeliest(view: View, inside: np.ndarray) -> list[float]:
@@ -184,9 +192,8 @@ def _curve(panel: Axes, view: View, quantity: Quantity) -> None:
         canvas.say_empty(panel)
     canvas.label(panel, "", canvas.axis_label(axis), quantity.title)
     canvas.degree_ticks(panel.xaxis, axis)
-    for name in mark_basins(panel, (axis, None), view.basins):
-        if (inside := _mostly_in(view, name)).any():
-            _tag(panel, name, _likeliest(view, inside)[0], float(np.mean(panel.get_ylim())))
+    for name, inside in _undrawn(view, mark_basins(panel, (axis, None), view.basins)):
+        _tag(panel, name, _likeliest(view, inside)[0], float(np.mean(panel.get_ylim())))
 
 
 def _map(panel: Axes, view: View, quantity: Quantity) -> None:
@@ -248,7 +255,7 @@ def mark_basins(panel: Axes, axes: Sequence[Axis | None], basins: Mapping[str, A
     `axes` are the horizontal and the vertical CV. Returns the basins with a shape that could not be drawn.
     """
     limits, shown = (panel.get_xlim(), panel.get_ylim()), {axis.name for axis in axes if axis}
-    undrawn = []
+    undrawn, tags = [], defaultdict(list)
     for name, shapes in basins.items():
         for shape in shapes:
             cvs = set(shape.get("center") or shape.get("range") or ())
@@ -264,12 +271,16 @@ def mark_basins(panel: Axes, axes: Sequence[Axis | None], basins: Mapping[str, A
                 else:
                     panel.add_artist(Rectangle((left, low), right - left, high - low, **style))
             if all(images):
-                _tag(panel, name, *(_middle(*each) for each in zip(images, limits, strict=True)))
+                tags[tuple(_middle(*each) for each in zip(images, limits, strict=True))].append(name)
+    for place, names in tags.items():  # basins that differ only in a CV that is not shown share a tag
+        _tag(panel, "\n".join(dict.fromkeys(names)), *place)
     return list(dict.fromkeys(undrawn))
 
 
 def _tag(panel: Axes, name: str, x: float, y: float) -> None:
-    panel.text(x, y, name, ha="center", va="center", fontsize=9, weight="bold", bbox=_TAG, zorder=5)
+    panel.text(
+        x, y, name, ha="center", va="center", fontsize=9, weight="bold", bbox=_TAG, zorder=5, parse_math=False
+    )
 
 
 def _spans(shape: Mapping[str, Any], axis: Axis | None, limits: Span) -> Iterator[Span]:

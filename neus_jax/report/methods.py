@@ -229,10 +229,13 @@ class _Writer:
     def _sampling(self) -> str:
         info, cvs = self.info, listing(self.info.stratified)
         if info.ensemble.biased:
+            frames = (
+                "near the barriers between the states" if info.basin_count > 2 else "with a committor near ½"
+            )
             return (
                 f"An adaptive bias on {cvs}, akin to metadynamics [@bias], was learned and then held fixed between "
                 "occasional corrections, and frames were reweighted to equilibrium. The reactive flux was measured "
-                "by unbiased two-way shooting from frames with a committor near ½, much as in S-shooting [@shots]."
+                f"by unbiased two-way shooting from frames {frames}, much as in S-shooting [@shots]."
             )
         if info.ensemble.carried:
             return (
@@ -262,9 +265,18 @@ class _Writer:
 
     def _estimates(self) -> Iterator[str]:
         results, info = self.results, self.info
+        if len(results.states) > 2:
+            yield (
+                f"Direct rates between the {len(results.states)} states were computed as the flux from one into the "
+                "next divided by the share of time for which the first was the last one visited, which was also taken "
+                "as its population. They define a Markov model on the states, which gave the relaxation times, and the "
+                f"committors, flux and routes between {results.between.both}."
+            )
         yield (
-            "Rate constants were computed by transition path theory [@tpt], as the reactive flux divided by the "
-            "share of time for which the initial state was the last one visited; lifetimes are their inverses."
+            f"Rate constants{f' between {results.between.both}' * (len(results.states) > 2)} were computed by "
+            "transition path theory [@tpt], as the reactive flux divided by the share of time for which the initial "
+            f"state was the last one visited; {'passage times' if len(results.states) > 2 else 'lifetimes'} are their "
+            "inverses."
         )
         if info.reversible and results.p_last_a.value is not None:
             eyring = ", and Eyring barriers from the rate constants with a transmission coefficient of 1"

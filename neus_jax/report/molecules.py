@@ -1,15 +1,13 @@
 """Molecules drawn as balls and sticks, side by side and turned alike."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
-from neus_jax.report import canvas
 from neus_jax.systems.molecule import Molecule
 
 _COLORS = {"white": "#f4f4f4", "grey": "#9aa0a6", "blue": "#7c9df0", "red": "#f0655a", "yellow": "#e6c229"}
@@ -23,34 +21,35 @@ _SOLVATED, _NUMBERED, _WITH_HYDROGENS = 6, 30, 60
 _CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
 
 
-def molecule_figure(molecule: Molecule, positions: Mapping[str, np.ndarray]) -> tuple[Figure, str]:
-    """One panel for each position, by its title, and a sentence on what is shown."""
+def draw_molecules(
+    panels: Sequence[Axes], molecule: Molecule, positions: Mapping[str, np.ndarray], *, small: bool = False
+) -> str:
+    """Draw each position in a panel, under its title, and say what is shown. A `small` panel has less detail."""
     solute = molecule.layout.solute & (molecule.elements != "")
     solute = solute if solute.any() else molecule.layout.solute  # beads have no element
     core = solute & (molecule.elements != "H") if (solute & (molecule.elements != "H")).any() else solute
     places = turned_alike([each[: len(solute)].astype(float) for each in positions.values()], core)
-    shown = [core if core.sum() > _WITH_HYDROGENS else solute] * len(places)
+    shown = [core if core.sum() > _WITH_HYDROGENS / (1 + 2 * small) else solute] * len(places)
     note = "Hydrogens are left out. " * int((shown[0] != solute).any())
     if core.sum() <= _SOLVATED and not molecule.layout.solute.all():
         shown = [solute | _shell(molecule, each, core) for each in places]
         note = f"Solvent within {10 * _SHELL:g} Å is shown. "
     elif molecule.box is not None:
         note += "Any solvent is left out. "
-    numbered = core & (core.sum() <= _NUMBERED)
+    numbered = core & (core.sum() <= _NUMBERED and not small)
     corners = np.concatenate([each[atoms, :2] for each, atoms in zip(places, shown, strict=True)])
     middle, reach = (
         (corners.max(axis=0) + corners.min(axis=0)) / 2,
         np.ptp(corners, axis=0).max() / 2 + 2 * _BALL,
     )
     font = min(140 * _BALL / reach, 9)  # in points, about a ball's radius
-    figure, panels = canvas.bare_panels(len(places))
     for panel, title, place, atoms in zip(panels, positions, places, shown, strict=True):
         _draw(panel, molecule, place - [*middle, 0], atoms, numbered, font)
         panel.set(xlim=(-reach, reach), ylim=(-reach, reach))
         panel.set_title(title, y=1.0, fontsize=11, parse_math=False)
     if elements := sorted(set(molecule.elements[np.any(shown, axis=0)].tolist()) - {""}):
         note += f"{', '.join(f'{each} {_color(each)}' for each in elements)}. "
-    return figure, note + "Atoms are numbered from 0. " * int(numbered.any())
+    return note + "Atoms are numbered from 0. " * int(numbered.any())
 
 
 def turned_alike(positions: list[np.ndarray], core: np.ndarray) -> list[np.ndarray]:

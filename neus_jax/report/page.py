@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import jinja2
 
 from neus_jax.analysis.checks import check_files, check_warning, refresh_warnings
-from neus_jax.analysis.results import ARROWS, DIRECTIONS, Estimate, Results, Rows, headline
+from neus_jax.analysis.results import DIRECTIONS, Estimate, Results, Rows, headline
 from neus_jax.analysis.structures import find_structures
 from neus_jax.regions.surfaces import Surface
-from neus_jax.report import canvas, figures, transition_states
+from neus_jax.report import canvas, figures, states, transition_states
 from neus_jax.report.answer import Answer, verdict
 from neus_jax.report.canvas import Drawing
 from neus_jax.report.methods import methods_text
+from neus_jax.report.network import network_figure
 from neus_jax.report.trajectories import write_trajectories
 from neus_jax.storage.files import read_json, replacing, write_json
 from neus_jax.storage.info import RunInfo, read_info
@@ -58,6 +59,11 @@ def write_report(results: Results, run: Path, out: Path) -> None:
         answer=Answer(results),
         verdict=verdict(results.summary()),
         states=_saved(transition_states.states_figure(found, own.info, molecule), out),
+        network=_saved(network_figure(results, molecule, found.typical), out),
+        state_rows=states.state_rows(results),
+        rate_rows=states.rate_rows(results),
+        route_rows=states.route_rows(results),
+        relaxation_rows=states.relaxation_rows(results),
         undrawn=molecule is not None and not found.typical,
         transition_states=transition_states.description(found, own.info),
         coordinates=transition_states.coordinate_rows(found),
@@ -138,13 +144,19 @@ def _place(surface: Surface) -> str:
 
 def _surfaces(results: Results) -> Rows:
     rows = [
-        [name, _place(flux.surface), "yes" if flux.divides else "no", ARROWS[way]]
+        [name, _place(flux.surface), "yes" if flux.divides else "no", results.between.arrows[way]]
         + [_brief(ratios.get(method)) for method in _METHODS]
         for name, flux in results.surfaces.items()
         for way, ratios in flux.ratio.items()
         if any(ratio.value is not None for ratio in ratios.values())
     ]
-    headings = ["Surface", "Where", "Divides A from B", "Direction", *map(str.capitalize, _METHODS.values())]
+    headings = [
+        "Surface",
+        "Where",
+        f"Divides {' from '.join(results.between.labels)}",
+        "Direction",
+        *map(str.capitalize, _METHODS.values()),
+    ]
     return [headings, *rows]
 
 
@@ -153,12 +165,21 @@ def _channels(results: Results) -> Rows:
         [name, _place(results.options.channels[name]), *(_brief(shares.get(way)) for way in DIRECTIONS)]
         for name, shares in results.channels.items()
     ]
-    return [["Channel", "Where", *(f"Share of the flux {ARROWS[way]}" for way in DIRECTIONS)], *rows]
+    return [
+        ["Channel", "Where", *(f"Share of the flux {results.between.arrows[way]}" for way in DIRECTIONS)],
+        *rows,
+    ]
 
 
 def _ancestry(results: Results) -> Rows:
     rows = [
-        [ARROWS[way], f"{of.crossings:,}", f"{of.ancestors:,.0f}", f"{of.complete:.0%}", f"{of.span:.3g}"]
+        [
+            results.between.arrows[way],
+            f"{of.crossings:,}",
+            f"{of.ancestors:,.0f}",
+            f"{of.complete:.0%}",
+            f"{of.span:.3g}",
+        ]
         for way, of in results.ancestry.items()
     ]
     titles = "Direction", "Crossings", "Effective ancestors", "Flux traced to its basin", "Iterations a path"

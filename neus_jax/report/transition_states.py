@@ -8,9 +8,10 @@ import numpy as np
 
 from neus_jax.analysis.coordinates import FALSE_ALARMS, Coordinate
 from neus_jax.analysis.results import Rows
-from neus_jax.analysis.structures import BAND, Structures
+from neus_jax.analysis.structures import BAND, TRANSITION_STATE, Structures
+from neus_jax.report import canvas
 from neus_jax.report.canvas import Drawing
-from neus_jax.report.molecules import molecule_figure
+from neus_jax.report.molecules import draw_molecules
 from neus_jax.report.trajectories import write_pdb, write_table
 from neus_jax.report.words import counted, in_unit, measured
 from neus_jax.storage.info import RunInfo
@@ -50,15 +51,20 @@ def write_structures(found: Structures, info: RunInfo, molecule: Molecule | None
 def states_figure(found: Structures, info: RunInfo, molecule: Molecule | None) -> Iterator[Drawing]:
     if molecule is None or not found.typical:
         return
+    first, last = ([name for name in side if name in found.typical][:1] for side in found.pair)
     titled = {}
-    for name, (cvs, position) in found.typical.items():
+    for name in (each for each in (*first, TRANSITION_STATE, *last) if each in found.typical):
+        cvs, position = found.typical[name]
         pairs = [
-            (axis, value) for axis, value in zip(info.axes, cvs, strict=True) if axis.name in info.stratified
+            (axis, value) for axis, value in zip(info.axes, cvs, strict=True) if axis.name in info.mapped
         ]
         place = ", ".join(f"{axis.name} = {measured(axis, value)}" for axis, value in pairs[:_IN_TITLE])
         titled[f"{name}\n{place}"] = position
-    figure, note = molecule_figure(molecule.recorded(), titled)
-    absent = [name for name in "AB" if name not in found.typical]
+    if not titled:
+        return
+    figure, panels = canvas.bare_panels(len(titled))
+    note = draw_molecules(panels, molecule.recorded(), titled)
+    absent = [label for label, drawn in zip(found.pair.labels, (first, last), strict=True) if not drawn]
     note += f"No stored frame lies in {' or '.join(absent)}. " * bool(absent)
     picked = f"The transition state has q+ near ½ by {found.source}. " * (found.transition_states is not None)
     yield Drawing("states", f"A typical frame of each, by the recorded CVs. {picked}{note}".strip(), figure)
@@ -67,9 +73,10 @@ def states_figure(found: Structures, info: RunInfo, molecule: Molecule | None) -
 def description(found: Structures, info: RunInfo) -> list[str]:
     """Paragraphs on the transition states, and on the coordinates that tell which way they go."""
     band, sample = f"a committor from {BAND[0]:g} to {BAND[1]:g}", found.transition_states
+    target = found.pair.labels[1]
     if not found.source:
         return [
-            "There are no transition states yet: they need a flux from A to B, and a map on recorded CVs."
+            f"There are no transition states yet: they need a flux {found.pair.from_to(0)}, and a map on recorded CVs."
         ]
     if sample is None:
         more = "" if info.imported else " A larger sampling.keep_positions keeps more of them."
@@ -89,7 +96,7 @@ def description(found: Structures, info: RunInfo) -> list[str]:
     if not found.coordinates:
         return [text, "There are too few independent outcomes to tell which coordinates decide their way."]
     whose = (
-        f"Of the shots from {found.tested:,} structures near the barrier, {found.reached_b:.0%} reached B."
+        f"Of the shots from {found.tested:,} structures near the barrier, {found.reached_b:.0%} reached {target}."
         if found.measured
         else f"The run's own trajectories from {found.tested:,} such frames give a mean committor of "
         f"{found.reached_b:.2f}; those that end between the basins count by the committor there."
@@ -103,7 +110,7 @@ def description(found: Structures, info: RunInfo) -> list[str]:
     best = telling[0]
     return [
         text,
-        f"{whose} Among {among}, {best.axis.name} best tells the outcome: {_toward_b(best)} values lead to B. "
+        f"{whose} Among {among}, {best.axis.name} best tells the outcome: {_toward_b(best)} values lead to {target}. "
         f"Noise alone would put a coordinate in this table in about {FALSE_ALARMS:.0%} of runs. Outcomes are "
         "random, so even a perfect coordinate has a correlation below 1. Those that move together rank together.",
     ]
@@ -119,6 +126,7 @@ def _spread(coordinate: Coordinate) -> str:
 
 
 def coordinate_rows(found: Structures) -> Rows:
+    target = found.pair.labels[1]
     rows = [
         [
             each.axis.name,
@@ -130,6 +138,11 @@ def coordinate_rows(found: Structures) -> Rows:
         if each.tells
     ]
     return [
-        ["Coordinate", "Mean ± spread", "Correlation with reaching B", "Values that lead to B"],
+        [
+            "Coordinate",
+            "Mean ± spread",
+            f"Correlation with reaching {target}",
+            f"Values that lead to {target}",
+        ],
         *rows[:_SHOWN],
     ]

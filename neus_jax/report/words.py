@@ -3,8 +3,12 @@
 import math
 from collections.abc import Iterable
 
+from neus_jax.analysis.results import Estimate
 from neus_jax.regions.axis import Axis
 
+Scale = tuple[str, float]
+"""A unit's name, and the factor that converts to it."""
+PERCENT = "%", 100.0
 _TIMES = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "µs": 1e6, "ms": 1e9, "s": 1e12}
 _TIMES |= {"min": 6e13, "h": 3.6e15, "days": 8.64e16, "years": 3.15576e19}
 
@@ -47,3 +51,27 @@ def listing(words: Iterable[str]) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def phrase(estimate: Estimate, scale: Scale, hedge: str = "roughly", *, linear: bool = False) -> str:
+    """A value with its unit and interval, and with no more digits than the interval supports.
+
+    The error of a `linear` quantity, such as an energy, decides its decimals. That of any other is relative.
+    """
+    (name, factor), value, low, high = scale, estimate.value or 0, estimate.low, estimate.high
+    unit = name if name in ("%", "") else f" {name}"
+    if low is None or high is None:
+        size = value * factor
+        return f"{hedge} {f'{size:z.{int(abs(size) < 10)}f}' if linear else number(size, 2)}{unit}"
+    sizes = [each * factor for each in (value, low, high)]
+    if linear:
+        texts = [f"{size:z.{1 + (sizes[2] - sizes[1] < 0.3)}f}" for size in sizes]
+    else:
+        texts = [number(size, 2 + (high < 1.2 * low)) for size in sizes]
+    return f"{texts[0]}{unit} ({texts[1]} to {texts[2]})"
+
+
+def timed(estimate: Estimate, time_unit: str) -> str:
+    """The `phrase` for a time, in the unit that suits it."""
+    name, size = time_scale(estimate.value or 0, time_unit)
+    return phrase(estimate, (name, 1 / size))

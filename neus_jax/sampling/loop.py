@@ -229,6 +229,7 @@ class Loop:
             lane_steps=totals.lane_frames * steps,
             crossings_ab=int(totals.crossings[0, 1]),
             crossings_ba=int(totals.crossings[1, 0]),
+            departures=dict(zip(self._info.basins, totals.crossings.sum(axis=1).tolist(), strict=False)),
             awake=self._awake,
             strata=self._info.basin_count * self._info.strata,
             replicas=self._info.replicas,

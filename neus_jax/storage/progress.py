@@ -1,6 +1,6 @@
 """`progress.json`: how far a run has come, for the progress bar and `neus status`."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Literal
 
@@ -20,9 +20,12 @@ class Progress:
     lane_steps: int = 0
     """Steps computed, idle lanes included."""
     crossings_ab: int = 0
+    """Crossings from the first basin straight to the second. `crossings_ba` counts those back."""
     crossings_ba: int = 0
+    departures: dict[str, int] = field(default_factory=dict, hash=False)
+    """By each basin's name, how often a walker that was last in it has reached another."""
     awake: int = 0
-    """How many of the 2K strata walkers have reached."""
+    """How many strata walkers have reached, counted for each last basin."""
     strata: int = 0
     replicas: int = 1
     devices: int = 1
@@ -51,4 +54,4 @@ def read_progress(run: Path) -> Progress | None:
         return None
     stored = read_json(run / _FILE)
     stored["warnings"] = tuple(stored.get("warnings", ()))
-    return Progress(**{field.name: stored[field.name] for field in fields(Progress) if field.name in stored})
+    return Progress(**{each.name: stored[each.name] for each in fields(Progress) if each.name in stored})

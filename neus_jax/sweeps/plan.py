@@ -28,7 +28,16 @@ from neus_jax.storage.directory import claim, disk_errors
 from neus_jax.storage.locks import locked
 from neus_jax.sweeps import launch
 from neus_jax.sweeps.slurm import require_slurm, run_on_slurm
-from neus_jax.sweeps.table import ACTIVATION_FIGURE, ACTIVATION_FILE, Sweep, compare, row_of, write_tables
+from neus_jax.sweeps.table import (
+    ACTIVATION_FIGURE,
+    ACTIVATION_FILE,
+    Sweep,
+    compare,
+    is_estimate,
+    pairs_of,
+    row_of,
+    write_tables,
+)
 from neus_jax.sweeps.task import TASKS, Ending, Task, perform
 from neus_jax.sweeps.temperatures import activations
 
@@ -64,11 +73,15 @@ def sweep(
     `rows`, and stops no other. Raises `StoppedEarly`, after saving, on a signal.
     """
     folder, interrupts = Path(out), Interrupts()
-    if estimate not in ESTIMATES:
+    if not is_estimate(str(estimate)):
         raise InputError(f"estimate: {estimate!r} is not known; {suggestion(str(estimate), ESTIMATES)}")
     jobs = None if jobs is None else require_count("jobs", jobs, 1)
     seeds = require_count("seeds", seeds, 1)
     plan = _plan(config, folder, _settings(vary or {}, seeds), seeds, overrides or {})
+    states = list(plan[0].config.basins)
+    for name in estimate.split(".")[1 : 2 if estimate.startswith("states.") else 3] if states else ():
+        if name not in states:
+            raise InputError(f"estimate: {name!r} is not a state; {suggestion(name, states)}")
     tasks = [task for each in plan for task in each.tasks.values()]
     in_process = any(_has_functions([task.config, task.overrides]) for task in tasks)
     if slurm is not None:
@@ -247,7 +260,8 @@ def _summarize(folder: Path, plan: list[PlannedSetting], estimate: str) -> Sweep
         folder, groups, estimate, all(each.config.physics == plan[0].config.physics for each in plan)
     )
     loaded = [(each.config, *group) for each, group in zip(plan, groups, strict=True) if not each.fault]
-    result = replace(result, activations=activations(loaded))
+    if len(pairs_of(result.rows)) < 2:
+        result = replace(result, activations=activations(loaded))
     write_tables(result)
     canvas.save(sweep_figure(result.settings, result.best, estimate), folder)
     if result.activations:

@@ -2,8 +2,9 @@
 
 import csv
 import math
+import re
 import statistics
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from operator import attrgetter
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 from scipy.special import fdtri, stdtrit
 
 from neus_jax.analysis.activation import Activation
+from neus_jax.analysis.network.pair import Pair
 from neus_jax.analysis.results import ARROWS, ESTIMATES, RESULTS_FILE, Estimate
 from neus_jax.config.schema.table import show
 from neus_jax.errors import RunError, StoppedEarly
@@ -91,6 +93,13 @@ class Sweep:
             table.append([each.label, str(each.runs), _text(each.value, ".3g") + interval, *numbers])
         lines, verdict = _aligned(table), self._verdict()[1]
         lines.append(f"The error is that of one run, from {self.errors_from}. Least error² × cost: {verdict}")
+        if len(pairs := pairs_of(self.rows)) > 1:
+            lines.append(
+                f"warning: The runs chose different pairs for A and B ({'; '.join(pairs)}), so those estimates are not "
+                "compared. Give each run to `neus analyze --between`, and then give this command again."
+            )
+        elif pairs and pairs != ["A,B"]:
+            lines.append(f"A and B stand for {pairs[0].replace(',', ' and ')}.")
         lines.append(f"Each run is a row of {self.folder / SUMMARY_FILE}")
         for fit in self.activations:
             lines += ["", *_activation_lines(fit)]
@@ -132,14 +141,44 @@ def row_of(task: Task, varied: Mapping[str, Any], seed: int) -> Row:
     row = {"run": task.name, **varied, "seed": seed, "status": ending.status}
     row |= {key: results.get(key) for key in ("steps", "iterations")}
     row |= {name + end: results.get(name, {}).get(key) for name in ESTIMATES for end, key in ENDS.items()}
+    if results and (len(results.get("states", ())) > 2 or Pair.of(results.get("between")) != Pair()):
+        row["between"] = ",".join("+".join(side) for side in results["between"])
+        row |= {name + end: each[key] for name, each in _of_network(results) for end, key in ENDS.items()}
     return row | {"warnings": len(results["warnings"]) if results else None, "error": ending.error}
+
+
+def _of_network(results: Mapping[str, Any]) -> Iterator[tuple[str, Row]]:
+    """The estimates of a network that have a value, by their paths in `results.json`."""
+    for table in ("states", "rates", "fluxes"):
+        for name, row in results[table].items():
+            for key, each in row.items():
+                if is_estimate(path := f"{table}.{name}.{key}") and each["value"] is not None:
+                    yield path, each
+
+
+def is_estimate(name: str) -> bool:
+    """Whether settings can be compared on this. It must be positive, so a free energy will not do."""
+    return name in ESTIMATES or bool(
+        re.fullmatch(r"(rates|fluxes)\..+\..+|states\..+\.(population|lifetime)", name)
+    )
+
+
+def pairs_of(rows: Iterable[Row]) -> list[str]:
+    """The different pairs that finished runs took for A and B."""
+    return list(dict.fromkeys(row.get("between") or "A,B" for row in rows if row["status"] == "finished"))
 
 
 def compare(
     folder: Path, groups: Sequence[tuple[dict[str, Any], list[Row]]], estimate: str, same_physics: bool
 ) -> Sweep:
     """All settings get their errors the same way: from the seeds' scatter if there are enough seeds."""
-    finished = [[row for row in rows if row["status"] == "finished"] for _, rows in groups]
+    every = [row for _, rows in groups for row in rows]
+    wanted = [*(key for row in every for key in row), *(estimate + end for end in ENDS)]
+    blank = dict.fromkeys(
+        sorted(wanted, key=lambda key: key in ("warnings", "error"))
+    )  # runs may differ in their states
+    hidden = {estimate: None} if estimate in ESTIMATES and len(pairs_of(every)) > 1 else {}
+    finished = [[blank | row | hidden for row in rows if row["status"] == "finished"] for _, rows in groups]
     usable = [rows for rows in finished if rows and all(row[estimate] for row in rows)]
     seeds = max(map(len, usable), default=0)
     has_intervals = all(row[f"{estimate}_low"] for rows in usable for row in rows)
@@ -149,9 +188,7 @@ def compare(
         for (varied, _), rows in zip(groups, finished, strict=True)
     ]
     source = "the scatter between seeds" if by_scatter else "the runs' own intervals"
-    return Sweep(
-        folder, estimate, [row for _, rows in groups for row in rows], settings, source, same_physics
-    )
+    return Sweep(folder, estimate, [blank | row for row in every], settings, source, same_physics)
 
 
 def _setting(varied: dict[str, Any], rows: list[Row], estimate: str, by_scatter: bool) -> Setting:

@@ -87,7 +87,7 @@ def test_a_poor_input_has_a_larger_held_out_error(run, fitted, tmp_path):
 
 
 def test_traced_outcomes_are_unbiased_given_the_exact_model(run):
-    stretch = Stretch(SegmentLog(run), 100, 200)
+    stretch = Stretch(SegmentLog(run), 100, 200, np.array([0.0, 1.0]))
     x, rows = stretch.frames.cvs[:, 0], np.flatnonzero(stretch.departures(stretch.frames.segments["weight"]))
     rows = rows[(x[rows] > 0.05) & (x[rows] < 0.3)]
     missed = stretch.outcomes(rows, exact(x[stretch.open_ends])) - exact(x[rows])

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from neus_jax.analysis.frames import Frames
-from neus_jax.regions.axis import IN_B, OUTSIDE
+from neus_jax.analysis.frames import Frames, by_label
+from neus_jax.regions.axis import OUTSIDE
 from neus_jax.storage.log import SegmentLog
 
 
 class LegStretch:
     """The legs that start within consecutive iterations, each as far as it got in them. Used like a `Stretch`."""
 
-    def __init__(self, log: SegmentLog, first: int, stop: int) -> None:
+    def __init__(self, log: SegmentLog, first: int, stop: int, committor: np.ndarray) -> None:
+        self._value = by_label(committor)
         self.frames = frames = Frames(log.read(first, stop), log.info)
         own = np.flatnonzero(frames.segments["origin"] >= frames.block.first_frame)[::-1]
         latest = own[np.unique(frames.segments["leg"][own], return_index=True)[1]]
@@ -25,7 +26,7 @@ class LegStretch:
 
     def outcomes(self, rows: np.ndarray, model: np.ndarray, trust: float = 1.0) -> np.ndarray:
         """A leg has no children, so there is nothing to `trust`."""
-        value = 1.0 * (self._label == IN_B)
+        value = self._value[self._label]
         value[self._label == OUTSIDE] = model
         sums = np.bincount(self._origin, self._weight * value, len(self._leaving))
         return (sums[rows] / self._leaving[rows]).astype(np.float32)

@@ -20,6 +20,7 @@ from neus_jax.analysis.network.centers import Centers
 from neus_jax.analysis.network.estimates import network_estimates
 from neus_jax.analysis.network.factors import Factors
 from neus_jax.analysis.network.memory import untested_memory
+from neus_jax.analysis.network.model import Network
 from neus_jax.analysis.network.pair import Pair
 from neus_jax.analysis.network.routes import sample_paths
 from neus_jax.analysis.options import AnalysisOptions
@@ -113,6 +114,11 @@ def precision(log: SegmentLog, burn_in: float | None, pair: Pair | None = None) 
 def weigh_frames(log: SegmentLog, burn_in: float | None) -> tuple[int, Callable[[Frames], np.ndarray]]:
     first = read_samples(log, burn_in).burn_in
     return first, partial(frame_weights, burn_in=first)
+
+
+def network_of(log: SegmentLog, burn_in: float | None, pair: Pair | None) -> Network:
+    samples = read_samples(log, burn_in)
+    return whole_run(samples, Committor(samples), pair).network
 
 
 def _at_ends(window: Window, model: CommittorModel) -> np.ndarray:

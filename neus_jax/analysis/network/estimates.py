@@ -57,7 +57,12 @@ def network_estimates(
     return {
         "between": network.pair,
         "states": {
-            name: State(places[i], *_population(network, support, weighed, i), _lifetime(network, support, i))
+            name: State(
+                places[i],
+                *_population(network, support, weighed, i),
+                _lifetime(network, support, i),
+                float(network.committor[i]),
+            )
             for i, name in enumerate(names)
         },
         "rates": rates,

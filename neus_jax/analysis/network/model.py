@@ -63,6 +63,11 @@ class Network:
         """[sides, basins, replicates]: the chance of having come from each side, `Q−` and `1 − Q−`."""
         return self._first_side(self.flux.swapaxes(0, 1))
 
+    @property
+    def committor(self) -> np.ndarray:
+        """`Q+` from all the data, or NaN for a basin that leads to neither side."""
+        return np.where(self.ahead[..., 0].any(axis=0), self.ahead[1, :, 0], np.nan)
+
     def _first_side(self, flux: np.ndarray) -> np.ndarray:
         """A basin that leads to neither side has no chance of either, and moves into it do not count."""
         free, moves = self.intermediate, np.where(flux > 0, flux, 0)

@@ -32,6 +32,11 @@ class Pair(NamedTuple):
     def from_to(self, direction: int) -> str:
         return f"from {self.labels[direction]} to {self.labels[1 - direction]}"
 
+    @classmethod
+    def of(cls, sides: Sequence[Sequence[str]] | None) -> "Pair":
+        """The pair that a file records. One that records none is from a run of A and B."""
+        return cls(*map(tuple, sides or ()))
+
     def check(self, names: Sequence[str]) -> None:
         """Refuse a pair that names a state which is not among `names`."""
         for name in (*self.a, *self.b):

@@ -8,13 +8,13 @@ import numpy as np
 
 from neus_jax.analysis.diagnostics import run_longer
 from neus_jax.analysis.equilibrium.outcomes import LegStretch
-from neus_jax.analysis.frames import Frames
+from neus_jax.analysis.frames import Frames, by_label
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.pipeline import analysis_of, grid_committor
 from neus_jax.committor.neural import Features, over_frames
 from neus_jax.committor.training import Examples
 from neus_jax.errors import InputError
-from neus_jax.regions.axis import IN_B, OUTSIDE
+from neus_jax.regions.axis import OUTSIDE
 from neus_jax.regions.grid import OFF_GRID
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.positions import StoredPositions
@@ -32,7 +32,9 @@ _MAX_FRAMES, _MAX_NUMBERS = 2_000_000, 150_000_000
 class Stretch:
     """Consecutive iterations whose lineages are cut at both ends, so that no outcome depends on other iterations."""
 
-    def __init__(self, log: SegmentLog, first: int, stop: int) -> None:
+    def __init__(self, log: SegmentLog, first: int, stop: int, committor: np.ndarray) -> None:
+        """`committor` is that of each basin, which is the outcome of reaching it."""
+        self._value = by_label(committor)
         self.frames = frames = Frames(log.read(first, stop), log.info)
         self._bounds = log.segment_offsets[first : stop + 1] - frames.block.first_segment
         self._parent = frames.segments["parent"] - frames.block.first_segment
@@ -65,15 +67,17 @@ class Stretch:
         for first, stop in zip(self._bounds[-2::-1], self._bounds[:0:-1], strict=True):
             own = slice(first, stop)
             value[own] += trust * self._has_children[own] * (children[own] - value[own])
-            at_start = np.where(met[own] != OUTSIDE, met[own] == IN_B, value[own])
+            at_start = np.where(met[own] != OUTSIDE, self._value[met[own]], value[own])
             np.add.at(children, self._parent[own], self._share[own] * at_start)
         segment, ahead = frames.segment[rows], frames.ahead[rows]
         later = np.where(rows == frames.end[segment], children[segment], value[segment])
-        return np.where(ahead != OUTSIDE, ahead == IN_B, later).astype(np.float32)
+        return np.where(ahead != OUTSIDE, self._value[ahead], later).astype(np.float32)
 
 
-def log_examples(log: SegmentLog, options: AnalysisOptions, features: Features) -> tuple[Examples, Examples]:
-    """Examples to train on, and examples from later iterations to hold out."""
+def log_examples(
+    log: SegmentLog, options: AnalysisOptions, committor: np.ndarray, features: Features
+) -> tuple[Examples, Examples]:
+    """Examples to train on, and examples from later iterations to hold out. `committor` is that of each basin."""
     burn_in, weigh = analysis_of(log).weigh_frames(log, options.burn_in)
     first, split = _split(log, burn_in, features)
     grid = grid_committor(SegmentLog(log.run, split), replace(options, burn_in=burn_in)).filled()
@@ -84,7 +88,7 @@ def log_examples(log: SegmentLog, options: AnalysisOptions, features: Features) 
         return over_frames(encode, features, *place), np.nan_to_num(grid.on_log(*place), nan=0.5)
 
     def examples(first: int, stop: int) -> Examples:
-        stretch = (LegStretch if log.info.ensemble.biased else Stretch)(log, first, stop)
+        stretch = (LegStretch if log.info.ensemble.biased else Stretch)(log, first, stop, committor)
         frames = stretch.frames
         weight = stretch.departures(weigh(frames)[frames.first])
         rows = np.flatnonzero(weight)

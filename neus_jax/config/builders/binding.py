@@ -8,11 +8,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.special import logsumexp
 
+from neus_jax.analysis.network.pair import named_pair
 from neus_jax.analysis.options import Unbound
 from neus_jax.config.builders.atoms import Atoms
 from neus_jax.config.builders.walls import wall_of
 from neus_jax.config.load import Config
-from neus_jax.errors import InputError
+from neus_jax.errors import InputError, suggestion
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.positions import StoredPositions
 from neus_jax.systems.box import least_width, volume
@@ -30,8 +31,8 @@ def require_pair(config: Config, molecule: Molecule | None) -> tuple[int, str, l
     assert config.analysis.binding is not None
     if molecule is None:
         raise _unusable("molar constants need a molecule, and this is a model in reduced units", "remove it")
-    number = int(config.analysis.binding.bound == "A")
-    basin, shapes = "AB"[number], config.basins["AB"[number]].shapes
+    basin = _unbound_basin(config, config.analysis.binding.bound)
+    number, shapes = list(config.basins).index(basin), config.basins[basin].shapes
     name = next(iter(shapes[0].range), "")
     if len(shapes) > 1 or len(shapes[0].range) != 1 or not (points := config.cvs[name].distance):
         raise _unusable(
@@ -68,11 +69,24 @@ def require_pair(config: Config, molecule: Molecule | None) -> tuple[int, str, l
     return number, name, groups
 
 
+def _unbound_basin(config: Config, bound: str) -> str:
+    """The other state of the pair. Any further states are on the way between the two."""
+    names = list(config.basins)
+    if bound not in names:
+        raise InputError(f"analysis.binding.bound: {bound!r} is not a state; {suggestion(bound, names)}")
+    pair = config.analysis.options().between or named_pair(names)
+    if not pair or (bound,) not in pair or len(pair.a + pair.b) > 2:
+        raise _unusable(
+            "the unbound state is not known", f'set analysis.between to "{bound}" and that one state'
+        )
+    return (pair.b if pair.a == (bound,) else pair.a)[0]
+
+
 def unbound_space(config: Config, molecule: Molecule | None, run: Path) -> Unbound:
     """The unbound basin's volume `∫ 4π r² exp(−(wall + interaction) ÷ kT) dr`, in an inner and an outer half."""
     number, name, groups = require_pair(config, molecule)
     assert molecule is not None
-    low, high = config.basins["AB"[number]].shapes[0].range[name]
+    low, high = list(config.basins.values())[number].shapes[0].range[name]
     high, corners = min(high, _reach(config, name)), 0.0
     if molecule.box is not None and high == inf:
         high = least_width(molecule.box) / 2

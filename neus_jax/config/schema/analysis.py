@@ -12,8 +12,9 @@ from neus_jax.analysis.options import AnalysisOptions, Surface
 from neus_jax.config.document import lookup, read_document, with_overrides
 from neus_jax.config.schema import values as v
 from neus_jax.config.schema.table import Table, parse
+from neus_jax.errors import InputError
 from neus_jax.regions.axis import Axis
-from neus_jax.storage.info import read_info
+from neus_jax.storage.info import RunInfo, read_info
 from neus_jax.storage.inputs import CONFIG_FILE, Finder
 
 
@@ -45,7 +46,7 @@ class SurfaceTable(Table):
 
 
 class BindingTable(Table):
-    bound: Annotated[str, v.choice("A", "B")]
+    bound: str
 
 
 class AnalysisTable(Table):
@@ -96,6 +97,13 @@ def stored_options(
     context = v.Context(has_units, [axis.name for axis in axes], Finder(run), {})
     options = parse(AnalysisTable, with_overrides(stored or {}, changes), context, "analysis").options()
     options.check(axes, info.stratified, info.frame_time)
+    check_between(options, info)
+    return options
+
+
+def check_between(options: AnalysisOptions, info: RunInfo) -> None:
+    """Refuse a pair that a run cannot answer for."""
     if options.between:
         options.between.check(state_names(info))
-    return options
+        if info.ensemble.recycled and options.between != Pair():
+            raise InputError("analysis.between: a recycled run holds only paths from A to B; leave it out.")
