@@ -410,6 +410,8 @@ def _checked(origin: Origin, run: Path | None, warnings: list[str]) -> Config:
         config.warn(warning)
     check_basins(config.basins, axes, config.independent_cvs)
     check_walls(config.walls, config.basins, axes)
+    if (pair := config.analysis.options().between) and config.basins:
+        pair.check(list(config.basins))
     if config.strata.names:
         config.analysis.options().check(
             tuple(axes.values()), config.built_strata.names, config.dynamics.frame_time
