@@ -1,7 +1,7 @@
 """The interface between a sampling method and the engine that runs its walkers."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -15,6 +15,18 @@ from neus_jax.regions.strata import Strata
 from neus_jax.storage.info import FORMAT
 
 Process = TypeVar("Process")
+
+
+class StepEffect(NamedTuple):
+    """What the time step does to a method that biases the stratified CVs, and assumes the Boltzmann distribution."""
+
+    error: float = 0.0
+    """The share by which it may shift a rate, even after any `correction`."""
+    correction: Callable[[Meshes, int], Callable[[np.ndarray, np.ndarray], np.ndarray]] | None = None
+    """For a bias and a number of walkers, this makes the function from a table and the positions of some frames to
+    what must be added to their log weights."""
+    least_widths: Mapping[str, float] = {}
+    """By CV, the narrowest cell of a bias that the integrator can follow without heating the system."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +45,7 @@ class Problem(Generic[Process]):
     """The CVs of each start: [starts, CVs]."""
     format: int = FORMAT
     """The format in which the run began. A method keeps to the rules of that release, where its state needs them."""
-    step_correction: Callable[[Meshes, int], Callable[[np.ndarray, np.ndarray], np.ndarray]] | None = None
-    """If given, the time step distorts the Boltzmann distribution. For a bias and a number of walkers, this makes the
-    function from a table and frames' positions to what must be added to their log weights."""
+    step_effect: StepEffect = field(default_factory=StepEffect)
 
     @property
     def indices(self) -> int:

@@ -14,7 +14,7 @@ from neus_jax.storage.info import Step
 if TYPE_CHECKING:
     import numpy as np
 
-    from neus_jax.engine.base import EngineMaker, Problem
+    from neus_jax.engine.base import EngineMaker, Problem, StepEffect
     from neus_jax.regions.cvs import BuiltCV
     from neus_jax.regions.mesh import Meshes
     from neus_jax.regions.walls import Wall
@@ -70,9 +70,9 @@ class EngineFacts(ABC):
         """The dynamics to run, if the engine has a choice that takes trials. A run that has begun has `kept` one."""
         return dynamics, None
 
-    def step_effect(self, setup: Setup, names: Sequence[str]) -> tuple[float, Any]:
-        """For a bias on these CVs: `RunInfo.step_error`, and `Problem.step_correction`."""
-        return 0.0, None
+    def step_effect(self, setup: Setup, names: Sequence[str]) -> "StepEffect | None":
+        """What the time step does to a bias on these CVs, if that is known."""
+        return None
 
     def describe(self, setup: Setup) -> Iterator[str]:
         """Its lines about the system in the output of `neus check`."""

@@ -17,7 +17,7 @@ _MOST_CONFORMATIONS, _MOST_SOUGHT = 64, 8
 """So many conformations are tested, the likeliest first. Walkers are steered to at most so many that none has met."""
 _TILT, _STEERING = 5.0, 3
 """In kT: steering raises the other wells of each CV by this much, for so many iterations."""
-_COPIES, _TEST_STEPS, _LEAST_STAYING = 16, 5000, 0.3
+_COPIES, _TEST_STEPS, _LEAST_STAYING = 16, 2500, 0.3
 """A conformation is short-lived if, of so many free walkers, a smaller share is still in it after so many steps."""
 Conformation = tuple[int, ...]
 Swapped = Callable[[np.ndarray], np.ndarray]

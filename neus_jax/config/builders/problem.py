@@ -57,7 +57,6 @@ class Assembly:
     sizes: Sizes
     reversible: bool
     fingerprints: Fingerprints
-    step_error: float
 
     def with_step(self, run: Path | None) -> tuple[Problem, Step | None]:
         """The problem with the step that its engine chooses, which may take a trial of some seconds."""
@@ -99,15 +98,13 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
     fingerprints = checked_fingerprints(probes_of(config.functions, started), run) if run else {}
     energies, irreversible = start_energies(system, config.warn), why_irreversible(system, cvs)
     require_suitable(config.method, problem, system, cvs, irreversible)
-    step_error = 0.0
     if not config.missing:
+        if config.method.needs_equilibrium and problem.format >= 4:
+            problem = replace(
+                problem, step_effect=engine.step_effect(setup, strata.names) or problem.step_effect
+            )
         _warn_of_short_bias(config, problem, setup)
-    if config.method.needs_equilibrium and problem.format >= 4 and not config.missing:
-        step_error, correction = engine.step_effect(setup, strata.names)
-        problem = replace(problem, step_correction=correction)
-    return Assembly(
-        problem, settings, stop, setup, energies, sizes, not irreversible, fingerprints, step_error
-    )
+    return Assembly(problem, settings, stop, setup, energies, sizes, not irreversible, fingerprints)
 
 
 def _require_bias(config: Config, started: Started) -> None:
@@ -227,7 +224,7 @@ def run_info(config: Config, built: Assembly, added_strata: Sequence[str] = ()) 
         reversible=built.reversible,
         kT=config.kT or None,
         added_strata=tuple(added_strata),
-        step_error=built.step_error,
+        step_error=problem.step_effect.error,
     )
 
 

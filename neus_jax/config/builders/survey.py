@@ -25,6 +25,8 @@ from neus_jax.survey.symmetry import swaps
 
 _HIGHEST_WELL = 15.0
 """A well that lies more kT than this above the deepest of its CV is passed over."""
+_TRAP_BARRIER = 2.5
+"""A well between the basins can hold shots for long behind a barrier of so many kT."""
 _MOST_STRATA_TO_ADD_TO = 200
 Tell = Callable[[str], None]
 Watch = Callable[[str, int], None]
@@ -70,11 +72,7 @@ class _Findings:
         self._tell(f"{sentence}.")
 
     def read(self, scout: Scout, explored: Explored) -> None:
-        for mesh, profile in zip(scout.meshes.terms, explored.profiles, strict=True):
-            found = find_wells(
-                mesh.grid.axes[0], mesh.grid.edges[0], profile, explored.least_barrier, _HIGHEST_WELL
-            )
-            self._wells[mesh.grid.axes[0].name] = found
+        self._wells = _wells_of(scout, explored, explored.least_barrier)
         landscape = Landscape(scout, explored, {name: each for name, each in self._wells.items() if each[1:]})
         if self._swaps and landscape.wells:
             own = set(self._full.strata.names)
@@ -91,7 +89,10 @@ class _Findings:
             self._add_states(landscape)
         stratified = self._add_strata()
         if self._full.basins and self._full.method.needs_every_well:
-            self._add_intermediates(landscape.only([name for name in landscape.wells if name in stratified]))
+            wells = _wells_of(scout, explored, _TRAP_BARRIER)
+            self._add_intermediates(
+                Landscape(scout, explored, {x: wells[x] for x in stratified if wells.get(x, [])[1:]})
+            )
         torsions, additions = self._scouting.torsions, self.survey.additions
         named = str(
             self._config.origin.document
@@ -133,13 +134,13 @@ class _Findings:
                 f"the survey found only one long-lived state. {' '.join(self.survey.notes)} Record a CV that tells the "
                 "states apart, name an amide bond in [strata], or give [basins]."
             )
-        kept, names = sorted(states.kept, key=lambda state: min(state.conformations)), list(landscape.wells)
+        kept = sorted(states.kept, key=lambda state: min(state.conformations))
         if len(kept) == 2:
             at_start = tuple(landscape.conformations(self._scouting.built.problem.start_values[0]).tolist())
             kept.sort(key=lambda state: at_start not in state.conformations)
         labels = ["A", "B"] if len(kept) == 2 else [f"S{number + 1}" for number in range(len(kept))]
         needed = _telling_apart(kept, landscape)
-        self._add_basins(dict(zip(labels, kept, strict=True)), names, needed)
+        self._add_basins(dict(zip(labels, kept, strict=True)), landscape, needed)
         remarks = {
             "are short-lived, and count toward the state that was visited last": states.short_lived,
             "differ from another only by a swap of identical atoms, and are one state with it": states.symmetric,
@@ -155,7 +156,7 @@ class _Findings:
         names = list(landscape.wells)
 
         def is_unnamed(conformation: Conformation) -> bool:
-            core = Rectangle(self._core(names, conformation, names))
+            core = Rectangle(self._core(landscape, conformation, names))
             return not any(isinstance(x, Indicator) or shapes_meet(self._full.axes, core, x) for x in shapes)
 
         # The constants of binding are defined for two basins.
@@ -172,18 +173,20 @@ class _Findings:
         )
         labels = (f"I{n}" for n in range(1, 100) if lookup(self._full.basins, f"I{n}") is None)
         if added := dict(zip(labels, found, strict=False)):
-            self._add_basins(added, names, names)
+            self._add_basins(added, landscape, names)
             if len(self._full.basins) == 2:
                 self.survey.additions["analysis"] = {"between": list(self._full.basins)}
             self.note(f"Long-lived wells outside the basins were added as states: {listing(list(added))}")
 
-    def _core(self, names: list[str], conformation: Conformation, needed: list[str]) -> dict[str, Any]:
-        wells = {name: self._wells[name][well] for name, well in zip(names, conformation, strict=True)}
+    def _core(self, landscape: Landscape, conformation: Conformation, needed: list[str]) -> dict[str, Any]:
+        wells = {
+            name: own[well] for (name, own), well in zip(landscape.wells.items(), conformation, strict=True)
+        }
         return {name: _rounded(*wells[name].core, self._full.axes[name].period) for name in needed}
 
-    def _add_basins(self, states: dict[str, State], names: list[str], needed: list[str]) -> None:
+    def _add_basins(self, states: dict[str, State], landscape: Landscape, needed: list[str]) -> None:
         for label, state in states.items():
-            cores = {str(core := self._core(names, each, needed)): core for each in state.conformations}
+            cores = {str(core := self._core(landscape, each, needed)): core for each in state.conformations}
             shapes = [{"range": core} for core in cores.values()]
             table = {"union": shapes} if shapes[1:] else shapes[0]
             self.survey.additions["basins"][label] = table | {"start": self._start(label, state.position)}
@@ -223,6 +226,14 @@ class _Findings:
             self.survey.added_strata.extend(new)
             self.note(f"{listing(new)} {'were' if new[1:] else 'was'} added to [strata]")
         return own + new
+
+
+def _wells_of(scout: Scout, explored: Explored, least_barrier: float) -> dict[str, list[Well]]:
+    profiles = zip(scout.meshes.ranges.items(), explored.profiles, strict=True)
+    return {
+        axis.name: find_wells(axis, edges, free, least_barrier, _HIGHEST_WELL)
+        for (axis, edges), free in profiles
+    }
 
 
 def _telling_apart(states: list[State], landscape: Landscape) -> list[str]:

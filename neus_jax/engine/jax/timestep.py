@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neus_jax.dynamics.mechanics import shifted
+from neus_jax.engine.base import StepEffect
 from neus_jax.engine.facts import Setup
 from neus_jax.engine.jax.lanes import bias_force, lanes_last
 from neus_jax.engine.jax.step import walled
@@ -23,28 +24,31 @@ from neus_jax.regions.mesh import Meshes
 
 _NEGLIGIBLE = 0.004
 """An error of the rates that is not worth the forces that correcting it takes."""
-_SECOND_ORDER, _LANGEVIN = 0.5, 0.125
-"""The error of a rate, over the square of the stiffness after the correction, and over the stiffness for BAOAB."""
+_SECOND_ORDER, _LANGEVIN = 0.5, 0.6
+"""The error of a rate, over the square of the stiffness after the correction, and over the stiffness for BAOAB.
+Both were measured on quartic double wells, against the exact rates of the stepped chains."""
+_STEPS_TO_A_CELL = 3.0
+"""An inertial walker takes so many steps to cross a cell of the bias, at its thermal speed."""
 Correction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def step_effect(
-    setup: Setup, names: Sequence[str]
-) -> tuple[float, Callable[[Meshes, int], Correction] | None]:
-    """The share by which the step shifts a rate even after any correction, and the `Problem.step_correction`.
+def step_effect(setup: Setup, names: Sequence[str]) -> StepEffect:
+    """The effect of the step on a bias along these CVs.
 
     A molecule under Langevin dynamics counts as exact. Its bonds limit the step to a small part of the period of any
     motion that crosses a barrier, and BAOAB samples the positions of stiff harmonic motions exactly.
     """
     system, mechanics = setup.system, setup.system.mechanics
     if mechanics is None or (system.molecule and system.conditions.inertial):
-        return 0.0, None
-    stiffness = _stiffness(setup, CVs([setup.cvs[name].cv for name in names]))
+        return StepEffect()
+    stiffness, moves = _along_cvs(setup, CVs([setup.cvs[name].cv for name in names]))
     if system.conditions.inertial:
-        return _LANGEVIN * stiffness, None
+        return StepEffect(
+            _LANGEVIN * stiffness, None, dict(zip(names, _STEPS_TO_A_CELL * moves, strict=True))
+        )
     if mechanics.constraints or isinstance(mechanics.box, FixedCell) or stiffness / 2 < _NEGLIGIBLE:
-        return stiffness / 2, None
-    return _SECOND_ORDER * stiffness**2, partial(_correction, setup)
+        return StepEffect(stiffness / 2)
+    return StepEffect(_SECOND_ORDER * stiffness**2, partial(_correction, setup))
 
 
 def _forces(setup: Setup, position: Any) -> Any:
@@ -64,20 +68,25 @@ def _step_mobility(setup: Setup, position: Any) -> np.ndarray:
     )
 
 
-def _stiffness(setup: Setup, cvs: CVs) -> float:
-    """The greatest curvature of the energy along a CV at a start, times the step's mobility."""
+def _along_cvs(setup: Setup, cvs: CVs) -> tuple[float, np.ndarray]:
+    """The *stiffness*, and how far one step moves each CV, at whichever start gives the most.
+
+    The stiffness is the greatest curvature of the energy along a CV, times the step's mobility.
+    """
     kT, mechanics = setup.system.conditions.kT, walled(setup)
 
     def along(position: Any, column: int) -> Any:
         mobility, coordinates = _step_mobility(setup, position), tuple(range(position.ndim - 1))
         slope = CVs([cvs.members[column]]).force(lambda values: values[:, 0], position)
         slope = mechanics.box.real_force(slope) if isinstance(mechanics.box, FixedCell) else slope
-        move = mobility * slope * jnp.sqrt(kT / jnp.sum(mobility * slope**2, coordinates))
+        moved = jnp.sqrt(kT * jnp.sum(mobility * slope**2, coordinates))
+        move = mobility * slope * kT / moved
         ahead, behind = (_forces(setup, shifted(mechanics.box, position, way * move)) for way in (1, -1))
-        return jnp.abs(jnp.sum(move * (behind - ahead), coordinates)) / (2 * kT)
+        return jnp.abs(jnp.sum(move * (behind - ahead), coordinates)) / (2 * kT), moved
 
     found = jax.jit(lambda at: [along(at, column) for column in range(len(cvs.members))])(setup.system.batch)
-    return float(np.nan_to_num(np.array(found), posinf=0).max())
+    stiffness, moves = np.nan_to_num(np.array(found, float), posinf=0).max(axis=-1).T
+    return float(stiffness.max()), moves
 
 
 def _correction(setup: Setup, bias: Meshes, walkers: int) -> Correction:

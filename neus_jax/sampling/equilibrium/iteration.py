@@ -74,7 +74,8 @@ class EquilibriumMethod:
         self.unbiased = make_engine(
             Rule(self._next_index, lambda _: "a shot"), UNBIASED_WALKERS * self._walkers, self._leg_frames
         )
-        self._correction = problem.step_correction and problem.step_correction(self._meshes, self._walkers)
+        correction = problem.step_effect.correction
+        self._correction = correction and correction(self._meshes, self._walkers)
         self.device_count = self.biased.device_count
 
     def _next_index(self, index: Any, cvs: Any, label: Any, table: Any) -> Any:

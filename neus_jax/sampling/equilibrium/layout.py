@@ -5,7 +5,7 @@ learn. So further CVs get a table each, and their sum is the bias. Where the bas
 CVs, as a peptide's are, every CV has its own table, and the slab lies on the ridges between those wells.
 """
 
-from itertools import combinations, pairwise
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,8 @@ from neus_jax.sampling.equilibrium.facts import CELLS, FINER
 from neus_jax.sampling.equilibrium.ridges import Bands, basin_ranges
 
 _MARGIN = 0.15
-_COUPLING_CELLS, _MOST_FULLY_COUPLED = 12, 4
-"""A coarse table on two CVs takes out their correlation. Among more CVs than this, only neighbours in order get one."""
+_COUPLING_CELLS, _COUPLED = 12, 2
+"""A coarse table on two CVs takes out their correlation. Each CV has one with so many of those that follow it."""
 
 
 class Layout(NamedTuple):
@@ -33,16 +33,19 @@ def layout_of(problem: Problem) -> Layout:
     ranges = basin_ranges(problem.basins)
     deciding = [name for name in names if any(name in each for _, each in ranges)]
 
-    def mesh(*chosen: str, cells: int = 0) -> Mesh:
+    def mesh(*chosen: str, cells: int = 0, smooth: bool = True) -> Mesh:
         axes = {axis.name: axis for axis in problem.cvs.axes}
-        edges = (np.linspace(*_span(problem, name), (cells or CELLS[len(chosen)]) + 1) for name in chosen)
+        edges = (_edges(problem, name, cells or CELLS[len(chosen)], smooth) for name in chosen)
         return Mesh(Grid(tuple(axes[name] for name in chosen), tuple(edges)))
 
     if len(deciding) > most or (len(names) >= most and len(problem.basins) > 2):
-        singles = [mesh(name) for name in names]
-        if bands := Bands.between(ranges, [each.finer(FINER) for each in singles]):
-            pairs = combinations(names, 2) if len(names) <= _MOST_FULLY_COUPLED else pairwise(names)
-            return Layout(Meshes((*singles, *(mesh(*each, cells=_COUPLING_CELLS) for each in pairs))), bands)
+        if bands := Bands.between(
+            ranges, [mesh(name, cells=FINER * CELLS[1], smooth=False) for name in names]
+        ):
+            pairs = ((names[i], names[j]) for i, j in combinations(range(len(names)), 2) if j - i <= _COUPLED)
+            return Layout(
+                Meshes((*map(mesh, names), *(mesh(*each, cells=_COUPLING_CELLS) for each in pairs))), bands
+            )
         if len(deciding) > most:
             raise InputError(
                 f"[basins] depend on {len(deciding)} stratified CVs, so the equilibrium method needs a gap in one CV "
@@ -50,6 +53,14 @@ def layout_of(problem: Problem) -> Layout:
             )
     joint = names if len(names) <= most else deciding or names[:2]
     return Layout(Meshes((mesh(*joint), *(mesh(name) for name in names if name not in joint))), None)
+
+
+def _edges(problem: Problem, name: str, cells: int, smooth: bool) -> np.ndarray:
+    """Those of so many cells along a CV, or of fewer if a `smooth` bias needs that at the time step."""
+    low, high = _span(problem, name)
+    if smooth and (width := problem.step_effect.least_widths.get(name)):
+        cells = int(np.clip((high - low) / width, _COUPLING_CELLS, cells))
+    return np.linspace(low, high, cells + 1)
 
 
 def _span(problem: Problem, name: str) -> tuple[float, float]:
