@@ -22,7 +22,6 @@ from neus_jax.analysis.network.routes import sample_paths
 from neus_jax.analysis.network.times import path_times
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.results import DIRECTIONS, Results, by_way
-from neus_jax.analysis.slow import with_survey
 from neus_jax.analysis.spreading import SpreadingSample, no_steady_state
 from neus_jax.analysis.tpt.diagnostics import current_mismatch, traceback_findings, unequal_path_times
 from neus_jax.analysis.tpt.durations import DurationSums
@@ -66,7 +65,7 @@ def analyze_log(
     """`committor` replaces the grid model in closed traceback."""
     options = options or AnalysisOptions()
     options.check(log.info.axes, log.info.stratified, log.info.frame_time)
-    return with_survey(analysis_of(log).results(log, options, committor), log)
+    return analysis_of(log).results(log, options, committor)
 
 
 def pair_committor(log: SegmentLog, options: AnalysisOptions) -> tuple[Pair, np.ndarray]:

@@ -1,8 +1,8 @@
 """Making a survey, and turning what it finds into additions to the config."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,11 @@ from neus_jax.config.document import lookup
 from neus_jax.config.load import Config
 from neus_jax.engine.hosts import is_primary
 from neus_jax.errors import InputError, RunError
-from neus_jax.regions.basins import Indicator, Rectangle, shapes_meet
 from neus_jax.regions.strata import listing
 from neus_jax.regions.wells import Well, find_wells
 from neus_jax.storage.directory import has_started
 from neus_jax.storage.survey import STRUCTURES, Survey
+from neus_jax.survey.basins import Box, basin_table, core_box, kept_clear, meets, rounded, telling_apart
 from neus_jax.survey.exploring import Explored, Scout, lay_meshes, pushed, split
 from neus_jax.survey.states import Conformation, Landscape, State, States
 from neus_jax.survey.symmetry import swaps
@@ -139,57 +139,46 @@ class _Findings:
             at_start = tuple(landscape.conformations(self._scouting.built.problem.start_values[0]).tolist())
             kept.sort(key=lambda state: at_start not in state.conformations)
         labels = ["A", "B"] if len(kept) == 2 else [f"S{number + 1}" for number in range(len(kept))]
-        needed = _telling_apart(kept, landscape)
-        self._add_basins(dict(zip(labels, kept, strict=True)), landscape, needed)
+        needed = telling_apart(kept, landscape)
+        for label, state in zip(labels, kept, strict=True):
+            self._add_basin(label, [core_box(landscape, each, needed) for each in state.conformations], state)
         remarks = {
             "are short-lived, and count toward the state that was visited last": states.short_lived,
             "differ from another only by a swap of identical atoms, and are one state with it": states.symmetric,
             "are rare, and are lumped with their nearest state": states.rare,
         }
-        others = "".join(f". {count} other combinations {what}" for what, count in remarks.items() if count)
+        others = "".join(
+            f". {number} other combinations {what}" for what, number in remarks.items() if number
+        )
         self.note(
             f"There are {len(kept)} states, each a combination of the wells of {listing(needed)}{others}"
         )
 
     def _add_intermediates(self, landscape: Landscape) -> None:
-        shapes = [shape for basin in self._scouting.built.problem.basins.shapes.values() for shape in basin]
-        names = list(landscape.wells)
+        basins, names = self._scouting.built.problem.basins, list(landscape.wells)
+        if not names or self._full.analysis.binding:  # the constants of binding are defined for two basins
+            return
 
         def is_unnamed(conformation: Conformation) -> bool:
-            core = Rectangle(self._core(landscape, conformation, names))
-            return not any(isinstance(x, Indicator) or shapes_meet(self._full.axes, core, x) for x in shapes)
+            return not meets(basins, core_box(landscape, conformation, names))
 
-        # The constants of binding are defined for two basins.
-        found = (
-            landscape.states(self._swapped, is_unnamed).kept
-            if names and not self._full.analysis.binding
-            else []
-        )
-        found = [
-            state._replace(conformations=list(filter(is_unnamed, state.conformations))) for state in found
+        found = landscape.states(self._swapped, is_unnamed).kept[
+            : self._full.method.most_basins - len(basins)
         ]
-        found = sorted(
-            found[: self._full.method.most_basins - len(self._full.basins)], key=lambda x: min(x[0])
-        )
-        labels = (f"I{n}" for n in range(1, 100) if lookup(self._full.basins, f"I{n}") is None)
-        if added := dict(zip(labels, found, strict=False)):
-            self._add_basins(added, landscape, names)
-            if len(self._full.basins) == 2:
-                self.survey.additions["analysis"] = {"between": list(self._full.basins)}
+        labels = (f"I{n}" for n in count(1) if lookup(self._full.basins, f"I{n}") is None)
+        added = dict(zip(labels, sorted(found, key=lambda state: min(state.conformations)), strict=False))
+        for label, state in added.items():
+            boxes = (core_box(landscape, each, names) for each in filter(is_unnamed, state.conformations))
+            self._add_basin(label, [kept_clear(basins, box) for box in boxes], state)
+        if added:
             self.note(f"Long-lived wells outside the basins were added as states: {listing(list(added))}")
+        if added and len(basins) == 2:
+            self.survey.additions["analysis"] = {"between": basins.names}
 
-    def _core(self, landscape: Landscape, conformation: Conformation, needed: list[str]) -> dict[str, Any]:
-        wells = {
-            name: own[well] for (name, own), well in zip(landscape.wells.items(), conformation, strict=True)
+    def _add_basin(self, label: str, boxes: list[Box], state: State) -> None:
+        self.survey.additions["basins"][label] = basin_table(boxes) | {
+            "start": self._start(label, state.position)
         }
-        return {name: _rounded(*wells[name].core, self._full.axes[name].period) for name in needed}
-
-    def _add_basins(self, states: dict[str, State], landscape: Landscape, needed: list[str]) -> None:
-        for label, state in states.items():
-            cores = {str(core := self._core(landscape, each, needed)): core for each in state.conformations}
-            shapes = [{"range": core} for core in cores.values()]
-            table = {"union": shapes} if shapes[1:] else shapes[0]
-            self.survey.additions["basins"][label] = table | {"start": self._start(label, state.position)}
 
     def _start(self, label: str, position: np.ndarray) -> Any:
         if self._molecule is None:
@@ -219,9 +208,7 @@ class _Findings:
         for name in new if not config.strata.voronoi else ():
             low, high = self._wells[name][0].core[0], self._wells[name][-1].core[1]
             is_bounded = config.axes[name].period
-            self.survey.additions["strata"][name] = (
-                "auto" if is_bounded else {"range": _rounded(low, high, None)}
-            )
+            self.survey.additions["strata"][name] = "auto" if is_bounded else {"range": rounded(low, high)}
         if own and self.survey.additions["strata"]:
             self.survey.added_strata.extend(new)
             self.note(f"{listing(new)} {'were' if new[1:] else 'was'} added to [strata]")
@@ -234,21 +221,3 @@ def _wells_of(scout: Scout, explored: Explored, least_barrier: float) -> dict[st
         axis.name: find_wells(axis, edges, free, least_barrier, _HIGHEST_WELL)
         for (axis, edges), free in profiles
     }
-
-
-def _telling_apart(states: list[State], landscape: Landscape) -> list[str]:
-    """The CVs that the basins need. One whose wells only follow those of the others is left out, the fastest first."""
-    names = list(landscape.wells)
-    needed = list(range(len(names)))
-    for column in sorted(needed, key=lambda i: min(well.barrier for well in landscape.wells[names[i]])):
-        others = [each for each in needed if each != column]
-        seen = [{tuple(each[i] for i in others) for each in state.conformations} for state in states]
-        if sum(map(len, seen)) == len(set().union(*seen)):
-            needed = others
-    return [names[column] for column in needed]
-
-
-def _rounded(low: float, high: float, period: float | None) -> list[float]:
-    """A range with no more digits than its length deserves."""
-    digits = 1 - math.floor(math.log10((high - low) % period if period else high - low) - 0.3)
-    return [round(low, digits), round(high, digits)]

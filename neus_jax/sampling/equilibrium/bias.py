@@ -9,7 +9,7 @@ on two CVs that each have a table of their own. A coupling takes out only the co
 
 from bisect import bisect_left
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -39,6 +39,9 @@ class Bias:
     """Frames since the table last changed."""
     seen: np.ndarray
     """[1 + basins, cells]: whether a frame with each basin label has been in the cell."""
+    scale: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    """For a sum of tables: what is taken from each log weight beyond the usual constant; and the weight and the number
+    of the frames since the last refinement."""
 
     @classmethod
     def flat(cls, meshes: Meshes, basins: int) -> "Bias":
@@ -46,15 +49,17 @@ class Bias:
         return cls(meshes, np.zeros(size, np.float32), np.zeros(size), np.zeros((1 + basins, size), bool))
 
     def stored(self) -> dict[str, np.ndarray]:
-        return {"table": self.table, "visits": self.visits, "seen": self.seen}
+        return {"table": self.table, "visits": self.visits, "seen": self.seen, "scale": self.scale}
 
     def log_weights(self, values: np.ndarray) -> np.ndarray:
         """The bias less a constant that makes the mean weight about 1, so that frames under different biases pool."""
         tables = (self.table[part].astype(float) for _, part, _ in self._terms(couplings=False))
         constant = sum(np.log(np.mean(np.exp(each[each > 0]))) for each in tables if each.any())
-        return self.meshes.spline(self.table, values.astype(float)) - constant
+        return self.meshes.spline(self.table, values.astype(float)) - constant - self.scale[0]
 
-    def observe(self, values: np.ndarray, labels: np.ndarray) -> None:
+    def observe(self, values: np.ndarray, labels: np.ndarray, weight: float = 0.0) -> None:
+        """Count frames. Under a fixed bias, give the sum of their weights too."""
+        self.scale[1:] += weight, len(values) * bool(weight)
         for mesh, part, columns in self.meshes:
             cells = mesh.cells(values[:, columns])
             self.visits[part] += np.bincount(cells, minlength=mesh.grid.size)
@@ -78,9 +83,13 @@ class Bias:
                 self._decouple(mesh, part)
         return np.array(shares)
 
-    def refine(self) -> None:
-        """Take out most of the unevenness that a long histogram shows."""
-        self.table = self.table.copy()
+    def refine(self, values: np.ndarray, wanted: np.ndarray | float = 1.0) -> None:
+        """Take out most of the unevenness that a long histogram shows, or of its departure from a `wanted` one.
+
+        Tables that are correlated leave no formula for their mean weight, so the latest frames' `values` set its scale.
+        """
+        self.table, before = self.table.copy(), self.log_weights(values)
+        self.visits /= wanted
         for mesh, part, columns in self._terms(couplings=False):
             table = self.table[part] + _DAMPING * np.log(np.maximum(_crowding(mesh, self.visits[part]), 0.05))
             is_alone = len(self.meshes.terms) == 1 or len(columns) > 1
@@ -88,6 +97,10 @@ class Bias:
             self._set(part, table - (table.max() - self._depth(mesh, part, table, least)))
         for mesh, part, _ in self._terms(couplings=True):
             self._decouple(mesh, part)
+        shift, weight, frames = self.scale
+        if len(self.meshes.terms) > 1:
+            shift += np.log(weight / frames / np.mean(np.exp(before - self.log_weights(values))))
+        self.scale = np.array([shift, 0, 0])
 
     def _terms(self, *, couplings: bool) -> Iterator[tuple[Mesh, slice, np.ndarray]]:
         alone = {mesh.grid.axes[0] for mesh in self.meshes.terms if len(mesh.grid.axes) == 1}

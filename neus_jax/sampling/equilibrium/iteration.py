@@ -18,7 +18,7 @@ from neus_jax.regions.basins import last_basin as basin_index
 from neus_jax.sampling.checkpoints import from_arrays, within
 from neus_jax.sampling.equilibrium import launching
 from neus_jax.sampling.equilibrium.bias import MOST_DEPTH, Bias
-from neus_jax.sampling.equilibrium.facts import UNBIASED_WALKERS, biased_walkers, iteration_frames
+from neus_jax.sampling.equilibrium.facts import FINER, UNBIASED_WALKERS, biased_walkers, iteration_frames
 from neus_jax.sampling.equilibrium.layout import layout_of
 from neus_jax.sampling.equilibrium.ridges import Ridges
 from neus_jax.sampling.equilibrium.slab import Slab
@@ -36,6 +36,7 @@ from neus_jax.storage.log import (
     LONG_PROBE,
     NO_PARENT,
     PROBE,
+    UNDECIDED,
     frame_dtype,
     segment_dtype,
     zone_depth,
@@ -50,6 +51,9 @@ _RETURN_ITERATIONS = 24
 _MOST_SETTLING = 200
 """Among more than two basins, the bias is fixed after so many iterations even if some basin is still out of reach."""
 _GROWTH, _LEAST_EPOCH = 1.25, 10
+_RIDGE_DIP = 1.2
+"""The bias makes a ridge a dip of so many kT. A table on one CV flattens only its mean profile, and walkers whose
+other coordinates give them a higher barrier would otherwise stay in one well for much of the run."""
 _PROBE_CELLS = 3.0
 """The RMS distance that a probe should cover along a CV. Over less, the cells would blur the committor."""
 
@@ -121,7 +125,7 @@ class EquilibriumMethod:
         return from_arrays(
             EquilibriumState,
             arrays,
-            bias=from_arrays(Bias, arrays, "bias", meshes=self._meshes),
+            bias=from_arrays(Bias, {"bias_scale": np.zeros(3)} | arrays, "bias", meshes=self._meshes),
             slab=replace(self._blank, **within(arrays, "slab")),
             leg_records=arrays["leg_records"].view(self._dtypes[0]).copy(),
             gauges=arrays["gauges"].view(gauges_dtype(self._basins)).reshape(()).copy(),
@@ -241,7 +245,9 @@ class EquilibriumMethod:
         new, is_probe, whole = starts.parent == NO_PARENT, legs["kind"] == PROBE, legs["completion"] > 0
         start, end = starts.cvs[:, self._columns], exits.cvs[:, self._columns]
         points = np.stack([start, values[first], end])[:, new]
-        state.slab.observe(points, exits.label[new], records.segments[new])
+        state.slab.observe(
+            points, np.stack([starts.label, shot.label[first], exits.label])[:, new], records.segments[new]
+        )
         if (timed := is_probe & (exits.label == OUTSIDE)).any():
             mesh, _, columns = next(iter(self._meshes))
             covered = np.mean(mesh.moves(start[timed][:, columns], end[timed][:, columns]) ** 2)
@@ -262,12 +268,13 @@ class EquilibriumMethod:
     def _learn(self, state: EquilibriumState, biased: Records, last_basin: np.ndarray) -> None:
         totals, gauges, frames = state.totals, state.gauges, biased.frames
         values, stratum = frames["cvs"][:, self._columns], self._problem.strata.nearest(frames["cvs"])
-        state.bias.observe(values, frames["label"])
+        weights = np.exp(frames["log_weight"].astype(float))
+        state.bias.observe(values, frames["label"], weights.sum() * bool(gauges["frozen"]))
         state.reached[0, stratum + state.z.shape[1] * basin_index(0, last_basin)] = True
         if gauges["frozen"]:
-            state.z[0] += np.bincount(stratum, np.exp(frames["log_weight"].astype(float)), state.z.shape[1])
+            state.z[0] += np.bincount(stratum, weights, state.z.shape[1])
             if totals.iterations >= totals.renewal:
-                state.bias.refine()
+                state.bias.refine(values, self._wanted(state.slab))
                 totals.z_change, state.z[1] = (
                     relative_change(*(z / max(z.sum(), 1e-300) for z in state.z)),
                     state.z[0],
@@ -290,6 +297,17 @@ class EquilibriumMethod:
         ):
             gauges["frozen"] = totals.iterations
             self._renew(state)
+
+    def _wanted(self, slab: Slab | Ridges) -> np.ndarray:
+        """The histogram to aim at, on the cells of the bias. It is flat, but for a rise on any ridges."""
+        wanted = np.ones(self._meshes.size)
+        if isinstance(slab, Ridges):
+            for column, ((mesh, part, _), fine) in enumerate(
+                zip(self._meshes, slab.bands.meshes, strict=False)
+            ):
+                layer = fine.smoothed(slab.zones[-1, 2, column] < UNDECIDED, 2 * FINER)
+                wanted[part] = np.exp(_RIDGE_DIP * layer[fine.cells(mesh.grid.centers)])
+        return wanted
 
     def _renew(self, state: EquilibriumState) -> None:
         slab, bias, gauges = state.slab, state.bias, state.gauges

@@ -91,7 +91,7 @@ class Ridges:
     """[slabs, 3, CVs, cells]: the band on whose side a cell is, that across the ridge, and its `zone_depth`."""
 
     stops_early = False
-    probe_share, shot_share = 0.08, 0.3
+    probe_share, shot_share = 0.06, 0.25
 
     @classmethod
     def unknown(cls, bands: Bands) -> Self:
@@ -105,7 +105,7 @@ class Ridges:
     def is_drawn(self) -> bool:
         return len(self.zones) > 1
 
-    def observe(self, points: np.ndarray, _label: np.ndarray, _records: np.ndarray) -> None:
+    def observe(self, points: np.ndarray, _labels: np.ndarray, _records: np.ndarray) -> None:
         for column, (mesh, counts) in enumerate(zip(self.bands.meshes, self.moves, strict=True)):
             moved = np.abs(mesh.moves(*points[:2, :, [column]])[:, 0]).round().astype(int)
             counts += np.bincount(moved.clip(0, len(counts) - 1), minlength=len(counts))

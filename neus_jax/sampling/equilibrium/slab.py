@@ -56,7 +56,8 @@ class Slab:
     frames: np.ndarray
     """For each cell, the total length of the legs from it."""
     steps: np.ndarray
-    """Rows of the fine cells before and after a leg's first frame, and their weight."""
+    """Rows of the fine cells before and after a leg's first frame, and their weight. The second is raised by the
+    number of fine cells times that frame's basin label."""
     committor: np.ndarray
     """The rough committor to each basin. Like `residence` and `zones`, it has a value for each fine cell."""
     residence: np.ndarray
@@ -89,39 +90,49 @@ class Slab:
         """Whether shots may stop once they are decided. Among many basins, a wrong guess could swamp a rare flux."""
         return len(self.committor) == 2
 
-    def observe(self, points: np.ndarray, label: np.ndarray, records: np.ndarray) -> None:
-        """Take in the first segments of legs: their CVs at the start, a frame later and at the end, and last labels."""
+    def observe(self, points: np.ndarray, labels: np.ndarray, records: np.ndarray) -> None:
+        """Take in the first segments of legs: their CVs and labels at the start, a frame later and at the end."""
         mesh, fine = self.mesh, self.fine
         start, second, end = points[..., : len(mesh.grid.axes)]
+        _, landed, label = labels.astype(int)
         self.frames += np.bincount(mesh.cells(start), records["length"], len(self.frames))
-        target = np.where(label == OUTSIDE, mesh.cells(end), mesh.grid.size + label.astype(int) - IN_A)
+        target = np.where(label == OUTSIDE, mesh.cells(end), mesh.grid.size + label - IN_A)
         self.legs = np.concatenate(
             [self.legs, np.column_stack([mesh.cells(start), target, np.ones(len(target))])]
         )
         self.steps = np.concatenate(
-            [self.steps, np.column_stack([fine.cells(start), fine.cells(second), records["weight"]])]
+            [
+                self.steps,
+                np.column_stack(
+                    [fine.cells(start), fine.cells(second) + fine.grid.size * landed, records["weight"]]
+                ),
+            ]
         )
 
     def redraw(self) -> None:
         """Solve for the committor and lay a new slab, unless no step has yet crossed between two basins' sides."""
         mesh, fine = self.mesh, self.fine
         flows, self.legs = _merged(self.legs, mesh.grid.size, mesh.grid.size + len(self.committor))
-        steps, self.steps = _merged(self.steps, fine.grid.size, fine.grid.size)
+        steps, self.steps = _merged(self.steps, fine.grid.size, fine.grid.size * (1 + len(self.committor)))
         chance = solve_committor(flows, mesh.grid)[..., 0].T
         q = expit([self._refined(logit(each.clip(1e-3, 1 - 1e-3)), 0.7) for each in chance])
         q /= q.sum(axis=0)
         side = q.argmax(axis=0)
-        crossing = side[steps.row] != side[steps.col]
+        # Beside a basin on a slope, another basin is the likelier one. The surface is then the basin's own edge.
+        landed, target = np.divmod(steps.col, fine.grid.size)
+        at_edge = (landed != OUTSIDE) & (side[target] != landed - IN_A)
+        side[target[at_edge]] = landed[at_edge] - IN_A
+        crossing = side[steps.row] != side[target]
         if not crossing.any():
             return
-        before, after, weight = steps.row[crossing], steps.col[crossing], steps.data[crossing]
+        before, after, weight = steps.row[crossing], target[crossing], steps.data[crossing]
         # The surfaces between rare basins count as much as any other.
         weight = np.minimum(weight, _HEAVIEST * weight.sum()) if self.stops_early else np.ones(len(weight))
         # Along each CV, distance is measured in the RMS move of a crossing step.
         moves = fine.moves(fine.grid.centers[before], fine.grid.centers[after])
         unit = np.sqrt(np.average(moves**2, axis=0, weights=weight)).clip(1)
         across = np.max([fine.distances(side != each, unit) for each in np.unique(side)], axis=0)
-        nearer = np.minimum(across[before], across[after])
+        nearer = np.minimum(across[before], np.where(landed[crossing] == OUTSIDE, across[after], np.inf))
         reach = np.quantile(nearer, _CAUGHT, weights=weight, method="inverted_cdf")
         core = (across <= _CORE_MARGIN * reach) | (1 - q.max(axis=0) > UNSURE)
         # A cell with few legs can look sure by chance, so its neighbours must agree.
