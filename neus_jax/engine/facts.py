@@ -14,7 +14,7 @@ from neus_jax.storage.info import Step
 if TYPE_CHECKING:
     import numpy as np
 
-    from neus_jax.engine.base import EngineMaker, Problem
+    from neus_jax.engine.base import EngineMaker, Problem, StepEffect
     from neus_jax.regions.cvs import BuiltCV
     from neus_jax.regions.mesh import Meshes
     from neus_jax.regions.walls import Wall
@@ -69,6 +69,10 @@ class EngineFacts(ABC):
     ) -> tuple[Any, Step | None]:
         """The dynamics to run, if the engine has a choice that takes trials. A run that has begun has `kept` one."""
         return dynamics, None
+
+    def step_effect(self, setup: Setup, names: Sequence[str]) -> "StepEffect | None":
+        """What the time step does to a bias on these CVs, if that is known."""
+        return None
 
     def describe(self, setup: Setup) -> Iterator[str]:
         """Its lines about the system in the output of `neus check`."""

@@ -35,6 +35,11 @@ class Jax(EngineFacts):
         molecule = setup.system.molecule
         return replace(dynamics, bonds=molecule.bonds if molecule else None), step
 
+    def step_effect(self, *arguments: Any) -> Any:
+        from neus_jax.engine.jax.timestep import step_effect
+
+        return step_effect(*arguments)
+
     @contextmanager
     def opened(self, problem: Any, entropy: Any, alone: bool) -> Iterator[Any]:
         from neus_jax.engine.devices import Devices
