@@ -4,11 +4,13 @@
     python -m experiments.guided trap OUT [--seeds 20]
     python -m experiments.guided muller-brown OUT [--seeds 8]
     python -m experiments.guided dipeptide OUT [--seeds 16] [--free-energy CSV]
+    python -m experiments.guided amber OUT --input FOLDER [--seeds 8]
     python -m experiments.guided ridge OUT                # after `dipeptide`, in the same folder
     python -m experiments.guided strata OUT [--seeds 3]   # fine strata by both methods, and the paper's own
 
-The CSV is a free energy in kT on the example's (φ, ψ) bins. Running again resumes. A run that gives no interval counts
-as a miss.
+The CSV is a free energy in kT on the example's (φ, ψ) bins. FOLDER holds `config.gro` and `topol.top` of alanine
+dipeptide in vacuum, from `gmx pdb2gmx -ff amber99sb-ildn`, and needs GROMACS's force-field folder. Running again
+resumes. A run that gives no interval counts as a miss.
 """
 
 import argparse
@@ -26,6 +28,8 @@ from oracles.trap import TrappedLattice
 
 FIELDS = ("probability", "q_forward", "q_backward", "reactive_ab", "reactive_ba", "current_ab", "current_ba")
 RIDGE_SEED, RIDGE_SHOTS, RIDGE_HEIGHT = 3, 100, 16.0
+AMBER_RATE_BA = 2.2e-5
+"""In 1/ps, by the equilibrium method."""
 FINE = {
     "strata.*": {"count": 24},
     "sampling.walkers": 2,
@@ -90,6 +94,34 @@ def dipeptide(args: argparse.Namespace) -> None:
         print("% that have no value:", mean(100 * np.isnan(errors).mean(axis=1)))
 
 
+def amber(args: argparse.Namespace) -> None:
+    """The dipeptide in a force field with a higher and steeper barrier, for 280 ns from a single structure."""
+    if args.input is None:
+        raise SystemExit("this study needs --input FOLDER")
+    files = {"structure": "config.gro", "topology": "topol.top"}
+    config = {
+        "system": {key: str(args.input.resolve() / name) for key, name in files.items()}
+        | {"constraints": "h-bonds"},
+        "dynamics": {
+            "integrator": "langevin",
+            "temperature": "300 K",
+            "timestep": "2 fs",
+            "friction": "10 / ps",
+        },
+        "cvs": {"phi": {"dihedral": [4, 6, 8, 14]}, "psi": {"dihedral": [6, 8, 14, 16]}},
+        "basins": {
+            "A": {"center": {"phi": -83, "psi": 75}, "radius": 20},
+            "B": {"center": {"phi": 70, "psi": -70}, "radius": 20},
+        },
+        "strata": {"phi": "auto", "psi": "auto"},
+        "stop": {"steps": 140_000_000},
+    }
+    runs = guided_runs(config, args, 8, {})
+    compare(runs, {"rate_ba": AMBER_RATE_BA})
+    logs = np.log([run.flux_ab.value or np.nan for run in runs])
+    print(f"flux_ab: geometric mean {np.exp(logs.mean()):.3g}, scatter {logs.std(ddof=1):.1%}")
+
+
 def ridge(args: argparse.Namespace) -> None:
     """Shoots from the states of one seed, and judges both committors of every seed by them."""
     source = args.out / f"seed-{RIDGE_SEED}"
@@ -121,11 +153,13 @@ def main() -> None:
         "trap": lambda args: on_lattice(TrappedLattice(), args, 20, 1.5e6),
         "muller-brown": muller_brown_model,
         "dipeptide": dipeptide,
+        "amber": amber,
         "ridge": ridge,
         "strata": strata,
     }
     parser = parser_of(__doc__, studies)
     parser.add_argument("--free-energy", type=Path)
+    parser.add_argument("--input", type=Path)
     args = parser.parse_args()
     studies[args.study](args)
 

@@ -36,10 +36,18 @@ class Tree(NamedTuple):
     def cells(self, basin: Any, values: Any) -> Any:
         """The leaves that hold [points, CVs] `values`, which are a NumPy or a JAX array."""
         node = basin.astype(np.int32)
+        if isinstance(node, np.ndarray):
+            for _ in range(DEPTH):
+                node, above = self._down(node, values), node
+                if np.array_equal(node, above):
+                    break
+            return node
+        from jax.lax import optimization_barrier  # an analysis of rates does not load JAX
+
+        # With these barriers XLA makes one loop of each step down, and not three.
+        values = optimization_barrier(values)
         for _ in range(DEPTH):
-            node, above = self._down(node, values), node
-            if isinstance(node, np.ndarray) and np.array_equal(node, above):
-                break
+            node = optimization_barrier(self._down(node, values))
         return node
 
     def leaves(self, basins: int) -> list[list[int]]:

@@ -34,6 +34,7 @@ the top to learn from. The second is the share that goes evenly to the levels wh
 _MOST_LOAD, _MOST_LEAP = 8.0, 6.0
 """A move counts as if it began with at most the first multiple of the usual load, and ended with their product."""
 _PERIODS = 9
+"""A guide with levels cuts its history into so many periods, to tell the usual work from that of a burst."""
 _TINY = np.finfo(float).tiny
 
 
@@ -95,7 +96,7 @@ def learn(guide: Guide, reader: Reader, moves: np.ndarray, ends: Sequence[Seen])
         (for_wells, np.ones(size)),
         ((1 - by_levels) * for_rates, main),
     )
-    importance = _mixed(moves, start, nodes.basin, (for_maps, flat), *terms)
+    importance = _mixed(moves, _PERIODS if fine else 1, start, nodes.basin, (for_maps, flat), *terms)
     importance[importance == 0] = 1
     frames = np.bincount(start, moves["length"], size) / np.maximum(np.bincount(start, minlength=size), 1)
     like = _nearest_visited(nodes, frames > 0)
@@ -115,7 +116,7 @@ def _fine(
     main = for_rates * (1 - _LEVEL_SHARE), found.spread * found.progress**_LATE
     basin = np.arange(len(time)).repeat(REGIONS * LEVELS)
     importance = _mixed(
-        moves, start, basin, (for_paths, found.progress), main, (for_rates * _LEVEL_SHARE, even)
+        moves, _PERIODS, start, basin, (for_paths, found.progress), main, (for_rates * _LEVEL_SHARE, even)
     )
     with np.errstate(divide="ignore"):
         return Fine(levels, np.log(importance).astype(np.float32), kind_of(found.progress))
@@ -141,16 +142,16 @@ def _tempered(guide: Guide, moves: np.ndarray, ends: Sequence[Seen]) -> np.ndarr
 
 
 def _mixed(
-    moves: np.ndarray, start: np.ndarray, basin: np.ndarray, *terms: tuple[Any, np.ndarray]
+    moves: np.ndarray, periods: int, start: np.ndarray, basin: np.ndarray, *terms: tuple[Any, np.ndarray]
 ) -> np.ndarray:
     """The importance of each cell. A term is the share of the work that it gets in each last basin, and its shape.
 
-    A term's work is the median over some periods of the history. By the mean, one heavy arrival would make the term
+    A term's work is the median over so many `periods` of the history. By the mean, one heavy arrival would make the term
     seem costly, and leave it few walkers for as long as the history remembers.
     """
-    period = np.arange(len(moves)) * _PERIODS // len(moves)
-    time = np.bincount(period * len(basin) + start, moves["weight"] * moves["length"], _PERIODS * len(basin))
-    time, importance = time.reshape(_PERIODS, -1), np.zeros(len(basin))
+    period = np.arange(len(moves)) * periods // len(moves)
+    time = np.bincount(period * len(basin) + start, moves["weight"] * moves["length"], periods * len(basin))
+    time, importance = time.reshape(periods, -1), np.zeros(len(basin))
     time /= np.maximum([np.bincount(basin, each) for each in time], _TINY)[:, basin]
     for share, term in terms:
         works = np.array([np.bincount(basin, each * term) for each in time]).T
