@@ -76,8 +76,8 @@ class Rule(NamedTuple):
     """If given, the batch's `table` is a bias in kT: the energy `kT × bias.spline(table, CVs)` is added to the
     system's. The meshes name its CVs. Only an engine that declares `takes_bias` is handed one."""
     remember: Callable[[Any, Any, Any], Any] | None = None
-    """If given, it updates `state[MEMORY]` from a frame's CVs and state, and `next_index` is handed that memory in
-    place of the CVs. Only dynamics that declare themselves `inertial` are asked for this."""
+    """If given, it updates `state[MEMORY]` from a frame's CVs and state, and `next_index` is handed that memory
+    in place of the CVs. Only `inertial` dynamics are asked for this, and only with `bonds` is the state read."""
 
 
 class Orders(NamedTuple):

@@ -13,6 +13,9 @@ from neus_jax.sampling.guided.levels import Seen
 _CELLS, _LEAST_MOVES = 768, 100
 _MOST = 30.0
 """No weight changes by more than this factor at once, since a newly found link may be far from its true weight."""
+_RISE, _KEPT_SHARE = 4.0, 0.8
+"""While a rate grows by the first factor between the halves of the history, a guide with a network drains no basin
+below the second share of an even weight. The rates are not known yet, and a drained well is slow to fill again."""
 
 
 def balancing_factors(
@@ -23,7 +26,8 @@ def balancing_factors(
     The moves give `G` on cells that share them evenly, and `zG = z`. A cell's factor is `z` over the weight
     that it would come to hold by itself in about `horizon` iterations. Setting every cell to `z` would cancel the
     fluctuations that carry the flux, and bias it. These factors are near 1 for whatever settles within the horizon,
-    so they fade as the run grows. Cells that are not linked both ways exchange nothing.
+    so they fade as the run grows. Cells that are not linked both ways exchange nothing. They are cut along the
+    stratified CVs and the network's estimate, which at low friction tells hot walkers from cold.
     """
     tree = evenly_filled(basins, ends[0].basin, ends[0].place, min(_CELLS, len(moves) // _LEAST_MOVES + 1))
     start, end, now = (tree.cells(each.basin, each.place) for each in (*ends, walkers))
@@ -37,7 +41,20 @@ def balancing_factors(
             factors[inside] = _factors(
                 flows[inside][:, inside], flows[inside] @ ~inside, held[inside], horizon
             )
+    if walkers.estimate is not None and _is_rising(basins, moves):
+        before, after = (np.bincount(walkers.basin, each, basins) for each in (weight, weight * factors[now]))
+        least = np.minimum(before / before.sum(), _KEPT_SHARE / basins) * after.sum()
+        kept = np.maximum(least / np.maximum(after, np.finfo(float).tiny), 1)
+        return factors[start] * kept[ends[0].basin], factors[now] * kept[walkers.basin]
     return factors[start], factors[now]
+
+
+def _is_rising(basins: int, moves: np.ndarray) -> bool:
+    """Whether the rate out of some basin is still growing fast, as it is while walkers first heat up at low friction."""
+    group = moves["before"] + basins * (np.arange(len(moves)) >= len(moves) // 2)
+    amounts = moves["before"] != moves["after"], moves["length"]
+    left, time = (np.bincount(group, moves["weight"] * each, 2 * basins).reshape(2, -1) for each in amounts)
+    return bool((left[1] * time[0] > _RISE * left[0] * time[1]).any())
 
 
 def _factors(flows: csr_array, lost: np.ndarray, held: np.ndarray, horizon: int) -> np.ndarray:

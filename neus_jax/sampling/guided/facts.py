@@ -47,7 +47,7 @@ class Guided(MethodFacts):
         return Demand(walkers, most, _PLANNED_FRAMES, settings.max_frames, most)
 
     def learned_bytes(self, scale: Scale, most_walkers: int, frames: int | None) -> int:
-        """The guide, and its history, which is thinned only when a guide is learned and can double in between."""
+        """The guide, and its history of the widest readings, which can double between one thinning and the next."""
         cvs = max(scale.stratified, MOST_READ)
         size = move_dtype(cvs * (1 + velocities_of(cvs))).itemsize
         history = min(2 * MOST_MOVES * size, 2 * MOST_BYTES) + LEAST_EPOCH * most_walkers * size

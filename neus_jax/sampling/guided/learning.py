@@ -146,8 +146,8 @@ def _mixed(
 ) -> np.ndarray:
     """The importance of each cell. A term is the share of the work that it gets in each last basin, and its shape.
 
-    A term's work is the median over so many `periods` of the history. By the mean, one heavy arrival would make the term
-    seem costly, and leave it few walkers for as long as the history remembers.
+    A term's work is the median over so many `periods` of the history. By the mean, one heavy arrival would make the
+    term seem costly, and leave it few walkers for as long as the history remembers.
     """
     period = np.arange(len(moves)) * periods // len(moves)
     time = np.bincount(period * len(basin) + start, moves["weight"] * moves["length"], periods * len(basin))

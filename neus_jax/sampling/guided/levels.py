@@ -64,4 +64,5 @@ class Seen(NamedTuple):
 
     @property
     def place(self) -> np.ndarray:
+        """The stratified CVs, and then any estimate."""
         return self.values if self.estimate is None else np.column_stack([self.values, self.estimate])

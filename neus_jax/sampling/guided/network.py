@@ -74,7 +74,7 @@ class Network(NamedTuple):
         )
 
     def _traced(self, basin: Any, features: Any) -> Any:
-        """The sums are written out, because a matrix product rounds differently on batches of different widths."""
+        """These are plain sums, because a matrix product rounds differently on batches of different widths."""
 
         def layer(inputs: Any, weights: Any, bias: Any) -> Any:
             return (bias + (weights[:, :, None] * materialize(inputs)[:, None]).sum(axis=0)).clip(0)
@@ -84,23 +84,21 @@ class Network(NamedTuple):
             for array in (self.first_bias, self.output, self.output_bias)
         )
         first = layer(self._standardised(features), self.first, first_bias)
-        return output_bias + (materialize(layer(first, self.second, self.second_bias[:, None])) * output).sum(
-            axis=0
-        )
+        second = materialize(layer(first, self.second, self.second_bias[:, None]))
+        return output_bias + (second * output).sum(axis=0)
 
     def fitted(
         self, basin: np.ndarray, features: np.ndarray, columns: np.ndarray, outcome: np.ndarray
     ) -> Self:
         """Go on from this network toward `ln E[exp(outcome)]`, with one step of Adam for each `BATCH` of examples.
 
-        The loss is that of gamma regression, `exp(r) − r` for a residual `r`. Least squares would estimate the mean
-        logarithm, which hardly sees the few walkers that leap ahead.
+        The examples are these `columns` of the features, and each has a `basin` and an `outcome`. The loss is that
+        of gamma regression, `exp(r) − r` for a residual `r`. Least squares would estimate the mean logarithm, which
+        hardly sees the few walkers that leap ahead.
         """
         inputs = np.ascontiguousarray(features.T).take(columns, axis=0)
-        center, spread = (
-            inputs[: 64 * BATCH].mean(axis=0, dtype=float).astype(np.float32),
-            inputs[: 64 * BATCH].std(axis=0, dtype=float).astype(np.float32),
-        )
+        moments = (moment(inputs[: 64 * BATCH], axis=0, dtype=float) for moment in (np.mean, np.std))
+        center, spread = (each.astype(np.float32) for each in moments)
         spread = np.where(spread > 1e-6 * np.abs(center) + 1e-30, spread, 1)
         # The outputs are in units of the outcomes' range, so that one learning rate suits any barrier.
         unit = np.float32(max(outcome.std(), 1))
@@ -109,6 +107,7 @@ class Network(NamedTuple):
         )
         inputs -= center
         inputs /= spread
+        # The outcomes shift together whenever the rate is revised, which small steps would take long to follow.
         some = slice(8 * BATCH)
         missed = outcome[some] / unit - own._layers(basin[some], inputs[some])[-1]
         count = np.bincount(basin[some], minlength=len(self.output))

@@ -7,8 +7,10 @@ import neus_jax as neus
 from neus_jax.analysis.weights.rates import rate_estimates
 from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.storage.log import SegmentLog
+from oracles.gauntlet import SETTINGS
 from oracles.lattice import Lattice
 from oracles.paper_formulas import LATTICE
+from oracles.stepped import solve
 from oracles.trap import TrappedLattice
 
 SMALL = Lattice(**LATTICE)
@@ -102,6 +104,14 @@ def test_a_third_of_the_dipeptide_example_finds_the_reference_rates(tmp_path):
     rates = sampled(neus.init("alanine-dipeptide", tmp_path / "config"), tmp_path / "run", {"steps": 24e6})
     for name, reference in (("flux_ab", 1.80e-6), ("rate_ba", 2.20e-4)):
         assert abs(np.log(rates[name].value / reference)) < 3 * 0.24
+
+
+def test_at_low_friction_the_guide_follows_the_energy(tmp_path):
+    """A guide on the position alone gives intervals that span a factor of several here."""
+    setting = SETTINGS["low-friction"]
+    rates, exact = sampled(setting.config("guided", 1), tmp_path, {"steps": 4e6}), solve(setting)
+    for name in RATES:
+        assert agrees(rates[name], exact[name], within=0.5), name
 
 
 def test_a_guide_on_eight_cvs_crosses_a_barrier_that_lies_along_one(tmp_path):

@@ -1,5 +1,6 @@
 import logging
 import shutil
+from dataclasses import replace
 from functools import cache, partial
 
 import jax
@@ -9,17 +10,33 @@ import pytest
 import neus_jax as neus
 from neus_jax.config.builders.problem import assemble
 from neus_jax.config.load import load_config
+from neus_jax.engine.base import MEMORY
 from neus_jax.engine.devices import Devices
 from neus_jax.engine.jax.engine import JaxEngine
 from neus_jax.regions.axis import OUTSIDE
 from neus_jax.sampling.checkpoints import to_arrays
 from neus_jax.sampling.guided.iteration import GuidedMethod
+from neus_jax.sampling.guided.levels import PROGRESS
+from neus_jax.sampling.guided.readings import Reader
 from neus_jax.storage.log import SegmentLog
 from oracles.lattice import Lattice
 from tests.runs import SMALL, log_bytes
 
 LATTICE = Lattice(**SMALL)
 CONFIG = LATTICE.config((4, 3)) | {"sampling": {"method": "guided", "walkers": 2}, "stop": {"iterations": 20}}
+
+INERTIAL = {
+    "system": {"energy": lambda r: 14 * r[0] ** 2 * (r[0] ** 2 - 1) ** 2},
+    "dynamics": {"integrator": "langevin", "kT": 1.0, "timestep": 0.01, "friction": 2.0, "frame": 0.05},
+    "cvs": {"x": {"position": 0}},
+    "basins": {
+        name: {"range": {"x": [x - 0.1, x + 0.1]}, "start": [x]}
+        for name, x in zip("ABC", (-1.0, 1.0, 0.0), strict=True)
+    },
+    "strata": {"x": "auto"},
+    "sampling": {"method": "guided", "walkers": 2},
+    "stop": {"iterations": 40},
+}
 
 
 @cache
@@ -40,6 +57,23 @@ def test_a_checkpoint_goes_on_to_the_same_bits_on_other_devices_and_a_new_guide_
         ]
     assert np.ptp(whole.guide.log_importance) > 1 and whole.totals.z_change < 1
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+
+
+def test_a_guide_with_velocities_among_three_basins_resumes_to_the_same_bits_and_an_older_run_has_none():
+    built = assemble(load_config(INERTIAL))
+    inertial = GuidedMethod(built.problem, built.settings, 1, partial(JaxEngine, built.problem))
+    whole, parts = inertial.seeded(1), inertial.seeded(1)
+    for _ in range(40):
+        parts = inertial.restored(to_arrays(parts))
+        records = inertial.advance(whole, 1), inertial.advance(parts, 1)
+        assert records[0].segments.tobytes() == records[1].segments.tobytes()
+    assert (whole.guide.fine.levels.aim == PROGRESS).all()
+    # The memory of a walker that ran for two frames or more holds its last change.
+    last, ran = np.cumsum(records[0].segments["length"]) - 1, records[0].segments["length"] > 1
+    x, memory = records[0].frames["cvs"][:, 0], np.asarray(whole.walkers.state[MEMORY])[: len(last)]
+    np.testing.assert_array_equal(memory[ran, :2].T, [x[last][ran], (x[last] - x[last - 1])[ran]])
+    older = Reader.of(replace(built.problem, format=3))
+    assert older.width == 1 and not older.has_network
 
 
 def test_a_run_that_is_killed_and_has_other_strata_is_the_run_that_was_left_alone(tmp_path):

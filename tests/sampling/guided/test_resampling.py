@@ -7,9 +7,11 @@ import pytest
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE, Axis
 from neus_jax.regions.tree import halved_cells
 from neus_jax.sampling.guided.guide import NODES, Guide
-from neus_jax.sampling.guided.resampling import HEAVY, Population, load_rule, resample, rule_table
+from neus_jax.sampling.guided.readings import Reader
+from neus_jax.sampling.guided.resampling import HEAVY, Population, load_rule, resample
 
 ROWS, REPLICAS, DRAWS = 120, 2, 2000
+READER = Reader((Axis("x"),), (0,), 1)
 LINE = np.linspace(0, 1, 4000, dtype=np.float32)[:, None]
 
 
@@ -17,13 +19,14 @@ def rising(slope):
     """A guide on [0, 1] whose log importance is `slope × x`, for both last basins."""
     nodes = halved_cells([Axis("x")], 2, np.arange(len(LINE)) % 2 == 1, LINE, 100, NODES)
     level = np.pad(slope * nodes.center[:, 0], (0, NODES - len(nodes.center))).astype(np.float32)
-    rank = np.argsort(np.lexsort((level, np.resize(nodes.basin, NODES)))).astype(np.int32)
-    return Guide.flat(2)._replace(tree=nodes.tree, log_importance=level, rank=rank, kind=0 * rank)
+    return Guide.flat(READER, 2)._replace(
+        tree=nodes.tree, log_importance=level, kind=np.zeros(NODES, np.int32)
+    )
 
 
 @cache
 def compiled():
-    return jax.jit(jax.vmap(partial(resample, replicas=REPLICAS), (None, None, None, 0, None)))
+    return jax.jit(jax.vmap(partial(resample, reader=READER, replicas=REPLICAS), (None, None, None, 0, None)))
 
 
 def resampled(population, x, guide, walkers=40.0):
@@ -88,7 +91,7 @@ def test_a_segment_ends_when_its_walker_turns_heavy_or_light_or_reaches_the_othe
     index = plan.index[0, (plan.source[0] < 19) & (plan.population.weight[0] > 0)][:1]
 
     def after(x, label):
-        return load_rule([0], "AB").next_index(index, np.float32([[x]]), np.int8([label]), rule_table(guide))
+        return load_rule(READER, "AB").next_index(index, np.float32([[x]]), np.int8([label]), guide)
 
     assert after(0.51, OUTSIDE) == after(0.49, IN_A) == index
     assert after(0.56, OUTSIDE) != index != after(0.42, OUTSIDE)
