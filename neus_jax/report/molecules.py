@@ -29,7 +29,7 @@ def draw_molecules(
     solute = solute if solute.any() else molecule.layout.solute  # beads have no element
     core = solute & (molecule.elements != "H") if (solute & (molecule.elements != "H")).any() else solute
     places = turned_alike([each[: len(solute)].astype(float) for each in positions.values()], core)
-    shown = [core if core.sum() > _WITH_HYDROGENS / (1 + 2 * small) else solute] * len(places)
+    shown = [core if core.sum() > _WITH_HYDROGENS / (1 + 4 * small) else solute] * len(places)
     note = "Hydrogens are left out. " * int((shown[0] != solute).any())
     if core.sum() <= _SOLVATED and not molecule.layout.solute.all():
         shown = [solute | _shell(molecule, each, core) for each in places]

@@ -37,7 +37,7 @@ def network_figure(
     shown = (shown | shown.T) & (rates > 0)
 
     positions = {name: typical[name][1] for name in names if name in typical} if molecule else {}
-    size = 0.85 if positions else 0.48  # a state's radius, in inches
+    size = 1.0 if positions else 0.48  # a state's radius, in inches
     ring = (size + 0.75) / np.sin(np.pi / len(names))
     half = ring + size + (0.6 if positions else 0.15)
     shrink = min(_WIDEST / (2 * half), 1)
@@ -50,10 +50,10 @@ def network_figure(
     insets = {}
     for name, place in zip(names, places, strict=True):
         _state(panel, results, name, place, size, outside=bool(positions), font=10 * shrink**0.5)
-        corner = place - 0.8 * size * (1 + 1j)
+        corner = place - 0.86 * size * (1 + 1j)
         if name in positions:
             insets[name] = panel.inset_axes(
-                (corner.real, corner.imag, 1.6 * size, 1.6 * size), transform=panel.transData
+                (corner.real, corner.imag, 1.72 * size, 1.72 * size), transform=panel.transData
             )
             insets[name].set_axis_off()
     note = ""

@@ -22,6 +22,7 @@ ONLY_LEAK = LEAK * 1e20
 whose only weight is the `LEAK` that keeps `zG = z` solvable."""
 _RESOLVED = 1e-12
 """A relaxation time below this share of the slowest is lost in rounding."""
+_NEAR_END = 0.1
 
 
 class Network:
@@ -49,8 +50,11 @@ class Network:
         return np.array([[name in side for name in self.names] for side in pair])
 
     def _slowest_pair(self) -> Pair:
-        shapes = self.processes[1]
-        ends = sorted([np.nanargmin(shapes[0]), np.nanargmax(shapes[0])]) if len(shapes) else [0, 1]
+        """Several states may lie near an end of the eigenvector, in an order that is noise. The heaviest is taken."""
+        ends, shapes = [0, 1], self.processes[1]
+        if len(shapes):
+            place = (shapes[0] - np.nanmin(shapes[0])) / (np.nanmax(shapes[0]) - np.nanmin(shapes[0]))
+            ends = sorted(int(np.where(each < _NEAR_END, self.last[:, 0], -1).argmax()) for each in (place, 1 - place))
         return Pair((self.names[ends[0]],), (self.names[ends[1]],))
 
     @cached_property
