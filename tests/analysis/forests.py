@@ -38,10 +38,15 @@ class Segment:
         return ([self.last_basin] + [label for label in self.labels if label])[-1]
 
 
-def write_log(folder, segments, axes, *, weights="given", strata=1, frame_time=1.0, stratified=None):
+def write_log(
+    folder, segments, axes, *, weights="given", strata=1, frame_time=1.0, stratified=None, states=()
+):
     folder.mkdir(parents=True, exist_ok=True)
     names = stratified or (axes[0].name,)
-    write_info(folder, info := RunInfo(axes, names, frame_time, 1, "reduced", strata, weights=weights))
+    info = RunInfo(
+        axes, names, frame_time, 1, "reduced", strata, weights=weights, basins={x: [] for x in states}
+    )
+    write_info(folder, info)
     by_iteration = defaultdict(list)
     for each in segments:
         by_iteration[each.iteration].append(each)

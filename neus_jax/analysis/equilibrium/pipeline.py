@@ -32,6 +32,7 @@ from neus_jax.analysis.tpt.traceback import CommittorModel
 from neus_jax.analysis.weights.intervals import positive_estimate, precision_of
 from neus_jax.regions.axis import OUTSIDE
 from neus_jax.sampling.stopping import Precision
+from neus_jax.storage.inputs import read_manifest
 from neus_jax.storage.log import SegmentLog
 
 _PREFIXES = 16
@@ -42,7 +43,7 @@ def results(log: SegmentLog, options: AnalysisOptions, model: CommittorModel | N
     info, samples = log.info, read_samples(log, options.burn_in)
     window = whole_run(samples, Committor(samples), options.between)
     network, factors, paths = window.network, Factors(window.network), WholePaths(window)
-    notes, memory = untested_memory(network, paths.leg_time)
+    notes, memory = untested_memory(network, paths.leg_time, _friction(log))
     found = [*_findings(window), *memory]
     doubt, missing = doubt_of(found), window.why_missing
 
@@ -94,6 +95,14 @@ def results(log: SegmentLog, options: AnalysisOptions, model: CommittorModel | N
 
 def _findings(window: Window) -> list[Finding]:
     return [*findings(window), *network_findings(window)]
+
+
+def _friction(log: SegmentLog) -> float:
+    """That of a model with inertia. A molecule's many other motions damp a walker too, so its friction says little."""
+    fixed = read_manifest(log.run).fixed
+    if log.info.time_unit == "ps" or fixed.get("dynamics.integrator") == "brownian":
+        return math.inf
+    return fixed.get("dynamics.friction", math.inf)
 
 
 def _transmission(window: Window, doubt: str | None) -> Estimate:

@@ -24,6 +24,9 @@ _DOUBT = "a state on the way does not forget its past"
 _SETTLING, _ON_THE_WAY = 2.0, 0.1
 """A walker must stay in a state this many times as long as it takes to leave, if memory there could change this
 share of the flux."""
+_DAMPING = 1.5
+"""With inertia, the friction times the mean time of a state's legs must be at least this. Below it, in a row of three
+wells, walkers that fly through the middle one add over a tenth to the flux."""
 
 
 def passes_states(network: Network) -> bool:
@@ -82,10 +85,13 @@ def _flux(network: Network, before: np.ndarray) -> np.ndarray:
     return np.array(found)
 
 
-def untested_memory(network: Network, leg_time: np.ndarray) -> tuple[list[str], list[Finding]]:
-    """For a log whose paths end at the first basin: a note that says so, or a finding if a stay is plainly too short.
+def untested_memory(
+    network: Network, leg_time: np.ndarray, friction: float
+) -> tuple[list[str], list[Finding]]:
+    """For a log whose paths end at the first basin: a note that says so, or a finding if walkers cannot settle.
 
-    `leg_time` is the share of all time that is spent on the legs out of each basin.
+    `leg_time` is the share of all time that is spent on the legs out of each basin. `friction` is the
+    rate at which a walker forgets its momentum, which is infinite if that is not known to matter.
     """
     if not passes_states(network):
         return [], []
@@ -93,16 +99,27 @@ def untested_memory(network: Network, leg_time: np.ndarray) -> tuple[list[str], 
     undecided = network.ahead[..., 0].min(axis=0) > _ON_THE_WAY
     matters = undecided & (through > _ON_THE_WAY * network.pair_flux[0, 0])
     stay = ratio(network.last[:, 0] - leg_time, leg_time)
-    if not (brief := matters & (stay < _SETTLING)).any():
+    damping = friction * np.nan_to_num(ratio(leg_time, network.flux[..., 0].sum(axis=1))).clip(
+        np.finfo(float).tiny
+    )
+    if (flying := matters & (damping < _DAMPING)).any():
+        worst = int(np.where(flying, damping, np.inf).argmin())
+        cause = "the friction is so low that walkers may fly through it"
+        remedy = 'Start a new run with sampling.method = "guided", which tests that, or which can do without the state.'
+    elif (brief := matters & (stay < _SETTLING)).any():
+        worst = int(np.where(brief, stay, np.inf).argmin())
+        cause, remedy = (
+            f"walkers stay in it only {max(stay[worst], 0):.2g} times as long as they take to leave",
+            _REMEDY,
+        )
+    else:
         note = (
             f"The rates between {network.pair.both} assume that the states on the way forget their past. Shots end at "
             "the first basin, so this method's paths cannot test that; those of guided NEUS can."
         )
         return [note], []
-    worst = int(np.where(brief, stay, np.inf).argmin())
     warning = (
-        f"State {network.names[worst]} may not forget its past: walkers stay in it only {max(stay[worst], 0):.2g} "
-        f"times as long as they take to leave, and the rates between {network.pair.both} assume that they settle. "
-        f"{_REMEDY}"
+        f"State {network.names[worst]} may not forget its past: {cause}, and the rates between {network.pair.both} "
+        f"assume that they settle. {remedy}"
     )
     return [], [Finding(warning, "a state on the way may not forget its past", direct=False)]

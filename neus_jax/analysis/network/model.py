@@ -54,7 +54,9 @@ class Network:
         ends, shapes = [0, 1], self.processes[1]
         if len(shapes):
             place = (shapes[0] - np.nanmin(shapes[0])) / (np.nanmax(shapes[0]) - np.nanmin(shapes[0]))
-            ends = sorted(int(np.where(each < _NEAR_END, self.last[:, 0], -1).argmax()) for each in (place, 1 - place))
+            ends = sorted(
+                int(np.where(each < _NEAR_END, self.last[:, 0], -1).argmax()) for each in (place, 1 - place)
+            )
         return Pair((self.names[ends[0]],), (self.names[ends[1]],))
 
     @cached_property

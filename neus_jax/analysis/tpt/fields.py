@@ -50,7 +50,7 @@ class GridSums:
 
     def _add_current(self, paths: Paths, cell: np.ndarray) -> None:
         lag = self._options.lag_frames(self._info.frame_time)
-        if self._options.current == "increments":
+        if self._options.current == "increments" and paths.ends is not None:
             frame = np.flatnonzero(cell != OFF_GRID)
             moved = paths.increments(lag, frame)[:, self._columns]
             self._moved.add(paths.table, Entries(paths.path[frame], (paths.direction, cell[frame]), moved))

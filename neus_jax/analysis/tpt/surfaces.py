@@ -71,16 +71,19 @@ class SurfaceSums:
 
     def add_paths(self, paths: Paths) -> None:
         """Add the increments of whole paths, and their steps if no block holds those."""
-        if self._only_paths or paths.ends is None:
-            self._add_steps(paths)
+        if paths.ends is None:  # a bridge is far longer than the slab is thick, so it has no increments
+            self._add_steps(paths, (_CLOSED, _TRACEBACK, _INCREMENTS))
+            return
+        if self._only_paths:
+            self._add_steps(paths, (_CLOSED, _TRACEBACK))
         self._add_increments(paths)
 
-    def _add_steps(self, paths: Paths) -> None:
+    def _add_steps(self, paths: Paths, methods: tuple[int, ...]) -> None:
         entries, step = [], np.delete(np.arange(len(paths.cvs)), paths.last)
         for index, surface in enumerate(self._surfaces):
             net = net_crossings(surface, self._axes, paths.cvs[step], paths.cvs[step + 1])
             path, net = paths.path[step[net != 0]], net[net != 0]
-            entries += [Entries(path, (index, each, paths.direction), net) for each in (_CLOSED, _TRACEBACK)]
+            entries += [Entries(path, (index, each, paths.direction), net) for each in methods]
         self._sums.add(paths.table, *entries)
 
     def _add_increments(self, paths: Paths) -> None:
