@@ -9,7 +9,7 @@ from neus_jax.analysis.network.model import largest_class
 from neus_jax.analysis.results import Results, write_arrays
 
 MATRIX_FILE = "rate-matrix.npz"
-_LAG = 0.1
+_LAG = 0.01
 """The transition matrix is taken over this share of the shortest lifetime."""
 
 
