@@ -37,8 +37,8 @@ def network_figure(
     shown = (shown | shown.T) & (rates > 0)
 
     positions = {name: typical[name][1] for name in names if name in typical} if molecule else {}
-    size = 1.0 if positions else 0.48  # a state's radius, in inches
-    ring = (size + 0.75) / np.sin(np.pi / len(names))
+    size = 1.0 if positions else 0.55  # a state's radius, in inches
+    ring = max((size + 0.75) / np.sin(np.pi / len(names)), 2.4)
     half = ring + size + (0.6 if positions else 0.15)
     shrink = min(_WIDEST / (2 * half), 1)
     places = ring * _ring(1.0 * shown + shown.T, names.index(results.between.a[0]))
@@ -108,7 +108,7 @@ def _links(
             FancyArrowPatch(*ends, arrowstyle="-|>", mutation_scale=12, linewidth=width, color=color)
         )
         if len(logs) <= _MOST_LABELS:
-            at, angle = start + 0.42 * along + 1.3 * side, (np.degrees(np.angle(along)) + 90) % 180 - 90
+            at, angle = start + 0.46 * along + 1.6 * side, (np.degrees(np.angle(along)) + 90) % 180 - 90
             style: dict[str, Any] = {
                 "ha": "center",
                 "va": "center",
@@ -116,7 +116,7 @@ def _links(
                 "rotation_mode": "anchor",
                 "bbox": _BOX,
             }
-            panel.annotate(f"{rates[i, j]:.1e}".replace("e-0", "e-"), (at.real, at.imag), fontsize=8, **style)
+            panel.annotate(f"{rates[i, j]:.1e}".replace("e-0", "e-"), (at.real, at.imag), fontsize=9, **style)
 
 
 def _state(

@@ -28,7 +28,7 @@ def assert_exact(found, exact, least):
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    config = LATTICE.config() | {"stop": {"steps": 1.5e6}, "analysis": {"between": SETS}}
+    config = LATTICE.config() | {"stop": {"steps": 2.5e6}, "analysis": {"between": SETS}}
     neus.run(config, folder := tmp_path_factory.mktemp("lattice"), analyze=False)
     return folder
 
