@@ -21,6 +21,7 @@ def parser_of(description: str | None, studies: Any) -> argparse.ArgumentParser:
     parser.add_argument("study", choices=studies)
     parser.add_argument("out", type=Path)
     parser.add_argument("--seeds", type=int)
+    parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--set", action="append", default=[], help="KEY=VALUE, with the value in TOML")
     return parser
 
@@ -34,7 +35,7 @@ def seeded_runs(
 ) -> list[neus.Results]:
     runs, settings = [], (each.split("=", 1) for each in args.set)
     overrides = overrides | {key: tomllib.loads(f"value = {value}")["value"] for key, value in settings}
-    for seed in range(1, (args.seeds or seeds) + 1):
+    for seed in range(args.first_seed, args.first_seed + (args.seeds or seeds)):
         own = overrides | of_seed(seed) | {"seed": seed}
         runs.append(run := neus.run(config, args.out / f"seed-{seed}", overrides=own, report=False))
         print(

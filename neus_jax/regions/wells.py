@@ -26,11 +26,15 @@ class Well(NamedTuple):
 
 
 def find_wells(
-    axis: Axis, edges: np.ndarray, free_energy: np.ndarray, least_barrier: float, highest: float = np.inf
+    axis: Axis,
+    edges: np.ndarray,
+    free_energy: np.ndarray,
+    least_barrier: np.ndarray | float,
+    highest: float = np.inf,
 ) -> list[Well]:
     """The wells, in ascending order, of a profile on even cells. It is infinite in cells that were never reached.
 
-    A well counts if it has the `least_barrier`, and lies no more than `highest` above the deepest.
+    A well counts if it has the `least_barrier`, which may differ by cell, and lies at most `highest` above the deepest.
     """
     from scipy.signal import find_peaks  # slow to import
 
@@ -40,9 +44,10 @@ def find_wells(
     shift = int(np.argmax(free_energy)) if axis.period else 0
     heights = np.roll(np.where(reached, free_energy, ceiling), -shift) - free_energy[reached].min()
     places = edges[0] + (shift + np.arange(len(heights)) + 0.5) * (width := edges[1] - edges[0])
-    fenced = np.pad(heights, 1, constant_values=heights.max() + least_barrier)
+    least = np.pad(np.roll(np.broadcast_to(least_barrier, len(heights)), -shift), 1)
+    fenced = np.pad(heights, 1, constant_values=heights.max() + least.max())
     fenced += 1e-9 * np.arange(len(fenced))  # of two equal minima, one must be the deeper
-    peaks, found = find_peaks(-fenced, height=-highest, prominence=least_barrier * (1 - 1e-6))
+    peaks, found = find_peaks(-fenced, height=-highest, prominence=least * (1 - 1e-6))
     bottoms = peaks - 1
     tops = [
         low + int(np.median(np.flatnonzero(heights[low:high] == heights[low:high].max())))

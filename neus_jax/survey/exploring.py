@@ -17,9 +17,10 @@ from neus_jax.numerics.batches import joined, select
 from neus_jax.numerics.draws import systematic
 from neus_jax.regions.grid import Grid, displacements
 from neus_jax.regions.mesh import Mesh, Meshes
-from neus_jax.sampling.equilibrium.bias import SEARCH_DEPTH, SLOW_BARRIER, Bias
+from neus_jax.sampling.equilibrium.bias import SEARCH_DEPTH, Bias
 from neus_jax.sampling.equilibrium.facts import CELLS, iteration_frames
 from neus_jax.sampling.streams import Stream, device_key, host_generator
+from neus_jax.survey.hidden import least_barriers
 
 WALKERS = 64
 _GAIN, _FILLING, _MEASURING, _MOST_FILLING = 1.5, 28, 16, 120
@@ -43,8 +44,8 @@ class Sample(NamedTuple):
 class Explored(NamedTuple):
     profiles: list[np.ndarray]
     """The free energy in kT on each of the scout's meshes, which is infinite where no walker went."""
-    least_barrier: float
-    """The barrier from which on a well of these profiles counts."""
+    least_barriers: list[np.ndarray]
+    """On the same cells: the barrier from which on a well with its bottom there counts."""
     sample: Sample
 
 
@@ -135,7 +136,7 @@ def pushed(scout: Scout) -> Explored:
     stride = (
         1 + (_FILLING + _MEASURING) * WALKERS * scout.frames * scout.problem.starts[0].nbytes // _KEPT_BYTES
     )
-    samples, tables, histograms = [], list[np.ndarray](), []
+    samples, tables, histograms, paths = [], list[np.ndarray](), [], []
     for iteration in range(_MOST_FILLING + _MEASURING):
         walkers, done = scout.run(walkers, activity, bias.table)
         values = done.cvs[:, columns]
@@ -143,6 +144,7 @@ def pushed(scout: Scout) -> Explored:
         is_filled = filled >= _FILLING or iteration >= _MOST_FILLING
         if is_filled:
             tables.append(bias.table)
+            paths.append(values.reshape(WALKERS, scout.frames, -1))
             histograms.append(bias.visits.copy())
         if filled >= _FILLING / 2 or is_filled:
             rows = slice(iteration % stride, None, stride)
@@ -158,7 +160,11 @@ def pushed(scout: Scout) -> Explored:
         _unbiased(mesh, [each[part] for each in tables], np.array(histograms)[:, part])
         for mesh, part, _ in scout.meshes
     ]
-    return Explored(profiles, SLOW_BARRIER, joined(samples))
+    walks, steps = (
+        np.concatenate(paths, axis=1).T,
+        _MEASURING * scout.frames * scout.problem.dynamics.steps_per_frame,
+    )
+    return Explored(profiles, least_barriers(scout.meshes.terms, profiles, walks, steps), joined(samples))
 
 
 def _unbiased(mesh: Mesh, tables: list[np.ndarray], histograms: np.ndarray) -> np.ndarray:
@@ -214,4 +220,4 @@ def split(scout: Scout) -> Explored:
         )
         for mesh, part, _ in meshes
     ]
-    return Explored(profiles, _SPLIT_BARRIER, joined(samples))
+    return Explored(profiles, [np.full(len(each), _SPLIT_BARRIER) for each in profiles], joined(samples))

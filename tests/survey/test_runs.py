@@ -3,11 +3,13 @@
 import json
 import tomllib
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import neus_jax as neus
+from oracles.stepped import Model, solve
 from tests import peroxide
 from tests.runs import log_bytes
 
@@ -42,8 +44,6 @@ def cube(tmp_path_factory):
 
 
 def test_the_states_of_a_cube_are_found_with_their_exact_populations_and_rates(cube):
-    from oracles.stepped import Model, solve
-
     edges = {"a": {"range": {"x": [-np.inf, -0.8]}}, "b": {"range": {"x": [0.8, np.inf]}}}
     exact = [
         solve(
@@ -57,7 +57,7 @@ def test_the_states_of_a_cube_are_found_with_their_exact_populations_and_rates(c
         for tilt in (0.5, 1, 1.5)
     ]
     results = cube[2]
-    corners = {name: tuple(state["center"][cv] > 0 for cv in "xyz") for name, state in results.states.items()}
+    corners = {name: tuple(state.center[cv] > 0 for cv in "xyz") for name, state in results.states.items()}
     assert (
         len(set(corners.values())) == 8
         and results.info.stratified == ("x", "y", "z")
@@ -68,7 +68,7 @@ def test_the_states_of_a_cube_are_found_with_their_exact_populations_and_rates(c
             1 - each["p_last_a"] if high else each["p_last_a"]
             for each, high in zip(exact, corner, strict=True)
         ]
-        assert near(results.states[name]["population"], np.prod(shares))
+        assert near(results.states[name].population, np.prod(shares))
         for other in corners:
             if np.count_nonzero(differs := np.not_equal(corner, corners[other])) == 1:
                 axis = differs.argmax()
@@ -123,8 +123,6 @@ def side_channel(**changes):
 
 
 def test_a_driven_system_is_surveyed_by_splitting_and_keeps_its_default_grid(tmp_path):
-    import jax
-
     force = lambda position: -jax.grad(side_channel()["system"]["energy"])(position)  # noqa: E731
     results = neus.run(side_channel(system={"force": force}), tmp_path, report=False)
     wells = json.loads((tmp_path / "survey.json").read_text())["slow"]["y"]

@@ -72,7 +72,7 @@ class _Findings:
         self._tell(f"{sentence}.")
 
     def read(self, scout: Scout, explored: Explored) -> None:
-        self._wells = _wells_of(scout, explored, explored.least_barrier)
+        self._wells = _wells_of(scout, explored)
         landscape = Landscape(scout, explored, {name: each for name, each in self._wells.items() if each[1:]})
         if self._swaps and landscape.wells:
             own = set(self._full.strata.names)
@@ -215,9 +215,10 @@ class _Findings:
         return own + new
 
 
-def _wells_of(scout: Scout, explored: Explored, least_barrier: float) -> dict[str, list[Well]]:
-    profiles = zip(scout.meshes.ranges.items(), explored.profiles, strict=True)
+def _wells_of(scout: Scout, explored: Explored, enough: float = np.inf) -> dict[str, list[Well]]:
+    """The wells of each CV. Any well counts whose barrier is `enough`."""
+    profiles = zip(scout.meshes.ranges.items(), explored.profiles, explored.least_barriers, strict=True)
     return {
-        axis.name: find_wells(axis, edges, free, least_barrier, _HIGHEST_WELL)
-        for (axis, edges), free in profiles
+        axis.name: find_wells(axis, edges, profile, np.minimum(least, enough), _HIGHEST_WELL)
+        for (axis, edges), profile, least in profiles
     }
