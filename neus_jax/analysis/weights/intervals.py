@@ -5,11 +5,20 @@ from scipy.special import stdtrit
 
 from neus_jax.analysis.results import Estimate
 from neus_jax.sampling.stopping import Precision
+from neus_jax.storage.info import RunInfo
 
 _WARNING_CONFIDENCE = 0.995
 _TOO_SHORT = "the run has too few iterations to compare its parts"
 _ONE_PART = "the estimate depends wholly on one part of the run"
 _MAX_LOG_WIDTH = 7.0
+_LEAST_STRETCH, _MOST_STRETCH = 1.15, 2.0
+"""The upper half of a long-tailed interval is longer than the lower by the first factor plus the lower's own length,
+up to the second factor."""
+
+
+def is_long_tailed(info: RunInfo) -> bool:
+    """Whether the analysis allows for rare heavy arrivals. Runs that began before format 4 keep their old results."""
+    return info.ensemble.carried and info.format >= 4
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
@@ -63,15 +72,22 @@ def linear_estimate(values: np.ndarray, no_interval: str | None = None) -> Estim
     return Estimate(value, reason=reason) if reason else Estimate(value, value - width, value + width)
 
 
-def positive_estimate(values: np.ndarray, no_interval: str | None = None) -> Estimate:
-    """With an interval that is symmetric on a logarithmic scale."""
+def positive_estimate(
+    values: np.ndarray, no_interval: str | None = None, *, long_tailed: bool = False
+) -> Estimate:
+    """With an interval that is symmetric on a logarithmic scale, unless the estimate is a `long_tailed` sum.
+
+    A run that lacks the rare large terms of such a sum is too low, and has too small an error as well. So the interval
+    reaches further up than down, and the more so the noisier the run.
+    """
     value, width = float(values[0]), half_width(logarithm(values))
     if not np.isfinite(value):
         return Estimate(reason=no_interval or "the run has no data for it")
     reason = no_interval or _why_unbounded(values, width) or (_ONE_PART if width > _MAX_LOG_WIDTH else None)
     if reason:
         return Estimate(value, reason=reason)
-    return Estimate(value, value * float(np.exp(-width)), value * float(np.exp(width)))
+    stretch = min(_LEAST_STRETCH + width, _MOST_STRETCH) if long_tailed else 1
+    return Estimate(value, value * float(np.exp(-width)), value * float(np.exp(stretch * width)))
 
 
 def share_estimate(part: np.ndarray, rest: np.ndarray, no_interval: str | None = None) -> Estimate:

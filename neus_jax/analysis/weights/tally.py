@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from neus_jax.analysis.frames import Frames, by_direction, stream
 from neus_jax.analysis.weights.cells import Cells, cells_of
+from neus_jax.analysis.weights.intervals import is_long_tailed
 from neus_jax.errors import InputError
 from neus_jax.numerics.chains import Transitions
 from neus_jax.regions.axis import IN_A
@@ -19,6 +20,10 @@ WEIGHT, FRAMES, LAST = range(3)
 frames with each last basin, in row `LAST` plus its label; and, in the final rows, crossings between each two basins."""
 MIN_REPLICAS, MAX_REPLICA_GROUPS = 4, 12
 _EPOCHS_IN_BURN_IN, _EPOCHS_AFTER = 16, 32
+_FIRST_SHARE, _LATE_PARTS = 0.01, 5
+"""A basin counts as left once this share of a whole run's usual crossing weight has left it."""
+SETTLING = 3
+"""The weights and the guide have settled after this many times the iterations that it took to leave every basin."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +70,12 @@ class Tally:
     crossings: np.ndarray
     """[tiles, basins, basins]: the number of crossings from each basin to each, without weights."""
     frames: np.ndarray
-    connected: int = 0
-    """The iteration by which carried weight had left every basin, or 0."""
+    departures: tuple[int, ...] = ()
+    """For each basin, the iteration by which carried weight had left it for another, or 0."""
+
+    @property
+    def connected(self) -> int:
+        return _connection(self.departures)
 
     @property
     def iterations(self) -> int:
@@ -90,26 +99,37 @@ def burn_in_iterations(info: RunInfo, iterations: int, burn_in: float | None, co
     """
     if burn_in is not None:
         return int(burn_in * iterations if burn_in < 1 else burn_in)
+    if is_long_tailed(info):
+        return min(max(iterations // 8, SETTLING * connected), iterations // 2)
     if info.ensemble.carried:
         return min(max(iterations // 5, 2 * connected), iterations // 2)
     return iterations // 3 if info.ensemble.per_stratum else 0
 
 
-def _connection(log: SegmentLog) -> int:
-    """The first iteration by which carried weight has left every basin for another, or 0.
+def _connection(departures: tuple[int, ...]) -> int:
+    """The iteration by which carried weight had left all basins that it ever left, or 0 if those are fewer than two."""
+    return max(departures) if np.count_nonzero(departures) > 1 else 0
 
-    Each process's replicas learn their own guide, so this waits for the slowest of them.
+
+def _departures(log: SegmentLog) -> tuple[int, ...]:
+    """Each process's replicas learn their own guide, so a departure waits for the slowest of them.
+
+    The first walkers to cross are often far too light to matter, so it also waits for a share of the later weight.
     """
-    first, basins = dict[int, int](), log.info.basin_count
-    for block in log.blocks() if log.info.ensemble.carried else ():
+    if not log.info.ensemble.carried:
+        return ()
+    left = np.zeros((log.info.parts, log.info.basin_count, log.iterations))
+    for block in log.blocks():
         segments = block.segments
         crossed = segments[segments["last_basin"] - IN_A != segments["destination"] // log.info.strata]
-        owner = np.searchsorted(log.first_replicas, crossed["replica"], "right")
-        origins, rows = np.unique(basins * owner + crossed["last_basin"], return_index=True)
-        first = dict(zip(origins.tolist(), crossed["iteration"][rows].tolist(), strict=True)) | first
-        if len(first) == basins * log.info.parts:
-            return max(first.values())
-    return log.iterations if len(first) >= basins else 0
+        owner = np.searchsorted(log.first_replicas, crossed["replica"], "right") - 1
+        np.add.at(left, (owner, crossed["last_basin"] - IN_A, crossed["iteration"]), crossed["weight"])
+    # The median of a few parts of the later half is not swayed by one heavy arrival.
+    parts = np.array_split(left[..., log.iterations // 2 :], _LATE_PARTS, axis=-1)
+    usual = 2 * _LATE_PARTS * np.median([part.sum(axis=-1, keepdims=True) for part in parts], axis=0)
+    is_left = left.cumsum(axis=-1) > is_long_tailed(log.info) * _FIRST_SHARE * usual
+    waits = np.maximum((~is_left).sum(axis=-1).max(axis=0), 1)
+    return tuple((waits * left.any(axis=(0, 2))).tolist())
 
 
 def require_segments(log: SegmentLog, burn_in: int = 0) -> None:
@@ -124,8 +144,8 @@ def require_segments(log: SegmentLog, burn_in: int = 0) -> None:
 
 def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
     require_segments(log)
-    connected = _connection(log)
-    first = burn_in_iterations(log.info, log.iterations, burn_in, connected)
+    departures = _departures(log)
+    first = burn_in_iterations(log.info, log.iterations, burn_in, _connection(departures))
     require_segments(log, first)
     tiles, cells = _cut(log, first), cells_of(log, first)
     rows, size, basins = len(tiles.epoch), cells.size, log.info.basin_count
@@ -148,7 +168,9 @@ def tally_log(log: SegmentLog, burn_in: float | None = None) -> Tally:
     by_tile = np.ascontiguousarray(sums.reshape(-1, rows, size).swapaxes(0, 1))
     pairs, columns = np.unique(transitions.indices, return_inverse=True)
     moves = csr_array((transitions.data, columns, transitions.indptr), shape=(rows, len(pairs)))
-    return Tally(log.info, cells, tiles, first, initial, pairs, moves, by_tile, crossings, lengths, connected)
+    return Tally(
+        log.info, cells, tiles, first, initial, pairs, moves, by_tile, crossings, lengths, departures
+    )
 
 
 def _cut(log: SegmentLog, burn_in: int) -> Tiles:

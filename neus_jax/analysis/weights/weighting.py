@@ -10,7 +10,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from neus_jax.analysis.frames import by_direction
-from neus_jax.analysis.weights.tally import FRAMES, LAST, WEIGHT, Tally, tally_log
+from neus_jax.analysis.weights.intervals import is_long_tailed
+from neus_jax.analysis.weights.tally import FRAMES, LAST, SETTLING, WEIGHT, Tally, tally_log
 from neus_jax.numerics.chains import Transitions, stationary
 from neus_jax.regions.axis import IN_A, OUTSIDE
 from neus_jax.sampling.paper.facts import RECENT_ITERATIONS
@@ -20,6 +21,8 @@ from neus_jax.storage.log import SegmentLog
 ITERATION_GROUPS, MIN_GROUPS = 8, 4
 MIN_GROUP_ITERATIONS = 3 * RECENT_ITERATIONS
 """Shorter groups draw from each other's flux-list entries so much that they look too alike."""
+MIN_CARRIED_ITERATIONS = 6
+"""The same limit for walkers that carry their weights, and have no flux lists."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,15 @@ class Weighting:
         """`Σ w × duration` for each replicate, with the time that has met no basin."""
         return 1 + self.frames_last.any(axis=0) * self.totals[LAST + OUTSIDE] * self.info.frame_time
 
+    def unsettled(self, sides: np.ndarray) -> int:
+        """The iteration by which weight had left both `sides`, [2, basins], if that is too late to trust; else 0."""
+        if not is_long_tailed(self.info):
+            return 0
+        departures, tiles = np.array(self.tally.departures), self.tally.tiles
+        stop = tiles.edges[tiles.epoch[self.chosen[0]].max(initial=0) + 1]
+        left = max(min(filter(None, departures[side]), default=0) for side in sides)
+        return int(left) if SETTLING * left > stop else 0
+
     def of(self, segments: np.ndarray) -> np.ndarray:
         used = self.chosen[0, self.tally.tiles.of(segments)]
         return used * self.scale[0, self.tally.cells.of(segments)] * segments["weight"]
@@ -129,7 +141,8 @@ def _groups(tally: Tally, used: np.ndarray) -> np.ndarray:
     epochs = max(int(used.sum()), 1)
     groups = ITERATION_GROUPS
     if tally.info.ensemble.solved:
-        groups = min(groups, max(np.diff(tally.tiles.edges)[used].sum() // MIN_GROUP_ITERATIONS, MIN_GROUPS))
+        least = MIN_CARRIED_ITERATIONS if is_long_tailed(tally.info) else MIN_GROUP_ITERATIONS
+        groups = min(groups, max(np.diff(tally.tiles.edges)[used].sum() // least, MIN_GROUPS))
     return np.where(used, (np.cumsum(used) - 1) * min(groups, epochs) // epochs, -1)
 
 

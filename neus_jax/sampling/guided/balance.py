@@ -50,7 +50,7 @@ def balancing_factors(
 
 
 def _is_rising(basins: int, moves: np.ndarray) -> bool:
-    """Whether the rate out of some basin is still growing fast, as it is while walkers first heat up at low friction."""
+    """Whether the rate out of some basin still grows fast, as it does while walkers first heat up at low friction."""
     group = moves["before"] + basins * (np.arange(len(moves)) >= len(moves) // 2)
     amounts = moves["before"] != moves["after"], moves["length"]
     left, time = (np.bincount(group, moves["weight"] * each, 2 * basins).reshape(2, -1) for each in amounts)
