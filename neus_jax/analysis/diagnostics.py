@@ -15,8 +15,8 @@ from neus_jax.analysis.network.estimates import isolated_states
 from neus_jax.analysis.network.pair import Pair
 from neus_jax.analysis.results import DIRECTIONS
 from neus_jax.analysis.weights.intervals import logarithm, noise, ratio, standard_error
-from neus_jax.analysis.weights.rates import MIN_CROSSINGS, Rates
-from neus_jax.analysis.weights.tally import FRAMES, LAST, WEIGHT, Tally
+from neus_jax.analysis.weights.rates import MIN_CROSSINGS, UNSETTLED, Rates
+from neus_jax.analysis.weights.tally import FRAMES, LAST, SETTLING, WEIGHT, Tally
 from neus_jax.analysis.weights.weighting import Weighting, weigh_window
 from neus_jax.numerics.chains import Transitions
 from neus_jax.regions.axis import IN_A, OUTSIDE
@@ -81,6 +81,13 @@ def sampling_findings(rates: Rates) -> Iterator[Finding]:
         )
     if connected:
         yield from _drift(rates, directions)
+    if connected and (left := weighting.unsettled(rates.network.sides)):
+        warning = (
+            f"The weights have not settled: much weight began to cross both ways only in iteration {left} of "
+            f"{weighting.tally.iterations}, and the rates may still be rising. {run_longer(info)}, to at least "
+            f"{2 * SETTLING * left} iterations."
+        )
+        yield Finding(warning, UNSETTLED)
     if info.ensemble.per_stratum:
         yield from map(Finding, _coarse_strata(weighting, rates.pair))
     else:

@@ -1,6 +1,7 @@
 """The estimates of a network, with their intervals: states, rates, routes and relaxation times."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from neus_jax.analysis.network.model import Network
 from neus_jax.analysis.network.routes import main_routes
 from neus_jax.analysis.results import DIRECTIONS, Estimate, Route, State
 from neus_jax.analysis.weights.intervals import (
+    is_long_tailed,
     linear_estimate,
     logarithm,
     positive_estimate,
@@ -49,8 +51,9 @@ def network_estimates(
         if network.rates[i, j, 0] > 0:
             unknown = support.why_unweighed[i] or support.why_unweighed[j]
             reason = unknown or support.why_no_interval(_only(count, i, j))
-            rate = positive_estimate(network.rates[i, j], reason)
-            flux = positive_estimate(ratio(network.flux[i, j], total), reason or support.why_unsettled[i])
+            estimate = partial(positive_estimate, long_tailed=is_long_tailed(info))
+            rate = estimate(network.rates[i, j], reason)
+            flux = estimate(ratio(network.flux[i, j], total), reason or support.why_unsettled[i])
             flux = Estimate(reason=unknown) if unknown else flux
         rates[names[i]][names[j]], fluxes[names[i]][names[j]] = rate, flux
     places = [dict(zip((axis.name for axis in info.axes), each.tolist(), strict=True)) for each in centers]

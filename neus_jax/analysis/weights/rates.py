@@ -14,7 +14,13 @@ from neus_jax.analysis.network.estimates import Support
 from neus_jax.analysis.network.model import ONLY_LEAK, Network, effective_count, largest_class
 from neus_jax.analysis.network.pair import Pair, state_names
 from neus_jax.analysis.results import DIRECTIONS, Estimate, Prefix, by_way
-from neus_jax.analysis.weights.intervals import positive_estimate, precision_of, ratio, share_estimate
+from neus_jax.analysis.weights.intervals import (
+    is_long_tailed,
+    positive_estimate,
+    precision_of,
+    ratio,
+    share_estimate,
+)
 from neus_jax.analysis.weights.tally import Tally, burn_in_iterations
 from neus_jax.analysis.weights.weighting import Weighting, weigh, weigh_window
 from neus_jax.sampling.stopping import Precision
@@ -22,6 +28,7 @@ from neus_jax.storage.log import SegmentLog
 
 MIN_CROSSINGS, MIN_ANCESTORS = 10, 5
 RECYCLED = "a recycled run holds only paths from A to B"
+UNSETTLED = "the weights have had too little time to settle"
 _SETTLED = 0.95
 """Populations get intervals if the states that well-sampled legs connect hold this share of the time."""
 _FEW_STRATA, _MANY_STRATA = 64, 300
@@ -78,9 +85,10 @@ class Rates:
 
     def why_no_interval(self, direction: int) -> str | None:
         """Why estimates for a direction get no interval."""
-        return (
-            self.not_connected if np.isnan(self.fluxes[direction, 0]) else _too_few(self.crossings[direction])
-        )
+        if np.isnan(self.fluxes[direction, 0]):
+            return self.not_connected
+        late = UNSETTLED if self.weighting.unsettled(self.network.sides) else None
+        return _too_few(self.crossings[direction]) or late
 
     def estimates(self) -> dict[str, Any]:
         """`flux_ab`, `flux_ba`, `rate_ab`, `rate_ba` and `p_last_a`."""
@@ -90,7 +98,11 @@ class Rates:
             reason = missing or self.why_no_interval(direction)
             for kind, values in (("flux", flux[direction]), ("rate", rates[direction])):
                 known = not missing and values[0] > 0
-                estimate = positive_estimate(values, reason) if known else Estimate(reason=reason)
+                estimate = (
+                    positive_estimate(values, reason, long_tailed=is_long_tailed(self.info))
+                    if known
+                    else Estimate(reason=reason)
+                )
                 estimates[f"{kind}_{name}"] = estimate
         reason = self.why_missing(1) or self.why_missing(0)
         if reason or np.isnan(flux[0, 0]):
