@@ -42,6 +42,19 @@ def test_the_jackknife_of_a_mean_is_students_interval(seed, groups, unit):
     assert (found.low / unit, found.high / unit) == pytest.approx(tuple(expected))
 
 
+@pytest.mark.parametrize("spread", [0.5, 1.0])
+def test_a_long_tailed_interval_holds_the_mean_of_lognormal_groups_where_a_symmetric_one_falls_short(spread):
+    samples = np.random.default_rng(0).lognormal(-(spread**2) / 2, spread, (1000, 8))
+
+    def too_low_and_high(**options):
+        found = [positive_estimate(means_without_each(each), **options) for each in samples]
+        return np.mean([(each.high < 1, each.low > 1) for each in found], axis=0)
+
+    stretched, symmetric = too_low_and_high(long_tailed=True), too_low_and_high()
+    assert stretched.sum() < 0.05 + 2 * np.sqrt(0.05 * 0.95 / len(samples))
+    assert stretched[0] < 0.6 * symmetric[0] and stretched[1] == symmetric[1]
+
+
 def test_intervals_respect_the_range_of_their_quantity():
     values = means_without_each(np.array([0.001, 0.002, 0.001, 5.0, 0.5, 0.001]))
     assert linear_estimate(values).low < 0 < positive_estimate(values).low
@@ -130,9 +143,12 @@ def test_frames_of_unknown_last_basin_count_toward_neither(tmp_path):
     assert results.fields["x",]["q_backward"].tolist() == [1, 1, 0]
 
 
-@pytest.mark.parametrize(("connected", "first"), [(0, 200), (60, 200), (150, 300), (400, 500)])
-def test_a_guided_burn_in_waits_for_the_basins_to_connect(connected, first):
-    info = RunInfo((), (), 1.0, 1, "reduced", 1, weights="guided")
+@pytest.mark.parametrize(
+    ("version", "connected", "first"),
+    [(3, 0, 200), (3, 60, 200), (3, 150, 300), (3, 400, 500), (4, 30, 125), (4, 60, 180), (4, 200, 500)],
+)
+def test_a_guided_burn_in_waits_for_the_basins_to_connect(version, connected, first):
+    info = RunInfo((), (), 1.0, 1, "reduced", 1, weights="guided", format=version)
     assert burn_in_iterations(info, 1000, None, connected) == first
     assert burn_in_iterations(info, 1000, 0.1, connected) == 100
 

@@ -1,11 +1,13 @@
 """Guided runs against exact and independent values. Each check also bounds the error that it allows for."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import neus_jax as neus
 from neus_jax.analysis.weights.rates import rate_estimates
-from neus_jax.analysis.weights.weighting import weigh
+from neus_jax.analysis.weights.weighting import weigh, weigh_window
 from neus_jax.storage.log import SegmentLog
 from oracles.gauntlet import SETTINGS
 from oracles.lattice import Lattice
@@ -27,7 +29,7 @@ def sampled(config, folder, stop, **sampling):
 
 
 def agrees(estimate, exact, *, within):
-    half_width = np.log(estimate.high / estimate.low) / 2
+    half_width = np.log(estimate.value / estimate.low)
     assert half_width < within
     return abs(np.log(estimate.value / exact)) < WIDEN * half_width
 
@@ -73,12 +75,25 @@ def test_fields_of_the_driven_lattice(request, results, name):
     assert deviation < 3 * error
 
 
-def test_the_connection_is_the_first_iteration_by_which_weight_has_crossed_both_ways(closed, folder):
+def test_the_connection_waits_for_weight_to_cross_both_ways_and_a_run_that_ends_soon_after_has_no_interval(
+    closed, folder
+):
     log = SegmentLog(folder)
     segments, frames, *_ = log.read(0, log.iterations)
     last, reached = segments["last_basin"], frames["label"][np.cumsum(segments["length"]) - 1]
-    firsts = [segments["iteration"][(last == origin) & (reached == 3 - origin)][0] for origin in (1, 2)]
-    assert weigh(log).tally.connected == max(firsts) > 0
+    crossings = [segments[(last == origin) & (reached == 3 - origin)] for origin in (1, 2)]
+    for left, crossed in zip(weigh(log).tally.departures, crossings, strict=True):
+        before, by = (
+            crossed["weight"][crossed["iteration"] < n].sum() / crossed["weight"].sum()
+            for n in (left, left + 1)
+        )
+        assert before < 0.02 and by > 0.005
+    tally = weigh(log).tally
+    for stop in tally.tiles.edges[tally.tiles.edges > 1.5 * tally.connected][::4]:
+        window = weigh_window(tally, tally.tiles.edges[1], stop, jackknife=False)
+        assert window.unsettled(np.eye(2, dtype=bool)) == tally.connected * (stop < 3 * tally.connected)
+    log.info = replace(log.info, format=3)
+    assert weigh(log).tally.connected == max(each["iteration"][0] for each in crossings) > 0
 
 
 def test_replicas_of_few_walkers_stop_at_a_relative_error(tmp_path):
@@ -109,7 +124,7 @@ def test_a_third_of_the_dipeptide_example_finds_the_reference_rates(tmp_path):
 def test_at_low_friction_the_guide_follows_the_energy(tmp_path):
     """A guide on the position alone gives intervals that span a factor of several here."""
     setting = SETTINGS["low-friction"]
-    rates, exact = sampled(setting.config("guided", 1), tmp_path, {"steps": 4e6}), solve(setting)
+    rates, exact = sampled(setting.config("guided", 1), tmp_path, {"steps": 6e6}), solve(setting)
     for name in RATES:
         assert agrees(rates[name], exact[name], within=0.5), name
 
