@@ -265,18 +265,21 @@ class _Writer:
 
     def _estimates(self) -> Iterator[str]:
         results, info = self.results, self.info
-        if len(results.states) > 2:
+        if info.basin_count > 2:
             yield (
-                f"Direct rates between the {len(results.states)} states were computed as the flux from one into the "
+                f"Direct rates between the {info.basin_count} states were computed as the flux from one into the "
                 "next divided by the share of time for which the first was the last one visited, which was also taken "
                 "as its population. They define a Markov model on the states, which gave the relaxation times, and the "
                 f"committors, flux and routes between {results.between.both}."
             )
+        between, times = (
+            (f" between {results.between.both}", "passage times")
+            if info.basin_count > 2
+            else ("", "lifetimes")
+        )
         yield (
-            f"Rate constants{f' between {results.between.both}' * (len(results.states) > 2)} were computed by "
-            "transition path theory [@tpt], as the reactive flux divided by the share of time for which the initial "
-            f"state was the last one visited; {'passage times' if len(results.states) > 2 else 'lifetimes'} are their "
-            "inverses."
+            f"Rate constants{between} were computed by transition path theory [@tpt], as the reactive flux divided by "
+            f"the share of time for which the initial state was the last one visited; {times} are their inverses."
         )
         if info.reversible and results.p_last_a.value is not None:
             eyring = ", and Eyring barriers from the rate constants with a transmission coefficient of 1"
