@@ -38,7 +38,9 @@ def with_binding(
     if (space := results.options.unbound) is None:
         return results
     unbound = (list(results.states)[space.basin],)
-    if set(results.between) != {unbound, (results.options.binding,)}:
+    if unbound not in results.between or (
+        results.options.binding and (results.options.binding,) not in results.between
+    ):
         note = f"There are no binding constants, since those are between {results.options.binding} and {unbound[0]}."
         return replace(results, notes=(*results.notes, note))
     free = results.between.index(unbound)

@@ -9,6 +9,7 @@ import pytest
 from scipy.integrate import quad
 
 import neus_jax as neus
+from neus_jax.analysis.network.pair import Pair
 from neus_jax.analysis.options import AnalysisOptions, Unbound
 from neus_jax.analysis.pipeline import analyze_log
 from neus_jax.config.builders.binding import unbound_space
@@ -63,6 +64,8 @@ def test_the_equilibrium_method_measures_the_share_of_the_time_in_the_unbound_ba
     options = AnalysisOptions(paths=0, unbound=Unbound(1, "x", 1, (free - far, far), True))
     K_d = analyze_log(SegmentLog(tmp_path), options).binding["K_d"]
     assert abs(np.log(K_d.value * 0.602214 * exact.estimates["p_last_a"])) < np.log(K_d.high / K_d.low) < 0.8
+    turned = analyze_log(SegmentLog(tmp_path), replace(options, between=Pair(("B",), ("A",))))
+    assert turned.binding["K_d"].value == pytest.approx(K_d.value)
 
 
 def test_the_volume_counts_the_soft_wall_and_the_attraction_of_the_ions():

@@ -5,11 +5,18 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, PlainValidator, TypeAdapter, ValidationInfo, field_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+    field_validator,
+)
 
 from neus_jax.analysis.network.pair import Pair, state_names
 from neus_jax.analysis.options import AnalysisOptions, Surface
-from neus_jax.config.document import lookup, read_document, with_overrides
+from neus_jax.config.document import fold, lookup, read_document, with_overrides
 from neus_jax.config.schema import values as v
 from neus_jax.config.schema.table import Table, parse
 from neus_jax.errors import InputError
@@ -21,6 +28,11 @@ from neus_jax.storage.inputs import CONFIG_FILE, Finder
 def _one_grid(grids: Any) -> Any:
     """Read a plain list of names, such as `["phi", "psi"]`, as a list of one grid."""
     return [grids] if isinstance(grids, list) and grids and all(isinstance(x, str) for x in grids) else grids
+
+
+def _as_basin(name: str) -> str:
+    """A config may spell A and B in either case."""
+    return name.strip().upper() if fold(name) in ("a", "b") else name
 
 
 def _pair(value: Any) -> tuple[tuple[str, ...], ...]:
@@ -36,7 +48,7 @@ def _pair(value: Any) -> tuple[tuple[str, ...], ...]:
         raise ValueError(
             'is not a pair; name two states, as in ["A", "B"], or two lists, as in ["A", ["B", "C"]]'
         )
-    return tuple(tuple(dict.fromkeys(map(str, side))) for side in sides)
+    return tuple(tuple(dict.fromkeys(_as_basin(str(name)) for name in side)) for side in sides)
 
 
 class SurfaceTable(Table):
@@ -46,7 +58,7 @@ class SurfaceTable(Table):
 
 
 class BindingTable(Table):
-    bound: str
+    bound: Annotated[str, AfterValidator(_as_basin)]
 
 
 class AnalysisTable(Table):
