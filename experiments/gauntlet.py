@@ -8,6 +8,7 @@ all that have finished; run once more without `--shard` for the verdict.
 """
 
 import argparse
+import gc
 import json
 import logging
 import os
@@ -139,6 +140,9 @@ def arguments() -> tuple[argparse.Namespace, list[Setting]]:
 
 def main() -> int:
     args, settings = arguments()
+    gc.set_threshold(
+        50_000, 20, 100
+    )  # tracing makes many objects, and a full collection walks all of JAX's caches
     logging.getLogger("neus_jax").setLevel(logging.ERROR)
     seeds, (index, count) = range(args.first_seed, args.first_seed + args.seeds), args.shard
 

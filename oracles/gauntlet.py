@@ -1,6 +1,6 @@
 """The settings of the gauntlet. Each gives a config for the product, and is a `Model` with an exact answer.
 
-The methods were tuned on the half called "tuning". To add a half, add its list to `HALVES`.
+The methods were tuned on the half called "tuning". The other was written afterwards.
 """
 
 import hashlib
@@ -189,7 +189,7 @@ TUNING = [
         span=(-1.2, 1.45),
         timestep=5e-4,
         steps_per_frame=20,
-        steps=(8e6, 6e6),
+        steps=(8e6, 1.8e7),
     ),
     Setting(
         name="tiny-basins",
@@ -242,5 +242,131 @@ TUNING = [
     ),
 ]
 
-HALVES = {"tuning": TUNING}
+
+def _langevin(friction, timestep, steps_per_frame):
+    return {
+        "integrator": "langevin",
+        "friction": friction,
+        "timestep": timestep,
+        "steps_per_frame": steps_per_frame,
+    }
+
+
+def _brownian(timestep, steps_per_frame):
+    return {"timestep": timestep, "steps_per_frame": steps_per_frame}
+
+
+HELD_OUT = [
+    Setting(
+        name="narrow-spike",
+        energy=lambda x: 4 * wells(x) + 11 * bump(x, 0.15, 0.22),
+        **_brownian(2e-4, 8),
+        steps=(4e6, 6e6),
+    ),
+    Setting(
+        name="high-inertial-barrier",
+        energy=lambda x: 19 * wells(x) - x,
+        **_langevin(4.0, 0.008, 4),
+        steps=(2e6, 2.5e6),
+    ),
+    Setting(
+        name="very-low-friction",
+        energy=lambda x: 6.5 * wells(x) + 0.6 * x,
+        **_langevin(0.03, 0.012, 8),
+        steps=(4e6, 6e6),
+    ),
+    Setting(
+        name="sticky-shoulder",
+        energy=lambda x: 7 * wells(x) + 2 * bump(x, -0.45, 0.15),
+        **_langevin(18.0, 0.01, 12),
+        steps=(5e6, 6e6),
+    ),
+    Setting(
+        name="coarse-brownian",
+        energy=lambda x: 8.5 * wells(x) + 0.7 * x**3,
+        **_brownian(0.003, 1),
+        steps=(4e5, 6e5),
+    ),
+    Setting(
+        name="coarse-langevin",
+        energy=lambda x: 7.5 * wells(x) - 0.5 * x,
+        **_langevin(6.0, 0.03, 2),
+        steps=(8e5, 1.5e6),
+    ),
+    Setting(
+        name="channel-below",
+        energy=lambda x, y: wells(x) * (10 - 5 * bump(y, -1, 0.45)) + 6 * wells(y) - 1.2 * y,
+        starts=([-1.0, 1.0], [1.0, 1.0]),
+        **_brownian(8e-4, 8),
+        steps=(4e6, 5e6),
+    ),
+    Setting(
+        name="gate-that-tilts",
+        energy=lambda x, y: 7 * wells(x) + 8 * wells(y) + 1.5 * x * y + 0.4 * y,
+        starts=_LOW_Y,
+        **_brownian(8e-4, 8),
+        steps=(4e6, 5e6),
+    ),
+    Setting(
+        name="two-intermediates",
+        energy=lambda x: 3.2 * cos(3 * pi * x) + 14 * x**8 / 8 - 0.8 * x,
+        **_brownian(3e-4, 10),
+        a=x_in(-inf, -0.85),
+        b=x_in(0.85, inf),
+        steps=(6e6, 8e6),
+    ),
+    Setting(
+        name="deep-intermediate",
+        energy=lambda x: 13 * wells(x) - 14 * bump(x, -0.05, 0.24),
+        **_brownian(3e-4, 12),
+        steps=(6e6, 8e6),
+    ),
+    Setting(
+        name="start-in-the-rare-basin",
+        energy=lambda x: 8 * wells(x) - 3 * x,
+        a=x_in(-inf, -0.75),
+        starts=([-0.95],),
+        **_brownian(6e-4, 10),
+        steps=(4e6, 5e6),
+    ),
+    Setting(
+        name="basins-up-the-barrier",
+        energy=lambda x: 9 * wells(x) + 0.4 * x,
+        a=x_in(-inf, -0.3),
+        b=x_in(0.45, inf),
+        **_brownian(5e-4, 8),
+        steps=(3e6, 4e6),
+    ),
+    Setting(
+        name="discs-off-centre",
+        energy=lambda x, y: 6.5 * wells(x) + 5 * (y + 0.6 * x) ** 2,
+        a=disc(-1.1, 0.9, 0.15),
+        b=disc(0.9, -0.3, 0.2),
+        starts=([-1.1, 0.9], [0.9, -0.3]),
+        **_brownian(6e-4, 15),
+        steps=(5e6, 6e6),
+    ),
+    Setting(
+        name="short-inertial",
+        energy=lambda x: 6 * wells(x) - 0.4 * x,
+        **_langevin(1.5, 0.01, 6),
+        steps=(7e5, 1.6e6),
+    ),
+    Setting(
+        name="twelve-replicas",
+        energy=lambda x: 7 * wells(x) + 0.8 * bump(x, 0.3, 0.2) + 0.5 * x,
+        sampling={"replicas": 12, "walkers": 2},
+        **_langevin(2.5, 0.01, 8),
+        steps=(6e6, 8e6),
+    ),
+    Setting(
+        name="brownian-stop",
+        energy=lambda x: 8 * wells(x) - 0.9 * x,
+        **_brownian(6e-4, 10),
+        relative_error=0.12,
+        steps=8e6,
+    ),
+]
+
+HALVES = {"tuning": TUNING, "held-out": HELD_OUT}
 SETTINGS = {setting.name: setting for half in HALVES.values() for setting in half}

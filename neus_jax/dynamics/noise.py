@@ -22,6 +22,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
 
+@jax.jit  # so that its hundred operations are traced once
 def threefry(
     key: UInt32[Array | np.ndarray, "2 ..."] | tuple[Array, Array], first: ArrayLike, second: ArrayLike
 ) -> tuple[Array, Array]:
