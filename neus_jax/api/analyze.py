@@ -12,6 +12,7 @@ from neus_jax.analysis.network.matrix import write_rate_matrix
 from neus_jax.analysis.options import AnalysisOptions
 from neus_jax.analysis.pipeline import analyze_log, pair_committor
 from neus_jax.analysis.results import Results, write_results
+from neus_jax.analysis.slow import with_survey
 from neus_jax.analysis.tpt.traceback import CommittorModel
 from neus_jax.api.arguments import output_folder, require_count, require_pair
 from neus_jax.config.confinement import known_confinement
@@ -87,6 +88,7 @@ def analyze(
         results = analyze_added(
             log, added, replace(options, grids=(*options.grids_of(log.info.mapped), *own)), model
         )
+    results = with_survey(results, log)
     warnings = with_check_warnings(
         (*stored_warnings(run), *remarks, *results.warnings), log.info, run, folder
     )

@@ -97,6 +97,7 @@ def test_the_equilibrium_method_answers_for_a_and_b_through_other_states(tmp_pat
     results = neus.run(config, tmp_path, report=False)
     exact, fields = SLOPE.exact.between(["A"], ["B"]), results.fields["x",]
     assert results.warnings == () and any("cannot test that" in note for note in results.notes)
+    assert sum(note.startswith("The survey pushes") for note in results.notes) == 1
     assert_exact(network_estimates(results), SLOPE.exact.network, least=20)
     assert_exact(results.estimates, exact.estimates, least=6)
 
