@@ -318,8 +318,8 @@ HELD_OUT = [
     Setting(
         name="deep-intermediate",
         energy=lambda x: 13 * wells(x) - 14 * bump(x, -0.05, 0.24),
-        **_brownian(3e-4, 12),
-        steps=(6e6, 8e6),
+        **_langevin(6.0, 0.008, 6),
+        steps=(3e6, 4e6),
     ),
     Setting(
         name="start-in-the-rare-basin",

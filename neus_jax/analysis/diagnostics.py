@@ -41,11 +41,6 @@ def add_cv(info: RunInfo) -> str:
     """How to make the sampling follow one more CV, which the caller has just named."""
     if info.imported:
         return "add it to the progress coordinates of a new simulation"
-    if len(info.stratified) >= (most := info.ensemble.most_cvs):
-        return (
-            f"put it in place of another CV in the [strata] of a new run, as this method takes {most} at most, or "
-            'add it with sampling.method = "guided"'
-        )
     return "add it to [strata] in a new run"
 
 

@@ -97,6 +97,4 @@ def with_advice(results: Results) -> Results:
         'This dynamics is reversible, so try sampling.method = "equilibrium" in a new run. It computes the weights '
         "that NEUS must count, and is usually far more precise for the same number of steps."
     )
-    if len(results.info.stratified) > 3:
-        note += " It biases three CVs at most, so keep only the slowest in [strata]."
     return replace(results, notes=(*results.notes, note))

@@ -25,6 +25,13 @@ for _order, _name in enumerate(_COMMANDS):
     app.command(getattr(commands, _name), sort_key=_order)
 
 
+class _Labelled(logging.Formatter):
+    """Marks warnings as such. Anything less is a finding of the survey."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return f"{'warning' if record.levelno >= logging.WARNING else 'survey'}: {record.getMessage()}"
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command of these `arguments`, or else that of this process, and give its exit status."""
     if arguments is None:
@@ -33,7 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a redirected stream on Windows cannot hold every character
     handler, logger = logging.StreamHandler(), logging.getLogger("neus_jax")
-    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    handler.setFormatter(_Labelled())
+    level = logger.level
+    logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     logger.propagate = False  # absl gives the root logger a handler, which would repeat each warning
     try:
@@ -48,6 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _exit_with("interrupted.", INTERRUPTED)
     finally:
         logger.removeHandler(handler)
+        logger.setLevel(level)
         logger.propagate = True
     return DONE
 

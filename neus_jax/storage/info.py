@@ -1,6 +1,5 @@
 """`run.json`, which marks a folder as a run and has all that is needed to read its log, and `step.json`."""
 
-import math
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -32,8 +31,6 @@ class Ensemble(NamedTuple):
     carried: bool = False
     """Walkers carried their weights through splits and merges. The weights compare within a last basin, and
     `zG = z` on cells that the analysis chooses corrects what has not settled."""
-    most_cvs: float = math.inf
-    """The most CVs that `[strata]` may name."""
 
     @property
     def solved(self) -> bool:
@@ -53,7 +50,7 @@ ENSEMBLES = {
     "given": Ensemble("imported", imported=True),
     "recycled": Ensemble("imported, with recycling from B to A", recycled=True, imported=True),
     "equilibrium": Ensemble(
-        "a learned bias, and shots; replicas: {replicas}", "a further CV in [strata]", biased=True, most_cvs=3
+        "a learned bias, and shots; replicas: {replicas}", "a further CV in [strata]", biased=True
     ),
 }
 

@@ -159,8 +159,12 @@ def _model(config: Config, arrays: Starts, shape: tuple[int, ...]) -> Started:
     for table, basin in (
         {f"basins.{name}": x for name, x in config.basins.items()} | {"system": None}
     ).items():
-        is_centered = config.system.model and basin and basin.start is None
-        if is_centered and (center := basin_center(config, basin, shape)) is not None:
+        center = (
+            basin_center(config, basin, shape)
+            if config.system.model and basin and basin.start is None
+            else None
+        )
+        if center is not None:
             starts[f"{table}.center"] = center
         for key, array in arrays.items():
             if not key.startswith(f"{table}."):

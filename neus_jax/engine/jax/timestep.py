@@ -91,7 +91,7 @@ def _along_cvs(setup: Setup, cvs: CVs) -> tuple[float, np.ndarray]:
 
 def _correction(setup: Setup, bias: Meshes, walkers: int) -> Correction:
     kT, cvs = setup.system.conditions.kT, CVs([each.cv for each in setup.cvs.values()])
-    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (*setup.system.shape, walkers))
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (*setup.system.shape, walkers))
 
     def of_batch(table: Any, rows: Any) -> Any:
         position, push = lanes_last(rows), partial(bias_force, cvs, kT, bias, table)

@@ -104,7 +104,7 @@ class EquilibriumMethod:
         return EquilibriumState(
             totals=Totals.of_basins(self._basins),
             bias=Bias.flat(self._meshes, self._basins),
-            slab=replace(self._blank, **{name: each.copy() for name, each in self._blank.stored().items()}),
+            slab=self._slab(self._blank.stored()),
             walkers=walkers,
             legs=select(walkers, slice(0)),
             leg_records=np.zeros(0, self._dtypes[0]),
@@ -126,10 +126,13 @@ class EquilibriumMethod:
             EquilibriumState,
             arrays,
             bias=from_arrays(Bias, {"bias_scale": np.zeros(3)} | arrays, "bias", meshes=self._meshes),
-            slab=replace(self._blank, **within(arrays, "slab")),
+            slab=self._slab(within(arrays, "slab")),
             leg_records=arrays["leg_records"].view(self._dtypes[0]).copy(),
             gauges=arrays["gauges"].view(gauges_dtype(self._basins)).reshape(()).copy(),
         )
+
+    def _slab(self, arrays: dict[str, Any]) -> Slab | Ridges:
+        return replace(self._blank, **{name: each.copy() for name, each in arrays.items()})
 
     def advance(self, state: EquilibriumState, seed: int) -> Records:
         totals, key, gauges = state.totals, device_key(seed, Stream.NOISE), state.gauges.copy()
