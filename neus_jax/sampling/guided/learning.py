@@ -150,9 +150,12 @@ def _mixed(
     term seem costly, and leave it few walkers for as long as the history remembers.
     """
     period = np.arange(len(moves)) * periods // len(moves)
-    time = np.bincount(period * len(basin) + start, moves["weight"] * moves["length"], periods * len(basin))
-    time, importance = time.reshape(periods, -1), np.zeros(len(basin))
-    time /= np.maximum([np.bincount(basin, each) for each in time], _TINY)[:, basin]
+    place, frames = period * len(basin) + start, moves["weight"] * moves["length"]
+    held, importance = (
+        np.bincount(place, frames, periods * len(basin)).reshape(periods, -1),
+        np.zeros(len(basin)),
+    )
+    time = held / np.maximum([np.bincount(basin, each) for each in held], _TINY)[:, basin]
     for share, term in terms:
         works = np.array([np.bincount(basin, each * term) for each in time]).T
         work = np.array([np.median(each[each > 0]) if each.any() else np.inf for each in works])

@@ -37,19 +37,11 @@ class _Sample(NamedTuple):
     nodes: Sequence[np.ndarray]
 
     def joined(self, other: Self) -> Self:
-        seen = [
-            Seen(
-                *(
-                    np.concatenate([a, b], axis=int(name == "features"))
-                    for name, a, b in zip(Seen._fields, *pair, strict=True)
-                )
-            )
-            for pair in zip(self.seen, other.seen, strict=True)
-        ]
+        seen = [one.joined(more) for one, more in zip(self.seen, other.seen, strict=True)]
         moves = np.zeros(len(seen[0].basin), [("weight", float), ("length", int)])
         for name in ("weight", "length"):
             moves[name] = np.concatenate([self.moves[name], other.moves[name]])
-        return type(self)(moves, seen, np.concatenate([self.nodes, other.nodes], axis=1))
+        return type(self)(moves, seen, list(np.concatenate([self.nodes, other.nodes], axis=1)))
 
 
 def learn_levels(
@@ -69,9 +61,8 @@ def learn_levels(
     """
     basins, sample = len(levels.aim), _Sample(moves, ends, (start, nodes.cell))
     left = np.bincount(nodes.basin, coarse.progress, basins) > 0
-    aim = np.where(left, PROGRESS, RARITY * (np.bincount(ends[0].basin, minlength=basins) > 0)).astype(
-        np.int32
-    )
+    has_moves = np.bincount(ends[0].basin, minlength=basins) > 0
+    aim = np.where(left, PROGRESS, RARITY * has_moves).astype(np.int32)
     levels = levels._replace(region=_regions(nodes, basins, len(moves)))
     if reader.reversible and (known := left & (levels.aim == PROGRESS)).sum() > 1:
         sample = sample.joined(_reversed(levels, reader, sample, nodes, coarse, known))
@@ -84,7 +75,7 @@ def learn_levels(
             now, then = np.where(own, found.progress[first], now), np.where(own, found.progress[last], then)
         with np.errstate(divide="ignore"):
             height, outcome = np.log(now), np.log(np.where(before == after, then, 1))
-        for basin in np.flatnonzero(aim == RARITY):
+        for basin in np.flatnonzero(aim == RARITY).tolist():
             own = np.flatnonzero((before == basin) & (after == basin))
             height[own], rarity = _rarity(moves, own, reader.leading(basin, ends[1].values[own]))
             outcome[own] = np.maximum(rarity, np.where(kept[own], sample.seen[1].estimate[own] - _FADE, 0))
@@ -99,7 +90,7 @@ def learn_levels(
             seen=[each._replace(estimate=network(each.basin, each.features)) for each in sample.seen]
         )
     levels, (first, _), found = _measured(levels, sample)
-    for basin in np.flatnonzero(aim):
+    for basin in np.flatnonzero(aim).tolist():
         own = np.arange(len(found.time)) // (REGIONS * LEVELS) == basin
         if not found.progress[own].any():
             found.progress[own], found.spread[own] = _upward(found.time[own], first[before == basin] % LEVELS)
@@ -117,10 +108,9 @@ def _measured(levels: Levels, sample: _Sample) -> tuple[Levels, list[Any], Outlo
     side = np.arange(basins).repeat(REGIONS * LEVELS)
     held = np.bincount(cells[0], moves["weight"] * moves["length"], len(side))
     above = held.reshape(basins, REGIONS, LEVELS).sum(axis=1).cumsum(axis=1)
-    patience = (
-        np.where(above >= (1 - _BULK) * above[:, -1:], _PATIENCE, np.inf).repeat(REGIONS, axis=0).ravel()
-    )
-    found, count = outlook(moves, *cells, side, patience=patience), np.bincount(cells[0], minlength=len(side))
+    patience = np.where(above >= (1 - _BULK) * above[:, -1:], _PATIENCE, np.inf)
+    found = outlook(moves, cells[0], cells[1], side, patience=patience.repeat(REGIONS, axis=0).ravel())
+    count = np.bincount(cells[0], minlength=len(side))
     return levels, cells, Outlook(found.time, *(_pooled(each, count) for each in found[1:]))
 
 

@@ -30,12 +30,8 @@ class Levels(NamedTuple):
     @classmethod
     def untrained(cls, reader: Reader, basins: int) -> Self:
         network = Network.untrained(len(reader.features(np.zeros((1, reader.width)))), basins)
-        return cls(
-            network,
-            np.full(basins, NOTHING, np.int32),
-            *np.ones((2, basins), np.float32),
-            np.zeros(NODES, np.int32),
-        )
+        ones, aim = np.ones(basins, np.float32), np.full(basins, NOTHING, np.int32)
+        return cls(network, aim, ones, ones, np.zeros(NODES, np.int32))
 
     def cells(self, basin: Any, node: Any, estimate: Any) -> Any:
         """The cells of walkers in these nodes of the guide's tree, given the network's `estimate` for each."""
@@ -61,6 +57,10 @@ class Seen(NamedTuple):
             return cls(basin, values)
         features = reader.features(readings)
         return cls(basin, values, features, levels.network(basin, features))
+
+    def joined(self, other: Self) -> Self:
+        pairs = zip(self, other, (0, 0, 1, 0), strict=True)  # the features have a column for each reading
+        return type(self)._make(np.concatenate([one, more], axis=axis) for one, more, axis in pairs)
 
     @property
     def place(self) -> np.ndarray:

@@ -114,9 +114,8 @@ class Network(NamedTuple):
         own.output_bias[:] += np.bincount(basin[some], missed, len(count)) / np.maximum(count, 1)
         flat = np.concatenate([array.ravel() for array in own[2:]])
         parts = np.split(flat, np.cumsum([array.size for array in own[2:-1]]))
-        own = own._make(
-            (center, spread, *(part.reshape(array.shape) for part, array in zip(parts, own[2:], strict=True)))
-        )
+        views = (part.reshape(array.shape) for part, array in zip(parts, own[2:], strict=True))
+        own = type(self)(center, spread, *views)  # a step on `flat` moves all its arrays
         mean, square, steps = np.zeros_like(flat), np.zeros_like(flat), len(basin) // BATCH
         for step in range(steps):
             rows = slice(step * BATCH, (step + 1) * BATCH)
