@@ -38,7 +38,8 @@ class Dynamics:
     cpu_compiler_options: dict[str, Any] = field(default_factory=dict)
     """XLA options for the outermost `jit` around `advance`, on a CPU."""
     inertial: bool = False
-    """Whether its states have momenta."""
+    """Whether its states have momenta, which decay at the rate `friction`."""
+    friction: float = 0.0
     bonds: Any = None
     """For a molecule, the pairs of atoms that are bonded: [bonds, 2]."""
     kT: float | None = None

@@ -151,6 +151,7 @@ def _dynamics(
         cpu_lanes=mechanics.cpu_lanes,
         cpu_compiler_options=cpu_options(),
         inertial=integrator is langevin,
+        friction=settings["friction"],
         kT=settings["kT"] if mechanics.conservative else None,
         with_force=with_force if mechanics.conservative else None,
     )

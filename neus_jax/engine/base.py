@@ -37,7 +37,7 @@ class Problem(Generic[Process]):
 
     engine: EngineFacts
     dynamics: Process
-    """The process in the engine's own form. Others may read its `steps_per_frame`, and `inertial` if it has that."""
+    """The process in the engine's own form. Others may read its `steps_per_frame`, and any `inertial` or `bonds`."""
     cvs: CVs
     basins: Basins
     strata: Strata

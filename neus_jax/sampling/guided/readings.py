@@ -16,6 +16,8 @@ from neus_jax.sampling.guided.facts import MOST_READ, MOST_RECORDED, velocities_
 
 _FIRST_FORMAT = 4
 """Runs that began in an earlier format read only their stratified CVs."""
+_LOW_FRICTION = 0.09
+"""Friction is low if it is below this in a frame. Above it, velocities gain a model less than a network costs."""
 
 
 class Reader(NamedTuple):
@@ -47,17 +49,21 @@ class Reader(NamedTuple):
         if problem.format < _FIRST_FORMAT:
             return cls(tuple(members[n].axis for n in columns), tuple(columns), stratified)
         columns += [n for n in range(len(recorded)) if n not in columns][: max(MOST_RECORDED - stratified, 0)]
-        inertial = getattr(problem.dynamics, "inertial", False)
-        read, torsions = [members[n].dihedral for n in columns], []
-        if inertial and (bonds := getattr(problem.dynamics, "bonds", None)) is not None:
+        dynamics, read, torsions = problem.dynamics, [members[n].dihedral for n in columns], []
+        inertial, bonds = getattr(dynamics, "inertial", False), getattr(dynamics, "bonds", None)
+        is_model = bonds is None and problem.engine.batched
+        has_network = len(columns) > min(stratified, 2) or (
+            inertial and (not is_model or dynamics.friction * dynamics.frame_time < _LOW_FRICTION)
+        )
+        if inertial and bonds is not None:
             torsions = companions(read[:stratified], read, bonds)[: max(MOST_READ - len(columns), 0)]
         axes = (*(members[n].axis for n in columns), *[Axis("torsion", 360.0)] * len(torsions))
         return cls(
             axes,
             tuple(columns),
             stratified,
-            velocities=inertial * velocities_of(len(axes)),
-            has_network=inertial or len(columns) > min(stratified, 2),
+            velocities=(inertial and has_network) * velocities_of(len(axes)),
+            has_network=has_network,
             torsions=tuple(torsions),
             goals=tuple(_goals(problem)),
             reversible=getattr(problem.dynamics, "kT", 1) is not None,

@@ -27,7 +27,7 @@ CONFIG = LATTICE.config((4, 3)) | {"sampling": {"method": "guided", "walkers": 2
 
 INERTIAL = {
     "system": {"energy": lambda r: 14 * r[0] ** 2 * (r[0] ** 2 - 1) ** 2},
-    "dynamics": {"integrator": "langevin", "kT": 1.0, "timestep": 0.01, "friction": 2.0, "frame": 0.05},
+    "dynamics": {"integrator": "langevin", "kT": 1.0, "timestep": 0.01, "friction": 1.5, "frame": 0.05},
     "cvs": {"x": {"position": 0}},
     "basins": {
         name: {"range": {"x": [x - 0.1, x + 0.1]}, "start": [x]}
@@ -72,6 +72,8 @@ def test_a_guide_with_velocities_among_three_basins_resumes_to_the_same_bits_and
     last, ran = np.cumsum(records[0].segments["length"]) - 1, records[0].segments["length"] > 1
     x, memory = records[0].frames["cvs"][:, 0], np.asarray(whole.walkers.state[MEMORY])[: len(last)]
     np.testing.assert_array_equal(memory[ran, :2].T, [x[last][ran], (x[last] - x[last - 1])[ran]])
+    damped = replace(built.problem, dynamics=replace(built.problem.dynamics, friction=5.0))
+    assert Reader.of(damped).width == 1
     older = Reader.of(replace(built.problem, format=3))
     assert older.width == 1 and not older.has_network
 
