@@ -96,12 +96,16 @@ def learn(guide: Guide, reader: Reader, moves: np.ndarray, ends: Sequence[Seen])
         (for_wells, np.ones(size)),
         ((1 - by_levels) * for_rates, main),
     )
-    importance = _mixed(moves, _PERIODS if fine else 1, start, nodes.basin, (for_maps, flat), *terms)
+    importance = _mixed(
+        _by_period(moves, start, nodes.basin) if fine else time[None], nodes.basin, (for_maps, flat), *terms
+    )
     importance[importance == 0] = 1
     frames = np.bincount(start, moves["length"], size) / np.maximum(np.bincount(start, minlength=size), 1)
     like = _nearest_visited(nodes, frames > 0)
-    tables = np.log(importance).astype(np.float32), kind_of(progress), frames.astype(np.float32)
-    padded = (np.pad(table[like], (0, NODES - size)) for table in tables)
+    kind = kind_of(progress)[like]
+    rank = np.argsort(np.lexsort((importance[like], kind, nodes.basin))).astype(np.int32)
+    tables = np.log(importance[like]).astype(np.float32), kind, rank, frames[like].astype(np.float32)
+    padded = (np.pad(table, (0, NODES - size)) for table in tables)
     return Guide._make((nodes.tree, *padded, for_maps + for_paths + for_wells + for_rates, fine))
 
 
@@ -116,7 +120,11 @@ def _fine(
     main = for_rates * (1 - _LEVEL_SHARE), found.spread * found.progress**_LATE
     basin = np.arange(len(time)).repeat(REGIONS * LEVELS)
     importance = _mixed(
-        moves, _PERIODS, start, basin, (for_paths, found.progress), main, (for_rates * _LEVEL_SHARE, even)
+        _by_period(moves, start, basin),
+        basin,
+        (for_paths, found.progress),
+        main,
+        (for_rates * _LEVEL_SHARE, even),
     )
     with np.errstate(divide="ignore"):
         return Fine(levels, np.log(importance).astype(np.float32), kind_of(found.progress))
@@ -141,21 +149,20 @@ def _tempered(guide: Guide, moves: np.ndarray, ends: Sequence[Seen]) -> np.ndarr
     return moves
 
 
-def _mixed(
-    moves: np.ndarray, periods: int, start: np.ndarray, basin: np.ndarray, *terms: tuple[Any, np.ndarray]
-) -> np.ndarray:
+def _by_period(moves: np.ndarray, start: np.ndarray, basin: np.ndarray) -> np.ndarray:
+    """[periods, cells]: each cell's share of its last basin's time, in each period of the history."""
+    place = np.arange(len(moves)) * _PERIODS // len(moves) * len(basin) + start
+    held = np.bincount(place, moves["weight"] * moves["length"], _PERIODS * len(basin)).reshape(_PERIODS, -1)
+    return held / np.maximum([np.bincount(basin, each) for each in held], _TINY)[:, basin]
+
+
+def _mixed(time: np.ndarray, basin: np.ndarray, *terms: tuple[Any, np.ndarray]) -> np.ndarray:
     """The importance of each cell. A term is the share of the work that it gets in each last basin, and its shape.
 
-    A term's work is the median over so many `periods` of the history. By the mean, one heavy arrival would make the
-    term seem costly, and leave it few walkers for as long as the history remembers.
+    A term's work is the median over the periods of `time`, which is [periods, cells]. By the mean, one heavy arrival
+    would make the term seem costly, and leave it few walkers for as long as the history remembers.
     """
-    period = np.arange(len(moves)) * periods // len(moves)
-    place, frames = period * len(basin) + start, moves["weight"] * moves["length"]
-    held, importance = (
-        np.bincount(place, frames, periods * len(basin)).reshape(periods, -1),
-        np.zeros(len(basin)),
-    )
-    time = held / np.maximum([np.bincount(basin, each) for each in held], _TINY)[:, basin]
+    importance = np.zeros(len(basin))
     for share, term in terms:
         works = np.array([np.bincount(basin, each * term) for each in time]).T
         work = np.array([np.median(each[each > 0]) if each.any() else np.inf for each in works])

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float64, Int
 from neus_jax.engine.base import Rule
 from neus_jax.numerics.batches import select
 from neus_jax.regions.basins import last_basin
+from neus_jax.sampling.guided.facts import NODES
 from neus_jax.sampling.guided.guide import Guide
 from neus_jax.sampling.guided.readings import Reader
 
@@ -96,9 +97,12 @@ def resample(
     cell, log_importance, kind = guide.judge(reader, population.basin, readings)
     importance = log_importance.astype(float)
     # Walkers are sorted by replica, last basin, kind and importance, so that neighbours are alike.
-    place = ((basins * population.replica + population.basin) * _ROOM + kind).astype(
-        float
-    ) * _ROOM + importance
+    if guide.fine is None:
+        place = population.replica.astype(float) * NODES + guide.rank[cell]
+    else:
+        place = ((basins * population.replica + population.basin) * _ROOM + kind).astype(
+            float
+        ) * _ROOM + importance
     order = jnp.argsort(jnp.where(population.weight > 0, place, jnp.inf), stable=True)
     (weight, replica, basin), cell, kind, importance = select(
         (population, cell, kind, jnp.exp(importance)), order

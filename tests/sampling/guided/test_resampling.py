@@ -19,9 +19,8 @@ def rising(slope):
     """A guide on [0, 1] whose log importance is `slope × x`, for both last basins."""
     nodes = halved_cells([Axis("x")], 2, np.arange(len(LINE)) % 2 == 1, LINE, 100, NODES)
     level = np.pad(slope * nodes.center[:, 0], (0, NODES - len(nodes.center))).astype(np.float32)
-    return Guide.flat(READER, 2)._replace(
-        tree=nodes.tree, log_importance=level, kind=np.zeros(NODES, np.int32)
-    )
+    rank = np.argsort(np.lexsort((level, np.resize(nodes.basin, NODES)))).astype(np.int32)
+    return Guide.flat(READER, 2)._replace(tree=nodes.tree, log_importance=level, rank=rank, kind=0 * rank)
 
 
 @cache
