@@ -3,6 +3,7 @@
 Traceback, the paper's estimator, hands a frame the whole weight of each descendant that reaches a basin.
 Closed traceback weighs a frame by its own `w` and by its chance of reaching the basin: 0 or 1 if a basin
 follows within its segment, else the mean over the segment's children, else a model's value at its end.
+A guided run takes the model's value wherever a walker is merged, whether or not it survives: see `merging`.
 Both find the next basin, and the network's committors lead on from there.
 """
 
@@ -21,6 +22,8 @@ from neus_jax.analysis.frames import Frames, stream
 from neus_jax.analysis.network.factors import NO_WEIGHT, Factors
 from neus_jax.analysis.tpt.forest import Forest
 from neus_jax.analysis.tpt.jitted import capacity, padded, sweep, window_width
+from neus_jax.analysis.tpt.merging import merging_model
+from neus_jax.analysis.weights.intervals import is_long_tailed
 from neus_jax.analysis.weights.weighting import Weighting
 from neus_jax.committor.grid import solve_committor
 from neus_jax.numerics.batches import joined
@@ -106,7 +109,11 @@ def trace(
     committor: CommittorModel | None,
 ) -> Iterator[Traced]:
     """The blocks of the log, last first. Between blocks, only the sums for parents in earlier blocks are kept."""
-    model = _grid_model(log, weighting, extent)
+    model: Any
+    if by_merging := is_long_tailed(log.info) and committor is None:
+        model = merging_model(log, weighting, forest, extent, model_cells(log, extent))
+    else:
+        model = _grid_model(log, weighting, extent)
     basins = log.info.basin_count
     size, shape = capacity(forest.largest_block), (1 + 2 * basins, weighting.replicates)
     pending_parents, pending = np.zeros(0, int), np.zeros((0, *shape))
@@ -115,9 +122,10 @@ def trace(
         own = slice(first, first + count)
         value = np.zeros((size, *shape))
         value[:count, 0] = 1
-        leaves = np.flatnonzero((forest.children_weight[own] == 0) & (frames.label[frames.end] == OUTSIDE))
+        closed = model.merged[own] if by_merging else forest.children_weight[own] == 0
+        leaves = np.flatnonzero(closed & (frames.label[frames.end] == OUTSIDE))
         ends = frames.end[leaves]
-        value[leaves, IN_A : IN_A + basins] = model(frames.cvs[ends])
+        value[leaves, IN_A : IN_A + basins] = model(frames.cvs[ends], frames.last[ends])
         if committor is not None and len(ends):
             q = np.asarray(committor(frames.cvs[ends], ends + frames.block.first_frame), float)
             known = ~np.isnan(q)
@@ -130,6 +138,7 @@ def trace(
         siblings = forest.children_weight[parent]
         local = np.where(parent >= first, parent - first, count + np.searchsorted(earlier, parent))
         share = np.divide(segments["weight"], siblings, out=np.zeros(count), where=siblings > 0)
+        share *= ~model.merged[parent] if by_merging else 1
         bounds = _windows(log, own, window_width(size))
         with jax.enable_x64():
             table = sweep(
@@ -154,7 +163,7 @@ def _windows(log: SegmentLog, segments: slice, width: int) -> np.ndarray:
     return np.union1d(ends, np.arange(segments.start, segments.stop, width)) - segments.start
 
 
-def _grid_model(log: SegmentLog, weighting: Weighting, extent: Extent) -> Callable[[np.ndarray], np.ndarray]:
+def _grid_model(log: SegmentLog, weighting: Weighting, extent: Extent) -> Any:
     """The function from frames' CVs to their chances of reaching each basin first, [frames, basins, replicates].
 
     `q(cell)` is the `w`-weighted mean, over the steps that leave a frame outside the basins in that cell, of 0 or
@@ -173,7 +182,7 @@ def _grid_model(log: SegmentLog, weighting: Weighting, extent: Extent) -> Callab
         target = np.where(ahead == OUTSIDE, end[segment], size + ahead - IN_A)
         flows += csr_array((weight[segment], (group[segment] * size + source, target)), shape=flows.shape)
     chances = solve_committor(flows.tocoo(), regions, weighting.replicates - 1)
-    return lambda cvs: chances[regions.cells(cvs[:, columns])]
+    return lambda cvs, _last: chances[regions.cells(cvs[:, columns])]
 
 
 def model_cells(log: SegmentLog, extent: Extent) -> Grid | Landmarks:
