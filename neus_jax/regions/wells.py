@@ -58,7 +58,10 @@ def find_wells(
         zip(bottoms, [0, *tops], [*tops, len(heights) - 1], strict=True)
     ):
         beside = heights[tops[max(number - 1, 0) : number + 1]]
-        barrier = min(found["prominences"][number], np.inf if heights[bottom] else beside.min(initial=np.inf))
+        barrier = min(
+            found["prominences"][number],
+            np.inf if bottom + 1 != fenced.argmin() else beside.min(initial=np.inf),
+        )
         level = heights[bottom] + min(
             _CORE_DEPTH, _CORE_SHARE * (beside.min(initial=np.inf) - heights[bottom])
         )

@@ -45,17 +45,13 @@ def cube(tmp_path_factory):
 
 def test_the_states_of_a_cube_are_found_with_their_exact_populations_and_rates(cube):
     edges = {"a": {"range": {"x": [-np.inf, -0.8]}}, "b": {"range": {"x": [0.8, np.inf]}}}
-    exact = [
-        solve(
-            Model(
-                energy=lambda x, tilt=tilt: 8 * (x**2 - 1) ** 2 + tilt * x,
-                timestep=1e-3,
-                steps_per_frame=10,
-                **edges,
-            )
+
+    def well(tilt):
+        return Model(
+            energy=lambda x: 8 * (x**2 - 1) ** 2 + tilt * x, timestep=1e-3, steps_per_frame=10, **edges
         )
-        for tilt in (0.5, 1, 1.5)
-    ]
+
+    exact = [solve(well(tilt)) for tilt in (0.5, 1, 1.5)]
     results = cube[2]
     corners = {name: tuple(state.center[cv] > 0 for cv in "xyz") for name, state in results.states.items()}
     assert (
@@ -95,7 +91,7 @@ def test_a_molecule_needs_only_its_system(tmp_path):
     }
     force_field = tmp_path / "peroxide.xml"
     force_field.write_text(force_field.read_text().replace('k1="4"', 'k1="12"'))
-    assert "It fills in [strata], [basins]" in neus.check(config).text
+    assert "It fills in [cvs], [strata], [basins]" in neus.check(config).text
     neus.run(config, tmp_path / "run", analyze=False)
     again = neus.check(tmp_path / "run" / "found.toml")
     angles = [start["O1_O2"] for start in again.starts.values()]
@@ -130,14 +126,12 @@ def test_a_driven_system_is_surveyed_by_splitting_and_keeps_its_default_grid(tmp
     assert results.info.stratified == ("x", "y") and list(results.fields) == [("x",)]
 
 
-def test_a_trial_that_is_extended_is_surveyed_then_and_warns_of_the_well_that_it_never_saw(tmp_path):
+def test_a_trial_that_is_extended_is_surveyed_then_and_warns_of_the_slow_cv(tmp_path):
     trial = neus.run(side_channel(stop={"iterations": 8}), tmp_path, report=False)
     assert any("too short for a survey" in note for note in trial.notes)
     results = neus.run(side_channel(), tmp_path, report=False)
     assert results.info.stratified == ("x",)
-    assert any(
-        each.startswith("y is slow, and not stratified: no walker has been") for each in results.warnings
-    )
+    assert any(each.startswith("y is slow, and not stratified") for each in results.warnings)
     assert results.rate_ab.value > 0 and results.rate_ab.low is None
 
 

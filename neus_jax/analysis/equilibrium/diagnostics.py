@@ -14,7 +14,7 @@ from neus_jax.analysis.equilibrium.rates import Window
 from neus_jax.analysis.equilibrium.samples import Samples
 from neus_jax.analysis.findings import Finding
 from neus_jax.analysis.frames import stream
-from neus_jax.analysis.results import ARROWS, DIRECTIONS
+from neus_jax.analysis.results import DIRECTIONS
 from neus_jax.analysis.spreading import SAMPLE_FRAMES, Moves, Spreading, Visits, find_spreading
 from neus_jax.analysis.weights.intervals import differ, effective_number, noise, ratio
 from neus_jax.numerics.batches import joined
@@ -66,7 +66,7 @@ def spreading(samples: Samples) -> list[Spreading]:
         own = np.flatnonzero(biased & (frames.segments["iteration"] >= samples.burn_in))
         visits = Visits(frames.cvs[rows], np.ones(len(rows)), frames.label[rows], frames.last[rows], 0 * rows)
         moves = Moves.of(frames, own, np.ones(len(own)))
-        parts.append((visits, moves, [frames.cvs[frames.crossings(d)] for d in (0, 1)]))
+        parts.append((visits, moves, frames.arrival_cvs()))
     visits, moves, arrivals = joined(parts)
     return find_spreading(visits, moves, samples.extent, arrivals)
 
@@ -191,9 +191,9 @@ def _halves(window: Window) -> Iterator[Finding]:
         early, late = (half.rates[direction] for half in halves)
         if differ(late, early, DRIFT):
             warning = (
-                f"The halves of the run disagree: the {ARROWS[name]} rate is {early[0]:.3g} in iterations "
-                f"{window.first} to {middle} and {late[0]:.3g} after them. {run_longer(window.info)}, or discard "
-                "more with `neus analyze --burn-in`. If it lasts, a slow coordinate is missing from [strata]."
+                f"The halves of the run disagree: the {window.network.pair.arrows[name]} rate is {early[0]:.3g} in "
+                f"iterations {window.first} to {middle} and {late[0]:.3g} after them. {run_longer(window.info)}, or "
+                "discard more with `neus analyze --burn-in`. If it lasts, a slow coordinate is missing from [strata]."
             )
             yield Finding(warning, "the halves of the run disagree")
             return
