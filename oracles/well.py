@@ -39,7 +39,7 @@ def config(kT: float, steps: float, timestep: float = 0.001, frame: float = 0.01
             "B": {"range": {"x": [EDGE, np.inf]}},
         },
         "strata": {"x": {"range": [-1.2, 1.2], "count": 8}},
-        "sampling": {"method": "equilibrium"},
+        "sampling": {"method": "equilibrium", "survey": False},
         "stop": {"steps": steps},
     }
 

@@ -38,7 +38,7 @@ def analyze_added(
         note = f"Positions are stored for 100% of the weight, so {listed} had the same analysis as a recorded CV."
         return replace(results, stored_share=1.0, notes=(*results.notes, note))
 
-    options.check(extended.info.axes, log.info.stratified, log.info.frame_time)
+    options.check(extended.info.axes, log.info.mapped, log.info.frame_time)
     burn_in, first, share = _window(log, extended, options.burn_in)
     if first >= extended.iterations:
         raise InputError(

@@ -64,7 +64,7 @@ def analyze_log(
 ) -> Results:
     """`committor` replaces the grid model in closed traceback."""
     options = options or AnalysisOptions()
-    options.check(log.info.axes, log.info.stratified, log.info.frame_time)
+    options.check(log.info.axes, log.info.mapped, log.info.frame_time)
     return analysis_of(log).results(log, options, committor)
 
 

@@ -361,14 +361,14 @@ def load_config(
 ) -> Config:
     """A checked config. A `run` that has begun supplies what its survey added, and copies of files that are gone."""
     origin = read_origin(source, overrides, run)
-    return _checked(_added_to(origin, _additions_of(run), run), run, [])
+    return _checked(origin, _additions_of(run), run, [])
 
 
 def completed(config: Config, additions: Additions, run: Path | None) -> Config:
     """The config with these additions, whose files lie in `run`. The two share their warnings."""
     if not any(additions.values()):
         return config
-    found = _checked(_added_to(config.origin, additions, run), run, config._warnings)
+    found = _checked(config.origin, additions, run, config._warnings)
     return found.model_copy(update={"seed": config.seed})
 
 
@@ -396,11 +396,11 @@ def _added_to(origin: Origin, additions: Additions, run: Path | None) -> Origin:
     return origin._replace(document=with_overrides(origin.document, entries)) if entries else origin
 
 
-def _checked(origin: Origin, run: Path | None, warnings: list[str]) -> Config:
+def _checked(origin: Origin, additions: Additions, run: Path | None, warnings: list[str]) -> Config:
+    origin = _added_to(origin, additions, run)
     document = origin.document
-    if (
-        lookup(document, "cvs") is None
-    ):  # the names of a molecule's torsions are known only once it has been read
+    # The names of a molecule's torsions are known only once it has been read.
+    if lookup(document, "cvs") is None:
         document = {key: table for key, table in document.items() if fold(key) not in _NAMING_CVS}
     config = parse(Config, document, origin.context(SystemTable.names_a_molecule(lookup(document, "system"))))
     config = _with_frame(_with_method(config, run))
@@ -413,9 +413,9 @@ def _checked(origin: Origin, run: Path | None, warnings: list[str]) -> Config:
     if (pair := config.analysis.options().between) and config.basins:
         pair.check(list(config.basins))
     if config.strata.names:
-        config.analysis.options().check(
-            tuple(axes.values()), config.built_strata.names, config.dynamics.frame_time
-        )
+        stratified = config.built_strata.names
+        own = tuple(name for name in stratified if name not in additions.get("strata", ()))
+        config.analysis.options().check(tuple(axes.values()), own or stratified, config.dynamics.frame_time)
     return config
 
 

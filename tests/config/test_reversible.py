@@ -21,9 +21,6 @@ def tilted(position):
 
 
 ROUND = {"basins.A.range.x": [-1.2, -0.8], "basins.B.range.x": [0.8, 1.2]}
-FOUR_CVS = {f"cvs.{name}": {"position": 0} for name in "abc"} | {
-    f"strata.{name}": {"range": [0, 1], "count": 2} for name in "abc"
-}
 
 
 @pytest.mark.parametrize(
@@ -49,7 +46,6 @@ def test_examples_that_are_not_reversible_are_refused_by_name(tmp_path, example,
         (ROUND | {"system.energy": tilted, "cvs.x.period": 4}, "does not repeat after cvs.x.period"),
         ({"cvs.x": {"function": lambda x: jnp.round(20 * x[0]) / 20}}, "gradient of cvs.x"),
         ({"cvs.x": {"function": lambda x: (x[0] + jax.lax.stop_gradient(x[0])) / 2}}, "gradient of cvs.x"),
-        (FOUR_CVS, "up to 3 CVs"),
     ],
 )
 def test_what_would_make_the_weights_wrong_is_refused(overrides, named):

@@ -94,9 +94,8 @@ class _Findings:
                 Landscape(scout, explored, {x: wells[x] for x in stratified if wells.get(x, [])[1:]})
             )
         torsions, additions = self._scouting.torsions, self.survey.additions
-        named = str(
-            self._config.origin.document
-        )  # an amide torsion that the config speaks of must be recorded too
+        # An amide torsion is recorded only if the config speaks of it, as a wall or a grid may.
+        named = str(self._config.origin.document)
         wanted = (name for name in torsions if name not in self._scouting.amides or name in named)
         additions["cvs"] |= {
             name: torsions[name] for name in wanted if not self._config.cvs or name in self.survey.slow

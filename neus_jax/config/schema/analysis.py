@@ -108,7 +108,7 @@ def stored_options(
     stored = lookup(read_document(run / CONFIG_FILE), "analysis") if (run / CONFIG_FILE).is_file() else None
     context = v.Context(has_units, [axis.name for axis in axes], Finder(run), {})
     options = parse(AnalysisTable, with_overrides(stored or {}, changes), context, "analysis").options()
-    options.check(axes, info.stratified, info.frame_time)
+    options.check(axes, info.mapped, info.frame_time)
     check_between(options, info)
     return options
 

@@ -18,7 +18,7 @@ def hidden(folder, energy, *, on="x", starts=((-1, -1), (1, 1)), steps=3e6, cvs=
             "B": {"range": {on: [0.8, np.inf]}, "start": starts[1]},
         },
         "strata": {"x": {"range": [-1.2, 1.2], "count": 8}},
-        "sampling": {"method": "equilibrium", "keep_positions": 0},
+        "sampling": {"method": "equilibrium", "keep_positions": 0, "survey": False},
         "stop": {"steps": steps},
     }
     return neus.run(config, folder, report=False)
