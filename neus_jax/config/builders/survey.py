@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from neus_jax.engine.hosts import is_primary
 from neus_jax.errors import InputError, RunError
 from neus_jax.regions.strata import listing
 from neus_jax.regions.wells import Well, find_wells
+from neus_jax.sampling.equilibrium.bias import SLOW_BARRIER
 from neus_jax.storage.directory import has_started
 from neus_jax.storage.survey import STRUCTURES, Survey
 from neus_jax.survey.basins import Box, basin_table, core_box, kept_clear, meets, rounded, telling_apart
@@ -94,11 +95,13 @@ class _Findings:
                 Landscape(scout, explored, {x: wells[x] for x in stratified if wells.get(x, [])[1:]})
             )
         torsions, additions = self._scouting.torsions, self.survey.additions
-        # An amide torsion is recorded only if the config speaks of it, as a wall or a grid may.
-        named = str(self._config.origin.document)
+        # An amide torsion is recorded only if it is stratified, or the config speaks of it as a wall or a grid may.
+        named = str([self._config.origin.document, additions["strata"]])
         wanted = (name for name in torsions if name not in self._scouting.amides or name in named)
         additions["cvs"] |= {
-            name: torsions[name] for name in wanted if not self._config.cvs or name in self.survey.slow
+            name: torsions[name]
+            for name in wanted
+            if not self._config.cvs or name in {*self.survey.slow, *stratified}
         }
         if self._config.missing:
             additions["sampling"]["method"] = self._config.method.name
@@ -200,18 +203,35 @@ class _Findings:
             has_room = config.strata.grid and config.built_strata.count <= _MOST_STRATA_TO_ADD_TO
             highest = sorted(new, key=lambda name: -min(well.barrier for well in slow[name]))
             new = [name for name in new if has_room and name in highest[: config.method.most_added_cvs]]
+        new += self._helping_amides() if not own else []
         if not own + new:
             raise InputError(
                 "strata is missing, and the survey found no slow CV to take instead; add [strata]."
             )
         for name in new if not config.strata.voronoi else ():
-            low, high = self._wells[name][0].core[0], self._wells[name][-1].core[1]
-            is_bounded = config.axes[name].period
-            self.survey.additions["strata"][name] = "auto" if is_bounded else {"range": rounded(low, high)}
+            self.survey.additions["strata"][name] = "auto" if config.axes[name].period else self._range(name)
         if own and self.survey.additions["strata"]:
             self.survey.added_strata.extend(new)
             self.note(f"{listing(new)} {'were' if new[1:] else 'was'} added to [strata]")
         return own + new
+
+    def _range(self, name: str) -> dict[str, list[float]]:
+        return {"range": rounded(self._wells[name][0].core[0], self._wells[name][-1].core[1])}
+
+    def _helping_amides(self) -> list[str]:
+        """The amide torsions next to a torsion with a hidden barrier, which such a bond often passes only by twisting."""
+        axles = {name: set(chain(*each.atoms[1:3])) for name, each in self._scouting.built.setup.cvs.items()}
+        hidden = [
+            name for name, wells in self.survey.slow.items() if min(x.barrier for x in wells) < SLOW_BARRIER
+        ]
+        found = [
+            amide for amide in self._scouting.amides if any(axles[amide] & axles[name] for name in hidden)
+        ]
+        if found:
+            self.note(
+                f"A barrier of {listing(hidden)} lies along something else, so {listing(found)} will be twisted too"
+            )
+        return found
 
 
 def _wells_of(scout: Scout, explored: Explored, enough: float = np.inf) -> dict[str, list[Well]]:
