@@ -219,7 +219,7 @@ class _Findings:
         return {"range": rounded(self._wells[name][0].core[0], self._wells[name][-1].core[1])}
 
     def _helping_amides(self) -> list[str]:
-        """The amide torsions next to a torsion with a hidden barrier, which such a bond often passes only by twisting."""
+        """The amide torsions next to one with a hidden barrier, which often opens only when the amide twists."""
         axles = {name: set(chain(*each.atoms[1:3])) for name, each in self._scouting.built.setup.cvs.items()}
         hidden = [
             name for name, wells in self.survey.slow.items() if min(x.barrier for x in wells) < SLOW_BARRIER

@@ -126,8 +126,10 @@ class Slab:
         if not crossing.any():
             return
         before, after, weight = steps.row[crossing], target[crossing], steps.data[crossing]
-        # The surfaces between rare basins count as much as any other.
-        weight = np.minimum(weight, _HEAVIEST * weight.sum()) if self.stops_early else np.ones(len(weight))
+        # The surface between two rare basins counts as much as any other.
+        gate = np.minimum(side[before], side[after]) * len(q) + np.maximum(side[before], side[after])
+        weight = np.minimum(weight / np.bincount(gate, weight)[gate], _HEAVIEST)
+        weight /= np.bincount(gate, weight)[gate]
         # Along each CV, distance is measured in the RMS move of a crossing step.
         moves = fine.moves(fine.grid.centers[before], fine.grid.centers[after])
         unit = np.sqrt(np.average(moves**2, axis=0, weights=weight)).clip(1)
