@@ -7,19 +7,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
+from neus_jax.regions.axis import IN_A, OUTSIDE
 from neus_jax.storage.info import RunInfo
 from neus_jax.storage.log import NO_PARENT, Block, SegmentLog
 
 T = TypeVar("T")
 BLOCK_FRAMES = 2**16
-BASINS = ((IN_A, IN_B), (IN_B, IN_A))
-"""The labels of the basins in which the paths of each direction, A→B and then B→A, begin and end."""
-
-
-def by_direction(matrix: np.ndarray) -> np.ndarray:
-    """The entries for A→B and B→A of an array whose first two axes are the basins that are left and reached."""
-    return matrix[tuple(np.transpose(BASINS) - IN_A)]
 
 
 def by_label(committor: np.ndarray) -> np.ndarray:
@@ -102,11 +95,6 @@ class Frames:
         """For each basin, the CVs of the frames at which walkers arrive in it from another."""
         cvs, label = self.cvs[self.arrivals], self.label[self.arrivals]
         return [cvs[label == IN_A + basin] for basin in range(self.basins)]
-
-    def crossings(self, direction: int) -> np.ndarray:
-        """The rows at which a reactive path arrives."""
-        origin, target = BASINS[direction]
-        return np.flatnonzero((self.label == target) & (self.last_before == origin))
 
     @cached_property
     def _last_at_start(self) -> np.ndarray:

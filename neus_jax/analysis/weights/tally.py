@@ -1,12 +1,11 @@
 """Weighted counts by stratum, kept for each tile of a run, so that any choice of tiles is cheap to solve."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from neus_jax.analysis.frames import Frames, by_direction, stream
+from neus_jax.analysis.frames import Frames, stream
 from neus_jax.analysis.weights.cells import Cells, cells_of
 from neus_jax.analysis.weights.intervals import is_long_tailed
 from neus_jax.errors import InputError
@@ -80,10 +79,6 @@ class Tally:
     @property
     def iterations(self) -> int:
         return int(self.tiles.edges[-1])
-
-    def crossed(self, chosen: Any = slice(None)) -> np.ndarray:
-        """The number of crossings in each direction, in the chosen tiles."""
-        return by_direction(self.crossings[chosen].sum(axis=0))
 
     def counts(self, chosen: np.ndarray) -> Transitions:
         """The weighted transitions in the chosen tiles."""

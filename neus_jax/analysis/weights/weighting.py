@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from neus_jax.analysis.frames import by_direction
 from neus_jax.analysis.weights.intervals import is_long_tailed
 from neus_jax.analysis.weights.tally import FRAMES, LAST, SETTLING, WEIGHT, Tally, tally_log
 from neus_jax.numerics.chains import Transitions, stationary
@@ -58,11 +57,6 @@ class Weighting:
         return len(self.chosen)
 
     @property
-    def crossings(self) -> np.ndarray:
-        """The number of crossings in the tiles that are used, in each direction."""
-        return self.tally.crossed(self.chosen[0])
-
-    @property
     def frames_last(self) -> np.ndarray:
         """[basins, replicates]: the weighted frames that were last in each basin."""
         return self.totals[LAST + IN_A :][: self.info.basin_count]
@@ -72,11 +66,6 @@ class Weighting:
         """[basins, basins, replicates]: the weighted crossings from each basin to each."""
         basins = self.info.basin_count
         return self.totals[-(basins**2) :].reshape(basins, basins, -1)
-
-    @property
-    def flux(self) -> np.ndarray:
-        """[directions, replicates]"""
-        return by_direction(self.flux_matrix)
 
     @property
     def total_time(self) -> np.ndarray:
