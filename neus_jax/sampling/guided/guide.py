@@ -31,7 +31,7 @@ class Guide(NamedTuple):
     kind: Any
     """Only walkers in cells of one kind merge."""
     rank: Any
-    """The cell's place when all are sorted by last basin, then by kind, and then by importance."""
+    """The cell's place when all are sorted by last basin, kind and importance. It is None beside a `fine` part."""
     length: Any
     """The mean frames in a segment."""
     share: Any
@@ -45,7 +45,9 @@ class Guide(NamedTuple):
         if reader.has_network:
             none = np.zeros(basins * REGIONS * LEVELS, np.int32)
             fine = Fine(Levels.untrained(reader, basins), np.full(len(none), -np.inf, np.float32), none)
-        return cls(Tree.uncut(NODES), zeros, node, node, zeros, np.full(basins, 1 / basins), fine)
+        return cls(
+            Tree.uncut(NODES), zeros, node, None if fine else node, zeros, np.full(basins, 1 / basins), fine
+        )
 
     def stored(self) -> dict[str, Any]:
         return {name: each for name, each in self._asdict().items() if each is not None}

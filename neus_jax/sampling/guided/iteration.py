@@ -113,7 +113,9 @@ class GuidedMethod:
             arrays["population_basin"] = arrays["population_last_b"].astype(np.int8)
         moves = arrays["history_moves"].copy().view(move_dtype(self._reader.width))
         fine = from_arrays(Fine, arrays, "guide_fine") if self._reader.has_network else None
-        guide = from_arrays(Guide, arrays, "guide", fine=fine)
+        guide = from_arrays(
+            Guide, arrays, "guide", fine=fine, rank=None if fine else arrays["guide_rank"].copy()
+        )
         state = from_arrays(
             GuidedState, arrays, guide=guide, history=History([moves], int(arrays["history_stride"]))
         )

@@ -106,7 +106,8 @@ def learn(guide: Guide, reader: Reader, moves: np.ndarray, ends: Sequence[Seen])
     rank = np.argsort(np.lexsort((importance[like], kind, nodes.basin))).astype(np.int32)
     tables = np.log(importance[like]).astype(np.float32), kind, rank, frames[like].astype(np.float32)
     padded = (np.pad(table, (0, NODES - size)) for table in tables)
-    return Guide._make((nodes.tree, *padded, for_maps + for_paths + for_wells + for_rates, fine))
+    learned = Guide._make((nodes.tree, *padded, for_maps + for_paths + for_wells + for_rates, fine))
+    return learned._replace(rank=None) if fine else learned
 
 
 def _fine(
