@@ -12,6 +12,22 @@ import tests.shapes  # noqa: F401 (the hook finds its checker by name)
 
 SHAPE_CHECKED = ["dynamics", "systems", "regions", "engine", "analysis.tpt", "committor"]
 MOSTLY_COMPILING = ("api/test_combinations", "api/test_stored_formats", "config/", "regions/")
+LONG = (
+    "test_intervals_hold_the_exact_rates_and_are_not_too_wide[paper-replicas]",
+    "test_intervals_hold_the_exact_rates_and_are_not_too_wide[equilibrium]",
+    "test_a_third_of_the_dipeptide_example_finds_the_reference_rates",
+    "test_every_sample_path_has_a_trajectory_though_few_positions_are_kept",
+    "test_after_a_sigkill_and_a_full_disk_every_method_gives_the_uninterrupted_log[guided]",
+    "test_a_killed_sweep_finishes_with_the_rows_of_uninterrupted_runs",
+    "test_shots_and_a_fit_are_for_the_pair",
+    "test_shoot_and_fit_find_the_exact_committor",
+    "test_a_run_stops_at_a_relative_error",
+    "test_a_sweep_compares_the_methods",
+    "test_the_parts_read_as_one_log_that_gives_the_exact_rates[guided]",
+    "test_thousands_of_lanes_make_the_segments_that_a_few_make",
+    "test_muller_brown_agrees_with_finite_elements",
+)
+"""These run only with `-m long`, which keeps the others within twenty minutes on two cores."""
 install_import_hook([f"neus_jax.{package}" for package in SHAPE_CHECKED], "tests.shapes.only_shapes")
 
 gc.set_threshold(
@@ -27,9 +43,13 @@ def private_cache(tmp_path_factory):
     os.environ.setdefault("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The last file by name is a slow one, and would leave the other core idle at the end."""
     items.sort(key=lambda item: item.path.name != "test_doc_examples.py")
+    for item in items:
+        if item.name in LONG:
+            item.add_marker(pytest.mark.long)
 
 
 @pytest.fixture(scope="module", autouse=True)

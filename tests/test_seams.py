@@ -18,7 +18,7 @@ from tests.runs import SMALL, log_bytes, sampled, small_problem
 from tests.sampling.toy_method import BruteForce
 
 KT, FRAME = 0.4, 0.02
-CONFIG = well.config(KT, 4e6, timestep=0.002, frame=FRAME) | {"analysis": {"bins": 8, "paths": 0}}
+CONFIG = well.config(KT, 6e6, timestep=0.002, frame=FRAME) | {"analysis": {"bins": 8, "paths": 0}}
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def test_guided_neus_and_the_weights_give_the_exact_fluxes_between_three_basins(
     discs = [[Ellipse({"x": float(x), "y": float(y)}, lattice.site_radius)] for x, y in centers]
     basins = Basins(two.cvs.axes, dict(zip("ABC", discs, strict=True)))
     problem = replace(two, basins=basins, starts=centers, start_values=np.float32(centers))
-    run = sampled(problem, tmp_path, iterations=400, method="guided", walkers=4, keep_positions=0)
+    run = sampled(problem, tmp_path, iterations=700, method="guided", walkers=4, keep_positions=0)
     between = ~np.eye(3, dtype=bool)
     found, *left_out = np.log(weigh(SegmentLog(run)).flux_matrix[between]).T
     error = np.std(left_out, axis=0) * np.sqrt(len(left_out) - 1)

@@ -35,7 +35,7 @@ def test_an_error_that_is_certain_but_small_does_not_warn():
     ("true", "name", "changes", "words"),
     [
         ([0.27, 0.73], "x", {}, "add it to [strata] in a new run"),
-        ([0.27, 0.73], "x-y-z", {"weights": "equilibrium", "stratified": tuple("xyz")}, "3 at most"),
+        ([0.27, 0.73], "x-y-z", {"weights": "equilibrium", "stratified": tuple("xyz")}, "add it to [strata]"),
         ([0.27, 0.73], "y", {}, "leaves out stratified CVs"),
         ([0.27, 0.73], "neural", {}, "Fit it again"),
         ([0.73, 0.73], "x", {}, "a bias of the map"),

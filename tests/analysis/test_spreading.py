@@ -1,5 +1,7 @@
 """A CV that keeps spreading is found, a confined one is not, and only what it bears on loses its interval."""
 
+from types import SimpleNamespace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -44,7 +46,8 @@ def test_free_diffusion_spreads_as_the_root_of_time_in_any_unit(seed, unit):
     (spreading,) = found(unit * walks(seed), gap=unit)
     # Over 40 walkers a standard deviation is known to 1/√80, or better.
     assert spreading.width == pytest.approx(unit * np.sqrt(800 / 2), rel=4 / 80**0.5)
-    assert set(spreading.affected) == {"flux_ab", "flux_ba", "rate_ab", "p_last_a", "path_time_ab"}
+    results = SimpleNamespace(states="AB", between=("A", "B"))
+    assert set(spreading.affected(results)) == {"flux_ab", "flux_ba", "rate_ab", "p_last_a", "path_time_ab"}
 
 
 @given(SEEDS, st.sampled_from([0, 0.9, 0.98]))

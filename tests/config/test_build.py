@@ -27,7 +27,7 @@ def advanced(problem):
     return np.moveaxis(state["position"], -1, 0)
 
 
-@pytest.mark.parametrize("example", [name for name in neus_jax.examples() if "alanine" not in name])
+@pytest.mark.parametrize("example", [name for name in neus_jax.examples() if "peptide" not in name])
 def test_every_model_example_starts_in_both_basins(example, tmp_path):
     built = build.assemble(load_config(neus_jax.init(example, tmp_path)))
     assert built.problem.basins.label(built.problem.start_values).tolist() == [IN_A, IN_B]

@@ -171,7 +171,7 @@ MOLECULE_FAULTS = [
         {"basins.A.center": {"phii": 0}},
         'basins.A.center.phii: "phii" is not a CV of [cvs]; did you mean phi?',
     ),
-    ({"basins.B": None}, "basins.B is missing"),
+    ({"basins.B": None}, "basins.B: is missing"),
     ({"strata.chi": {"count": 3}}, 'strata.chi: "chi" is not a CV'),
     ({"strata.phi.width": 20}, "strata.phi.width: 20 leaves gaps between centres 30 apart; use 30 or more."),
     ({"strata.phi.count": 2.5}, "strata.phi.count: 2.5 is not allowed; give a whole number"),
@@ -220,7 +220,7 @@ def test_a_bad_model_config_is_refused_by_key(well, changes, message):
 def test_basins_on_cvs_that_may_depend_on_each_other_are_not_said_to_overlap(peptide):
     changes = {f"cvs.{name}": {"rmsd": "heavy", "reference": f"{name}.pdb"} for name in ("C7eq", "C7ax")}
     changes |= {"basins.A": {"range": {"C7eq": [0, "0.2 Å"]}}, "basins.B": {"range": {"C7ax": [0, 0.02]}}}
-    assert load_config(peptide, changes).basins.A.range == {"C7eq": (0, 0.02)}
+    assert load_config(peptide, changes).basins["A"].range == {"C7eq": (0, 0.02)}
 
 
 @pytest.mark.parametrize(
