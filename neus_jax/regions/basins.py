@@ -17,6 +17,8 @@ from neus_jax.regions.axis import IN_A, OUTSIDE, Axis
 Axes = Mapping[str, Axis]
 Columns = Mapping[str, Any]
 """Each CV's values, by name."""
+Extents = list[tuple[int, dict[str, tuple[float, float]]]]
+"""For each shape of each basin: the basin's number, and the shape's range along each CV that it names."""
 
 
 @dataclass(frozen=True)
@@ -144,6 +146,20 @@ class Basins:
         """The distance to the nearest ellipse centre or rectangle face of a basin. A function is infinitely far."""
         named = self._named(values)
         return reduce(np.minimum, (shape.distance(*named) for shape in self.shapes[self.names[label - IN_A]]))
+
+    def extents(self) -> Extents:
+        axes, found = {axis.name: axis for axis in self.axes}, []
+        for number, shapes in enumerate(self.shapes.values()):
+            for shape in shapes:
+                extent = {}
+                if isinstance(shape, Ellipse):
+                    extent = {
+                        cv: (shape.center[cv] - r, shape.center[cv] + r) for cv, r in shape.radii.items()
+                    }
+                elif isinstance(shape, Rectangle):
+                    extent = {cv: shape.bounds(axes[cv]) for cv in shape.range}
+                found.append((number, extent))
+        return found
 
     def describe(self) -> dict[str, list[dict[str, Any]]]:
         axes = {axis.name: axis for axis in self.axes}

@@ -15,7 +15,7 @@ from neus_jax.errors import InputError
 from neus_jax.regions.grid import Grid
 from neus_jax.regions.mesh import Mesh, Meshes
 from neus_jax.sampling.equilibrium.facts import CELLS, FINER
-from neus_jax.sampling.equilibrium.ridges import Bands, basin_ranges
+from neus_jax.sampling.equilibrium.ridges import Bands
 
 _MARGIN = 0.15
 _COUPLING_CELLS, _COUPLED = 12, 2
@@ -30,7 +30,7 @@ class Layout(NamedTuple):
 
 def layout_of(problem: Problem) -> Layout:
     names, most = problem.strata.names, max(CELLS)
-    ranges = basin_ranges(problem.basins)
+    ranges = problem.basins.extents()
     deciding = [name for name in names if any(name in each for _, each in ranges)]
 
     def mesh(*chosen: str, cells: int = 0, smooth: bool = True) -> Mesh:
@@ -70,7 +70,7 @@ def _span(problem: Problem, name: str) -> tuple[float, float]:
         return -period / 2, period / 2
     known = [problem.strata.center(k)[name] for k in range(problem.strata.count)]
     known += problem.start_values[:, column].tolist()
-    bounds = np.array([each[name] for _, each in basin_ranges(problem.basins) if name in each]).reshape(-1, 2)
+    bounds = np.array([each[name] for _, each in problem.basins.extents() if name in each]).reshape(-1, 2)
     if problem.format >= 4 and len(bounds):
         # The far side of a very wide basin would stretch the cells over ground that no walker visits.
         facing = [x for x in (bounds[:, 0].max(), bounds[:, 1].min()) if np.isfinite(x) and len(bounds) > 1]

@@ -11,28 +11,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from neus_jax.regions.axis import IN_A, OUTSIDE
-from neus_jax.regions.basins import Basins, Ellipse, Rectangle
+from neus_jax.regions.basins import Extents, Rectangle
 from neus_jax.regions.mesh import Mesh
 from neus_jax.sampling.equilibrium.slab import LEAST_JOINING, UNSURE, Outlook
 from neus_jax.storage.log import CORE, DECIDED, FLANK, UNDECIDED, zone_of
 
 _JUMPING_CORE, _JUMPING_FLANKS = 0.08, 5e-4
 """The moves seen so far would jump a layer's core, and the whole layer, in at most these shares of their crossings."""
-Ranges = list[tuple[int, dict[str, tuple[float, float]]]]
-"""For each shape of each basin: the basin's number, and the shape's extent along each CV that it names."""
-
-
-def basin_ranges(basins: Basins) -> Ranges:
-    axes, found = {axis.name: axis for axis in basins.axes}, []
-    for number, shapes in enumerate(basins.shapes.values()):
-        for shape in shapes:
-            extent = {}
-            if isinstance(shape, Ellipse):
-                extent = {cv: (shape.center[cv] - r, shape.center[cv] + r) for cv, r in shape.radii.items()}
-            elif isinstance(shape, Rectangle):
-                extent = {cv: shape.bounds(axes[cv]) for cv in shape.range}
-            found.append((number, extent))
-    return found
 
 
 class Bands(NamedTuple):
@@ -46,7 +31,7 @@ class Bands(NamedTuple):
     """The number of each shape's basin."""
 
     @classmethod
-    def between(cls, ranges: Ranges, meshes: list[Mesh]) -> Self | None:
+    def between(cls, ranges: Extents, meshes: list[Mesh]) -> Self | None:
         """None if some two basins lie in the same bands of all CVs."""
         of_cell, of_shape = [], np.full((len(ranges), len(meshes)), -1)
         for column, mesh in enumerate(meshes):

@@ -10,7 +10,7 @@ from neus_jax.dynamics.base import State
 from neus_jax.dynamics.rows import materialize
 from neus_jax.engine.base import Problem
 from neus_jax.regions.axis import Axis
-from neus_jax.regions.basins import Ellipse, Rectangle
+from neus_jax.regions.basins import Rectangle
 from neus_jax.sampling.guided.companions import Atoms, companions, torsion_angles
 from neus_jax.sampling.guided.facts import MOST_READ, MOST_RECORDED, velocities_of
 
@@ -113,13 +113,7 @@ class Reader(NamedTuple):
 
 
 def _goals(problem: Problem) -> Iterator[tuple[int, int, Rectangle]]:
-    for basin, shapes in enumerate(problem.basins.shapes.values()):
-        for shape in shapes:
-            if isinstance(shape, Ellipse):
-                shape = Rectangle(
-                    {cv: (shape.center[cv] - r, shape.center[cv] + r) for cv, r in shape.radii.items()}
-                )
-            if isinstance(shape, Rectangle):
-                yield from (
-                    (basin, n, shape) for n, cv in enumerate(problem.strata.names) if cv in shape.range
-                )
+    for basin, extent in problem.basins.extents():
+        yield from (
+            (basin, n, Rectangle(extent)) for n, cv in enumerate(problem.strata.names) if cv in extent
+        )

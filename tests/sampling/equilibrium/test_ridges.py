@@ -8,7 +8,7 @@ from neus_jax.regions.axis import Axis
 from neus_jax.regions.basins import Basins, Ellipse, Rectangle
 from neus_jax.regions.grid import Grid
 from neus_jax.regions.mesh import Mesh
-from neus_jax.sampling.equilibrium.ridges import Bands, Ridges, basin_ranges
+from neus_jax.sampling.equilibrium.ridges import Bands, Ridges
 from neus_jax.storage.log import CORE, zone_depth, zone_label
 
 AXES = [Axis(name, 360.0) for name in "abcde"]
@@ -24,7 +24,7 @@ def test_no_slow_walk_changes_sides_outside_the_core(corners, seed):
         [Rectangle({axis.name: WELLS[n] for axis, n in zip(AXES, each, strict=True)})] for each in corners
     )
     basins, random = Basins(AXES, dict(enumerate(shapes))), np.random.default_rng(seed)
-    slab = Ridges.unknown(Bands.between(basin_ranges(basins), MESHES))
+    slab = Ridges.unknown(Bands.between(basins.extents(), MESHES))
     slab.moves[:, 4] = 1
     slab.redraw(list(random.normal(size=(len(AXES), 288))))
     moves = (
@@ -44,4 +44,4 @@ def test_no_slow_walk_changes_sides_outside_the_core(corners, seed):
 
 def test_basins_that_overlap_along_every_cv_have_no_ridge_between_them():
     discs = {name: [Ellipse({"a": place, "b": place}, 20.0)] for name, place in (("A", 0), ("B", 30))}
-    assert Bands.between(basin_ranges(Basins(AXES, discs)), MESHES) is None
+    assert Bands.between(Basins(AXES, discs).extents(), MESHES) is None
