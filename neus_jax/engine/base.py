@@ -48,6 +48,8 @@ class Problem(Generic[Process]):
     format: int = FORMAT
     """The format in which the run began. A method keeps to the rules of that release, where its state needs them."""
     step_effect: StepEffect = field(default_factory=StepEffect)
+    costly: bool = False
+    """Whether a walker's step costs so much that the methods and the survey should default to few walkers."""
 
     @property
     def indices(self) -> int:

@@ -47,7 +47,7 @@ class EngineFacts(ABC):
     """Whether a batch that is run again gives the same bits. If not, a run logs only what a checkpoint holds."""
     takes_bias = False
     batched = True
-    """Whether it runs many walkers for the price of a few. If not, methods default to few walkers."""
+    """Whether it runs many walkers for the price of a few. If not, every problem is `costly`."""
     reads_terms = True
     """Whether it wants a molecule's forces as tables of terms, and not as an OpenMM System."""
     keeps_snapshots = False

@@ -61,7 +61,7 @@ class MethodFacts(ABC):
     keys: frozenset[str] = COMMON_KEYS | {"max_frames"}
     """The keys of `[sampling]` that it reads."""
     few_walkers: int | None = None
-    """The default of `sampling.walkers` on an engine that runs one walker at a time, if that differs."""
+    """The default of `sampling.walkers` for a `costly` problem, if that differs."""
     kept_frames: int | None = None
     """By default the positions of at most so many frames of a molecule are kept."""
     keeps_paths = False

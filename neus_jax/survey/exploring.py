@@ -22,14 +22,15 @@ from neus_jax.sampling.equilibrium.facts import CELLS, iteration_frames
 from neus_jax.sampling.streams import Stream, device_key, host_generator
 from neus_jax.survey.hidden import least_barriers
 
-WALKERS = 64
+_WALKERS, _FEW_WALKERS = 64, 16
 _GAIN, _FILLING, _MEASURING, _MOST_FILLING = 1.5, 28, 16, 120
 """The bias grows by `_GAIN` kT for `_FILLING` iterations, or for longer if walkers are slow to follow it. The profiles
 come from the `_MEASURING` iterations after those, in which the gain falls."""
 _WIDE_CELLS, _CELLS_TO_A_SPREAD = 512, 4
 """An unbounded CV gets so many cells around the starts, with so many to its standard deviation in a well."""
-_SPLIT_WALKERS, _SPLIT_ITERATIONS, _SPLIT_BARRIER = 256, 500, 2.5
-"""Under splitting, a well far from the start is still filling when the survey ends, so it shows a lower barrier."""
+_SPLIT_MULTIPLE, _SPLIT_ITERATIONS, _SPLIT_BARRIER = 4, 500, 2.5
+"""Splitting takes so many times the walkers that pushing does. A well far from the start is still filling when it
+ends, and so shows a lower barrier."""
 _KEPT_BYTES, _WATCH_SECONDS = 2**26, 0.5
 
 
@@ -49,8 +50,13 @@ class Explored(NamedTuple):
     sample: Sample
 
 
-def planned_steps(steps_per_frame: int) -> int:
-    return (_FILLING + _MEASURING) * WALKERS * iteration_frames(steps_per_frame) * steps_per_frame
+def _walkers(problem: Problem) -> int:
+    return _FEW_WALKERS if problem.costly else _WALKERS
+
+
+def planned_steps(problem: Problem) -> int:
+    steps = problem.dynamics.steps_per_frame
+    return (_FILLING + _MEASURING) * _walkers(problem) * iteration_frames(steps) * steps
 
 
 class Scout:
@@ -58,7 +64,7 @@ class Scout:
 
     def __init__(self, problem: Problem, seed: int, watch: Callable[[str, int], None]) -> None:
         self.problem, self.seed, self._watch = problem, seed, watch
-        self.frames = iteration_frames(problem.dynamics.steps_per_frame)
+        self.walkers, self.frames = _walkers(problem), iteration_frames(problem.dynamics.steps_per_frame)
         self.steps = self._segments = 0
         self.meshes, self.table = Meshes(()), np.zeros(0, np.float32)
         """The meshes of the surveyed CVs, and the bias that was learned on them, if any."""
@@ -73,13 +79,13 @@ class Scout:
         rule = Rule(
             lambda index, *_: index, lambda _: "a walker of the survey", self.meshes if biased else None
         )
-        self._engine = make_engine(rule, WALKERS, self.frames)
+        self._engine = make_engine(rule, self.walkers, self.frames)
         self.table = np.zeros(self.meshes.size * biased, np.float32)
 
     def started(self, positions: np.ndarray) -> Walkers:
         """Walkers with fresh momenta. They are made in batches of one size, which compile once."""
         random, rows = host_generator(self.seed, Stream.SURVEY, self._segments), np.arange(len(positions))
-        batches = np.resize(rows, (-(-len(rows) // WALKERS), WALKERS))
+        batches = np.resize(rows, (-(-len(rows) // self.walkers), self.walkers))
         keys = random.integers(2**32, size=(len(batches), 2), dtype=np.uint32)
         return select(joined(list(map(self._engine.start, positions[batches], keys))), rows)
 
@@ -113,8 +119,8 @@ def lay_meshes(scout: Scout, names: list[str], make_engine: EngineMaker) -> None
             continue
         if paths is None:
             scout.use(make_engine, biased=False)
-            paths = scout.run(scout.at_starts(WALKERS), "measuring the CVs")[1].cvs.reshape(
-                WALKERS, -1, len(axes)
+            paths = scout.run(scout.at_starts(scout.walkers), "measuring the CVs")[1].cvs.reshape(
+                scout.walkers, -1, len(axes)
             )
         values, starts = paths[..., column].astype(float), scout.problem.start_values[:, column]
         spread, levels = np.median(values[:, values.shape[1] // 4 :].std(axis=1)), np.unique(values)
@@ -131,10 +137,19 @@ def lay_meshes(scout: Scout, names: list[str], make_engine: EngineMaker) -> None
 
 
 def pushed(scout: Scout) -> Explored:
-    bias, walkers, filled = Bias.flat(scout.meshes, len(scout.problem.basins)), scout.at_starts(WALKERS), 0.0
+    bias, walkers, filled = (
+        Bias.flat(scout.meshes, len(scout.problem.basins)),
+        scout.at_starts(scout.walkers),
+        0.0,
+    )
     activity, columns = f"pushing along {len(scout.meshes.terms)} CVs", scout.columns
     stride = (
-        1 + (_FILLING + _MEASURING) * WALKERS * scout.frames * scout.problem.starts[0].nbytes // _KEPT_BYTES
+        1
+        + (_FILLING + _MEASURING)
+        * scout.walkers
+        * scout.frames
+        * scout.problem.starts[0].nbytes
+        // _KEPT_BYTES
     )
     samples, tables, histograms, paths = [], list[np.ndarray](), [], []
     for iteration in range(_MOST_FILLING + _MEASURING):
@@ -144,7 +159,7 @@ def pushed(scout: Scout) -> Explored:
         is_filled = filled >= _FILLING or iteration >= _MOST_FILLING
         if is_filled:
             tables.append(bias.table)
-            paths.append(values.reshape(WALKERS, scout.frames, -1))
+            paths.append(values.reshape(scout.walkers, scout.frames, -1))
             histograms.append(bias.visits.copy())
         if filled >= _FILLING / 2 or is_filled:
             rows = slice(iteration % stride, None, stride)
@@ -154,7 +169,7 @@ def pushed(scout: Scout) -> Explored:
         if len(tables) == _MEASURING:
             break
         gain = _GAIN / (2 + len(tables) / 2) if is_filled else _GAIN
-        filled += bias.grow(gain, values.reshape(WALKERS, scout.frames, -1), SEARCH_DEPTH).min()
+        filled += bias.grow(gain, values.reshape(scout.walkers, scout.frames, -1), SEARCH_DEPTH).min()
     scout.table = bias.table
     profiles = [
         _unbiased(mesh, [each[part] for each in tables], np.array(histograms)[:, part])
@@ -187,10 +202,11 @@ def _free_energy(mesh: Mesh, counts: np.ndarray, density: np.ndarray) -> np.ndar
 
 def split(scout: Scout) -> Explored:
     """A weighted ensemble in which a unit of weight gets walkers in proportion to Σ 1 ÷ density, over the CVs."""
-    walkers, weight = scout.at_starts(_SPLIT_WALKERS), np.full(_SPLIT_WALKERS, 1 / _SPLIT_WALKERS)
+    count = _SPLIT_MULTIPLE * scout.walkers
+    walkers, weight = scout.at_starts(count), np.full(count, 1 / count)
     meshes, columns, random = scout.meshes, scout.columns, host_generator(scout.seed, Stream.SURVEY_DRAWS)
     (density, counts), samples, frames = np.zeros((2, meshes.size)), [], 1
-    stride = 1 + _SPLIT_ITERATIONS * _SPLIT_WALKERS * scout.problem.starts[0].nbytes // _KEPT_BYTES
+    stride = 1 + _SPLIT_ITERATIONS * count * scout.problem.starts[0].nbytes // _KEPT_BYTES
     for iteration in range(_SPLIT_ITERATIONS):
         before = walkers.cvs[:, columns]
         walkers, _ = scout.run(walkers, f"splitting walkers along {len(meshes.terms)} CVs", frames=frames)
@@ -210,7 +226,7 @@ def split(scout: Scout) -> Explored:
         ]
         frames = int(np.clip(frames + np.sign(4 - moved.min()), 1, scout.frames // 4))
         order = np.argsort(importance, kind="stable")
-        expected = (weight * importance)[order] * _SPLIT_WALKERS / (weight @ importance)
+        expected = (weight * importance)[order] * count / (weight @ importance)
         drawn = systematic(expected, random.random())
         walkers, weight = select(walkers, order[drawn]), (weight[order] / expected)[drawn]
         weight /= weight.sum()

@@ -9,7 +9,7 @@ import numpy as np
 
 from neus_jax.numerics.batches import joined, select
 from neus_jax.regions.wells import Well, core_of, well_of
-from neus_jax.survey.exploring import WALKERS, Explored, Sample, Scout
+from neus_jax.survey.exploring import Explored, Sample, Scout
 from neus_jax.systems.box import connected
 
 MOST_STATES = 16
@@ -17,8 +17,9 @@ _MOST_CONFORMATIONS, _MOST_SOUGHT = 64, 8
 """So many conformations are tested, the likeliest first. Walkers are steered to at most so many that none has met."""
 _TILT, _STEERING = 5.0, 3
 """In kT: steering raises the other wells of each CV by this much, for so many iterations."""
-_COPIES, _TEST_STEPS, _LEAST_STAYING = 16, 2500, 0.3
-"""A conformation is short-lived if, of so many free walkers, a smaller share is still in it after so many steps."""
+_COPIES, _FEW_COPIES, _TEST_STEPS, _LEAST_STAYING = 16, 8, 2500, 0.3
+"""A conformation is short-lived if, of so many free walkers, a smaller share is still in it after so many steps.
+A `costly` problem gets the fewer copies."""
 Conformation = tuple[int, ...]
 Swapped = Callable[[np.ndarray], np.ndarray]
 """Gives the CVs, [swaps, positions, CVs], that positions have after each swap of identical atoms."""
@@ -46,6 +47,7 @@ class Landscape:
 
     def __init__(self, scout: Scout, explored: Explored, wells: dict[str, list[Well]]) -> None:
         self.scout, self.explored, self.wells = scout, explored, wells
+        self._copies = _FEW_COPIES if scout.problem.costly else _COPIES
         terms = zip(scout.meshes, scout.columns, explored.profiles, strict=True)
         by_name = {
             mesh.grid.axes[0].name: (mesh, part, column, free) for (mesh, part, _), column, free in terms
@@ -96,7 +98,7 @@ class Landscape:
         if not likeliest:
             return States([], 0, 0, 0)
         strain = self.strain(sample.cvs)
-        rows = [_spread(np.flatnonzero(number == each), strain) for each in likeliest]
+        rows = [_spread(np.flatnonzero(number == each), strain, self._copies) for each in likeliest]
         staying, positions = self._released(sample.position[np.concatenate(rows)], met[likeliest])
         log_weight = np.log(weight[likeliest] / weight.sum())
         found = list(map(State, [[tuple(each)] for each in met[likeliest].tolist()], positions, log_weight))
@@ -129,27 +131,31 @@ class Landscape:
                 table[part] += _TILT * mesh.smoothed(elsewhere, 4.0)
             apart = (met != goal).sum(axis=1)
             near = np.flatnonzero(apart == apart.min())
-            walkers = scout.started(sample.position[near[np.arange(WALKERS) * len(near) // WALKERS]])
+            walkers = scout.started(
+                sample.position[near[np.arange(scout.walkers) * len(near) // scout.walkers]]
+            )
             for _ in range(_STEERING):
                 walkers, _ = scout.run(walkers, "steering to a state that no walker has met", table)
                 steered = Sample(
-                    walkers.cvs, walkers.state["position"], np.full(WALKERS, sample.log_weight.min())
+                    walkers.cvs, walkers.state["position"], np.full(scout.walkers, sample.log_weight.min())
                 )
                 sample = joined([sample, steered])
         return sample
 
     def _released(self, positions: np.ndarray, conformations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Run `_COPIES` free walkers from each conformation. Gives the share that stays, and the most relaxed one."""
+        """Run the free copies of each conformation. Gives the share that stays, and the most relaxed one."""
         scout, ends = self.scout, []
         walkers = scout.started(positions)
         for _ in range(-(-_TEST_STEPS // (scout.frames * scout.problem.dynamics.steps_per_frame))):
             walkers, _ = scout.run(walkers, f"testing how long {len(conformations)} conformations last")
             ends.append(walkers)
-        seen, own = joined(ends), np.repeat(np.arange(len(conformations)), _COPIES)
+        seen, own = joined(ends), np.repeat(np.arange(len(conformations)), self._copies)
         inside = (self.conformations(seen.cvs) == conformations[np.tile(own, len(ends))]).all(axis=1)
         strain = np.where(inside, self.strain(seen.cvs), np.inf)
         best = [np.where(np.tile(own, len(ends)) == each, strain, np.inf).argmin() for each in np.unique(own)]
-        return inside[-len(own) :].reshape(-1, _COPIES).mean(axis=1), select(seen, best).state["position"]
+        return inside[-len(own) :].reshape(-1, self._copies).mean(axis=1), select(seen, best).state[
+            "position"
+        ]
 
     def _joined(self, states: list[State], swapped: Swapped) -> list[State]:
         """Join the states that a swap of identical atoms turns into each other. The heaviest come first."""
@@ -174,10 +180,10 @@ class Landscape:
         return sorted(found, key=lambda state: -state.log_weight)
 
 
-def _spread(rows: np.ndarray, strain: np.ndarray) -> np.ndarray:
-    """`_COPIES` of the rows, evenly chosen from the more relaxed tenth, so that they come from different walkers."""
+def _spread(rows: np.ndarray, strain: np.ndarray, count: int) -> np.ndarray:
+    """So many of the rows, evenly chosen from the more relaxed tenth, so that they come from different walkers."""
     relaxed = np.sort(rows[np.argsort(strain[rows], kind="stable")[: len(rows) // 10 + 1]])
-    return relaxed[np.arange(_COPIES) * len(relaxed) // _COPIES]
+    return relaxed[np.arange(count) * len(relaxed) // count]
 
 
 def _distance(state: State, conformation: Conformation) -> int:

@@ -89,8 +89,9 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
     walls = make_walls(config.walls, started, config.warn)
     setup = Setup(system, cvs, started.by_cv, walls, _engine_options(config, started), config.warn)
     regions, starts = (started.cvs, started.basins, strata), np.stack(list(system.starts.values()))
+    dynamics, began_in = engine.dynamics(setup), begun.format if begun else FORMAT
     problem = Problem(
-        engine, engine.dynamics(setup), *regions, starts, started.values, begun.format if begun else FORMAT
+        engine, dynamics, *regions, starts, started.values, began_in, costly=_is_costly(started)
     )
     _warn_of_surroundings(config, started, setup)
     if config.analysis.binding and config.basins:
@@ -127,7 +128,7 @@ def _settings(
     method, engine, system = config.method, started.engine, started.system
     _require_bias(config, started)
     defaults: dict[str, Any] = {"checkpoint_seconds": engine.checkpoint_seconds}
-    if method.few_walkers and not engine.batched:
+    if method.few_walkers and _is_costly(started):
         defaults["walkers"] = method.few_walkers
     if system.molecule:
         defaults["steps_frames"] = max(1, round(_STEPS_SEGMENT / config.dynamics.frame_time))
@@ -146,6 +147,10 @@ def _settings(
         method, engine, method.demand(settings, scale), stop, scale.steps_per_frame, jax.process_count()
     )
     return replace(settings, replicas=begun.replicas if begun else settings.replicas or usual)
+
+
+def _is_costly(started: Started) -> bool:
+    return not started.engine.batched or started.system.cell is not None
 
 
 def _engine_in_use(started: Started) -> str:

@@ -108,7 +108,7 @@ def _is_trial(config: Config, built: Assembly) -> bool:
         config.dynamics.steps_per_frame,
     )
     frames = most_frames(built.stop, (built.settings.replicas or 1) * demand.walkers * demand.frames, steps)
-    return frames is not None and frames * steps < _LEAST_SHARE * planned_steps(steps)
+    return frames is not None and frames * steps < _LEAST_SHARE * planned_steps(built.problem)
 
 
 def _torsions(config: Config, molecule: Molecule | None) -> tuple[dict[str, Any], list[str]]:

@@ -30,7 +30,7 @@ class Equilibrium(MethodFacts):
     name, title, weights = "equilibrium", "the equilibrium method", "equilibrium"
     frame = 0.04  # the slab is as thick as a frame's move
     keys, kept_frames, needs_equilibrium = COMMON_KEYS, 400_000, True
-    needs_every_well = True
+    few_walkers, needs_every_well = 2, True
     gpu_share = 0.25  # the shots take many more lanes, and their frames must fit the GPU
 
     def strata_keys(self, axis: Axis) -> set[str]:
