@@ -9,7 +9,7 @@ from neus_jax.engine.engines import ENGINES
 
 FLUXES = ("flux_ab", "flux_ba", "p_last_a")
 """The estimates that depend on the rates out of both basins."""
-_RATES = ("rate_ab", "rate_ba")
+RATES = ("rate_ab", "rate_ba")
 NOISY = 3.0
 """The equilibrium method is advised if the ends of the flux's interval differ by more than this factor."""
 
@@ -47,7 +47,7 @@ def with_findings(results: Results, findings: Iterable[Finding]) -> Results:
             way: tuple(replace(each, share=stripped(each.share, f"flux_{way}")) for each in routes)
             for way, routes in results.routes.items()
         },
-        relaxation_times=tuple(stripped(each, *_RATES) for each in results.relaxation_times),
+        relaxation_times=tuple(stripped(each, *RATES) for each in results.relaxation_times),
         warnings=(*results.warnings, *(each.warning for each in found)),
         convergence=tuple(replace(each, estimates=by_name(each.estimates)) for each in results.convergence),
         surfaces={name: surface(each) for name, each in results.surfaces.items()},
@@ -71,10 +71,10 @@ def _stripper(found: list[Finding]) -> Callable[..., Estimate]:
 
 def _stripped_states(results: Results, stripped: Callable[..., Estimate]) -> dict[str, Any]:
     """The rates out of a state of the pair fare like that direction's, and those out of any other like both."""
-    own = {name: (rate,) for rate, side in zip(_RATES, results.between, strict=True) for name in side}
+    own = {name: (rate,) for rate, side in zip(RATES, results.between, strict=True) for name in side}
     states, rates, fluxes = {}, {}, {}
     for name, state in results.states.items():
-        like = own.get(name, _RATES)
+        like = own.get(name, RATES)
         states[name] = replace(
             state,
             population=stripped(state.population, "p_last_a"),

@@ -70,29 +70,13 @@ def analyze(
         "paths": paths,
     }
     added, remarks = (None, []) if cvs is None else _added(run, cvs)
-    options = replace(
-        stored_options(run, overrides, added.axes if added else ()), confinement=known_confinement(run)
-    )
+    options = stored_options(run, overrides, added.axes if added else ())
     log = SegmentLog(run, None if iterations is None else require_count("iterations", iterations, 1))
     if iterations is not None and log.iterations < iterations:
         raise InputError(f"iterations: {iterations} is more than the {log.iterations} that {run} has.")
-    if options.binding:
-        from neus_jax.config.builders.binding import unbound_space  # loads jax-md
-
-        options = replace(options, unbound=unbound_space(load_stored(run), kept_molecule(run), run))
     model, folder = _model(committor, log, options), output_folder(run, out)
-    if added is None:
-        results = analyze_log(log, options, model)
-    else:
-        own = [] if grids else [(axis.name,) for axis in added.axes]
-        results = analyze_added(
-            log, added, replace(options, grids=(*options.grids_of(log.info.mapped), *own)), model
-        )
-    results = with_survey(results, log)
-    warnings = with_check_warnings(
-        (*stored_warnings(run), *remarks, *results.warnings), log.info, run, folder
-    )
-    results = replace(results, warnings=tuple(warnings))
+    results = results_of(log, options, model, added, own_maps=not grids, remarks=remarks)
+    results = replace(results, warnings=tuple(with_check_warnings(results.warnings, log.info, run, folder)))
     with disk_errors(folder):
         write_rate_matrix(results, folder)
         write_results(results, folder)
@@ -101,6 +85,35 @@ def analyze(
 
             write_report(results, run, folder)
     return results
+
+
+def results_of(
+    log: SegmentLog,
+    options: AnalysisOptions,
+    model: CommittorModel | None = None,
+    added: AddedCVs | None = None,
+    *,
+    own_maps: bool = False,
+    remarks: Sequence[str] = (),
+) -> Results:
+    """The results as they are reported, with all that the run's config and survey add to its log. Nothing is written.
+
+    With `own_maps`, each `added` CV gets a map of its own. `remarks` are further warnings.
+    """
+    run = log.run
+    options = replace(options, confinement=known_confinement(run))
+    if options.binding:
+        from neus_jax.config.builders.binding import unbound_space  # loads jax-md
+
+        options = replace(options, unbound=unbound_space(load_stored(run), kept_molecule(run), run))
+    if added is None:
+        results = analyze_log(log, options, model)
+    else:
+        own = [(axis.name,) for axis in added.axes if own_maps]
+        grids = (*options.grids_of(log.info.mapped), *own)
+        results = analyze_added(log, added, replace(options, grids=grids), model)
+    results = with_survey(results, log)
+    return replace(results, warnings=(*stored_warnings(run), *remarks, *results.warnings))
 
 
 def _added(run: Path, cvs: Source) -> tuple[AddedCVs, list[str]]:

@@ -7,9 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, overload
 
-from neus_jax.analysis.pipeline import analysis_of, analyze_log
+from neus_jax.analysis.findings import FLUXES, RATES
+from neus_jax.analysis.pipeline import analysis_of
 from neus_jax.analysis.results import Results
 from neus_jax.api.analyze import analyze as analyze_run
+from neus_jax.api.analyze import results_of
 from neus_jax.config import snapshot
 from neus_jax.config.builders.problem import Assembly, assemble, run_info
 from neus_jax.config.builders.scouting import Scouting, scouting_for
@@ -19,9 +21,10 @@ from neus_jax.config.load import Config, Source, as_surveyed, completed, load_co
 from neus_jax.config.schema.analysis import stored_options
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.engine.hosts import exit_alone, is_primary, join_hosts, on_any_host, watching_hosts
-from neus_jax.errors import RunError
+from neus_jax.errors import InputError, RunError
 from neus_jax.sampling.interrupts import Abandoned, Interrupts
 from neus_jax.sampling.loop import Hooks, sample
+from neus_jax.sampling.stopping import Precision
 from neus_jax.storage.directory import has_started, is_claimed, require_ours, writing
 from neus_jax.storage.info import write_info, write_step
 from neus_jax.storage.log import SegmentLog
@@ -73,7 +76,7 @@ def run(  # type: ignore[misc]  # `options` stands for the keywords below
                 return reached
             if is_primary():
                 return analyze_run(folder, report=report)
-            return analyze_log(SegmentLog(folder), stored_options(folder))
+            return results_of(SegmentLog(folder), stored_options(folder))
     except Abandoned as error:
         if joins:
             exit_alone(error)
@@ -97,19 +100,27 @@ def _sample(
         config.warn(message)
         snapshot.store(config, folder, built.setup.system.molecule, built.fingerprints)
 
-    chosen = config.analysis.options()
-    hooks = Hooks(
-        progress,
-        interrupts,
-        lambda log: analysis_of(log).precision(log, chosen.burn_in, chosen.between),
-        warn,
-    )
+    hooks = Hooks(progress, interrupts, partial(_precision, config), warn)
     reached = sample(problem, built.settings, built.stop, config.seed, folder, hooks)
     interrupts.wall_seconds = None  # a run that has finished in time gets its analysis
     if reached.state == "stopped" or interrupts.cause is not None:
         raise interrupts.error()
     on_any_host([False])  # the primary has written all of the log
     return reached
+
+
+def _precision(config: Config, log: SegmentLog) -> Precision:
+    """The rates' errors alone are quick to find. One that meets the goal counts only if the report would show it."""
+    options = config.analysis.options()
+    found = analysis_of(log).precision(log, options.burn_in, options.between)
+    if found.withheld or found.error > (config.stop.relative_error or 0):
+        return found
+    try:
+        estimates = results_of(log, options).estimates
+    except InputError:  # a fault in [analysis] must not end the sampling, and the final analysis names it
+        return found
+    doubted = (estimates[name] for name in (*FLUXES, *RATES) if estimates[name].low is None)
+    return found._replace(withheld=next((each.reason for each in doubted), None))
 
 
 def _prepare(

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import neus_jax as neus
+from neus_jax.analysis.pipeline import analysis_of
+from neus_jax.storage.log import SegmentLog
 from oracles.stepped import Model, solve
 from tests import peroxide
 from tests.runs import log_bytes
@@ -133,6 +135,11 @@ def test_a_trial_that_is_extended_is_surveyed_then_and_warns_of_the_slow_cv(tmp_
     assert results.info.stratified == ("x",)
     assert any(each.startswith("y is slow, and not stratified") for each in results.warnings)
     assert results.rate_ab.value > 0 and results.rate_ab.low is None
+    # The rates alone would meet this goal, but the run must not stop on an error that its report withholds.
+    reached = neus.run(side_channel(stop={"relative_error": 0.9, "iterations": 55}), tmp_path, analyze=False)
+    assert reached.iterations == 55 and reached.relative_error is None
+    alone = analysis_of(log := SegmentLog(tmp_path, 50)).precision(log, None, None)  # at the first look
+    assert alone.error < 0.9 and alone.withheld is None
 
 
 @pytest.mark.parametrize(
