@@ -34,15 +34,22 @@ def speed(bench: Bench) -> Iterator[str]:
 
 def large(bench: Bench) -> Iterator[str]:
     """Three iterations and the report, for alanine dipeptide in 25,000 atoms of water with a barostat"""
-    found = json.loads(bench.output(__name__, "_large", cores=2))
-    yield (
-        "| atoms | GB of the run's process | of each worker | in all | MB of disk stated | used |\n"
-        + "|---" * 6
-        + "|"
+    titles = (
+        "method",
+        "atoms",
+        "GB of the run's process",
+        "of each worker",
+        "in all",
+        "MB of disk stated",
+        "used",
     )
-    own, workers = found["own"], found["workers"]
-    memory = f"{own:.2f} | {', '.join(f'{each:.2f}' for each in workers)} | {own + sum(workers):.2f}"
-    yield f"| {found['atoms']:,} | {memory} | {found['stated'] / 1e6:.0f} | {found['used'] / 1e6:.0f} |"
+    yield f"| {' | '.join(titles)} |\n{'|---' * len(titles)}|"
+    for method in ("guided", "equilibrium"):
+        found = json.loads(bench.output(__name__, "_large", method, cores=2))
+        own, workers = found["own"], found["workers"]
+        memory = f"{own:.2f} | {', '.join(f'{each:.2f}' for each in workers)} | {own + sum(workers):.2f}"
+        disk = f"{found['stated'] / 1e6:.0f} | {found['used'] / 1e6:.0f}"
+        yield f"| {method} | {found['atoms']:,} | {memory} | {disk} |"
 
 
 def _in_turns(folder: Path, iterations: str) -> tuple[float, float]:
@@ -81,7 +88,7 @@ def _in_turns(folder: Path, iterations: str) -> tuple[float, float]:
     return totals["steps"] / totals["seconds"], totals["plain steps"] / totals["plain seconds"]
 
 
-def _large(folder: Path) -> dict[str, Any]:
+def _large(folder: Path, method: str) -> dict[str, Any]:
     """A frame is one step here, which changes only the time."""
     file, forcefield = (
         app.PDBFile(str(write_peptide(folder / "dry.pdb", 1, phi=-80, psi=150))),
@@ -91,7 +98,7 @@ def _large(folder: Path) -> dict[str, Any]:
     model.addSolvent(app.ForceField(*forcefield), boxSize=openmm.Vec3(6.4, 6.4, 6.4) * unit.nanometer)
     with (folder / "wet.pdb").open("w") as text:
         app.PDBFile.writeFile(model.topology, model.positions, text)
-    config = {
+    config: dict[str, Any] = {
         "system": {"structure": folder / "wet.pdb", "forcefield": forcefield},
         "dynamics": {
             "temperature": "300 K",
@@ -103,17 +110,23 @@ def _large(folder: Path) -> dict[str, Any]:
         "cvs": {"psi": {"dihedral": ["2:N", "2:CA", "2:C", "3:N"]}},
         "basins": {"A": {"range": {"psi": [120, 180]}}, "B": {"range": {"psi": [-60, 0]}}},
         "strata": {"psi": "auto"},
+        "sampling": {"method": method},
         "stop": {"iterations": 3},
     }
+    if (
+        method == "equilibrium"
+    ):  # its probes begin with the first crossing, so the basins lie beside the start
+        config["basins"] = {"A": {"range": {"psi": [120, 149]}}, "B": {"range": {"psi": [151, 180]}}}
     sizes, workers = neus_jax.check(config).sizes, {}
 
     def watch(_: neus_jax.Progress) -> None:
         children = Path(f"/proc/self/task/{os.getpid()}/children").read_text().split()
         workers.update({child: peak_gigabytes(child) for child in children})
 
-    neus_jax.run(config, folder / "run", progress=watch)
+    results = neus_jax.run(config, folder / "run", progress=watch)
     return {
         "atoms": model.topology.getNumAtoms(),
+        "steps": results.steps,
         "own": peak_gigabytes("self"),
         "workers": list(workers.values()),
         "stated": sizes.checkpoints + sizes.positions + (sizes.log or 0),

@@ -1,6 +1,6 @@
-"""Butane's rates between trans and gauche, by both NEUS methods on both engines.
+"""Butane's rates between trans and gauche, by each method on both engines.
 
-    python -m experiments.engines OUT [--ns 15]
+    python -m experiments.engines OUT [--ns 15] [--methods guided paper equilibrium]
 
 The model has four beads, rigid bonds, and the angles and torsion of TraPPE. Running again resumes.
 """
@@ -19,6 +19,7 @@ import neus_jax as neus
 KELVIN = 0.008314462618
 """kJ/mol."""
 BOND, ANGLE = 0.154, math.radians(114)
+METHODS = "guided", "paper", "equilibrium"
 
 
 def positions(dihedral: float) -> list[list[float]]:
@@ -64,12 +65,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
     parser.add_argument("--ns", type=float, default=15, help="for OpenMM; JAX gets twenty times as much")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     args = parser.parse_args()
 
     print(
         "| method | engine | trans to gauche, 1/ps | gauche to trans, 1/ps | warnings |\n|---|---|---|---|---|"
     )
-    for method, engine in product(("guided", "paper"), ("jax", "openmm")):
+    for method, engine in product(args.methods, ("jax", "openmm")):
         config = butane(args.ns * (20 if engine == "jax" else 1))
         overrides = {"sampling.method": method, "system.engine": engine}
         results = neus.run(config, args.out / f"{method}-{engine}", overrides=overrides, report=False)

@@ -80,6 +80,8 @@ class Rule(NamedTuple):
     remember: Callable[[Any, Any, Any], Any] | None = None
     """If given, it updates `state[MEMORY]` from a frame's CVs and state, and `next_index` is handed that memory
     in place of the CVs. Only `inertial` dynamics are asked for this, and only with `bonds` is the state read."""
+    snapshot_stride: int | None = None
+    """If given, an engine that `keeps_snapshots` keeps one frame in so many whole, from a random first one."""
 
 
 class Orders(NamedTuple):
@@ -113,6 +115,11 @@ class Segments(NamedTuple):
     lane_frames: int
     """The frames that were computed, by busy and idle lanes together."""
     snapshots: Snapshots | None = None
+
+    @property
+    def whole(self) -> Snapshots:
+        """The frames that a walker can start from."""
+        return self.snapshots or Snapshots(np.arange(len(self.position)), self.position)
 
 
 class Engine(Protocol):

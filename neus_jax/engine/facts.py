@@ -14,7 +14,7 @@ from neus_jax.storage.info import Step
 if TYPE_CHECKING:
     import numpy as np
 
-    from neus_jax.engine.base import EngineMaker, Problem, StepEffect
+    from neus_jax.engine.base import Engine, EngineMaker, Problem, StepEffect
     from neus_jax.regions.cvs import BuiltCV
     from neus_jax.regions.mesh import Meshes
     from neus_jax.regions.walls import Wall
@@ -67,8 +67,16 @@ class EngineFacts(ABC):
     def chosen_step(
         self, setup: Setup, dynamics: Any, bias: "Meshes | None", kept: Step | None
     ) -> tuple[Any, Step | None]:
-        """The dynamics to run, if the engine has a choice that takes trials. A run that has begun has `kept` one."""
+        """The dynamics to run, ready for any `bias`. A choice may take trials, unless a begun run has `kept` one."""
         return dynamics, None
+
+    def why_unpushable(self, setup: Setup, name: str) -> str | None:
+        """Why its bias cannot act on this CV however smooth that is, and after a semicolon the remedy."""
+        return None
+
+    def reversed_momenta(self, engine: "Engine", state: dict[str, "np.ndarray"]) -> "np.ndarray":
+        """The momenta with which unbiased walkers in these states, made by `engine.start`, run backward in time."""
+        return -state["momentum"]
 
     def step_effect(self, setup: Setup, names: Sequence[str]) -> "StepEffect | None":
         """What the time step does to a bias on these CVs, if that is known."""

@@ -31,7 +31,9 @@ _WIDE_CELLS, _CELLS_TO_A_SPREAD = 512, 4
 _SPLIT_MULTIPLE, _SPLIT_ITERATIONS, _SPLIT_BARRIER = 4, 500, 2.5
 """Splitting takes so many times the walkers that pushing does. A well far from the start is still filling when it
 ends, and so shows a lower barrier."""
-_KEPT_BYTES, _WATCH_SECONDS = 2**26, 0.5
+_KEPT_BYTES, _KEPT_SNAPSHOT_BYTES = 2**26, 2**28
+"""The sample's positions take about so many bytes. An engine with snapshots runs larger systems, and gets more."""
+_WATCH_SECONDS = 0.5
 
 
 class Sample(NamedTuple):
@@ -57,6 +59,12 @@ def _walkers(problem: Problem) -> int:
 def planned_steps(problem: Problem) -> int:
     steps = problem.dynamics.steps_per_frame
     return (_FILLING + _MEASURING) * _walkers(problem) * iteration_frames(steps) * steps
+
+
+def _stride(problem: Problem, frames: int) -> int:
+    """The sample has room for one in so many of these whole `frames`."""
+    room = _KEPT_SNAPSHOT_BYTES if problem.engine.keeps_snapshots else _KEPT_BYTES
+    return 1 + frames * problem.starts[0].nbytes // room
 
 
 class Scout:
@@ -143,14 +151,6 @@ def pushed(scout: Scout) -> Explored:
         0.0,
     )
     activity, columns = f"pushing along {len(scout.meshes.terms)} CVs", scout.columns
-    stride = (
-        1
-        + (_FILLING + _MEASURING)
-        * scout.walkers
-        * scout.frames
-        * scout.problem.starts[0].nbytes
-        // _KEPT_BYTES
-    )
     samples, tables, histograms, paths = [], list[np.ndarray](), [], []
     for iteration in range(_MOST_FILLING + _MEASURING):
         walkers, done = scout.run(walkers, activity, bias.table)
@@ -162,10 +162,12 @@ def pushed(scout: Scout) -> Explored:
             paths.append(values.reshape(scout.walkers, scout.frames, -1))
             histograms.append(bias.visits.copy())
         if filled >= _FILLING / 2 or is_filled:
-            rows = slice(iteration % stride, None, stride)
+            whole = done.whole
+            stride = _stride(scout.problem, (_FILLING + _MEASURING) * len(whole.frames))
+            rows, position = select(whole, np.arange(iteration % stride, len(whole.frames), stride))
             # Frames under a bias that is still rising can stand for a state, but their weights mean little.
             log_weight = bias.log_weights(values[rows]) - SEARCH_DEPTH * (not is_filled)
-            samples.append(Sample(done.cvs[rows], done.position[rows], log_weight))
+            samples.append(Sample(done.cvs[rows], position, log_weight))
         if len(tables) == _MEASURING:
             break
         gain = _GAIN / (2 + len(tables) / 2) if is_filled else _GAIN
@@ -206,7 +208,7 @@ def split(scout: Scout) -> Explored:
     walkers, weight = scout.at_starts(count), np.full(count, 1 / count)
     meshes, columns, random = scout.meshes, scout.columns, host_generator(scout.seed, Stream.SURVEY_DRAWS)
     (density, counts), samples, frames = np.zeros((2, meshes.size)), [], 1
-    stride = 1 + _SPLIT_ITERATIONS * count * scout.problem.starts[0].nbytes // _KEPT_BYTES
+    stride = _stride(scout.problem, _SPLIT_ITERATIONS * count)
     for iteration in range(_SPLIT_ITERATIONS):
         before = walkers.cvs[:, columns]
         walkers, _ = scout.run(walkers, f"splitting walkers along {len(meshes.terms)} CVs", frames=frames)

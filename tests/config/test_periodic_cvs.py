@@ -1,4 +1,4 @@
-"""CVs of a molecule in a slanted box against MDTraj's, and OpenMM's walls against JAX's gradients."""
+"""CVs of a molecule in a slanted box against MDTraj's, and OpenMM's walls and bias against JAX's gradients."""
 
 import jax
 import mdtraj
@@ -11,12 +11,16 @@ from openmm import app
 
 from neus_jax.config.builders.problem import assemble
 from neus_jax.config.load import load_config
+from neus_jax.engine.openmm import bias
 from neus_jax.engine.openmm.walls import wall_force
+from neus_jax.engine.openmm.worker import Worker
 from neus_jax.errors import InputError
 from neus_jax.regions.cvs import Cell, CVs, distance
+from neus_jax.regions.grid import Grid
+from neus_jax.regions.mesh import Mesh, Meshes
 from neus_jax.regions.walls import Wall
 from neus_jax.systems.box import made_whole
-from neus_jax.systems.contexts import energies_and_forces
+from neus_jax.systems.contexts import energies_and_forces, place
 from oracles.peptide import FORCEFIELD, write_peptide
 
 BOX = np.array([[3.0, 0, 0], [0, 3, 0], [1.5, 1.5, 2.12]])
@@ -136,7 +140,57 @@ def test_a_wall_in_openmm_has_the_energy_and_slope_of_the_wall_in_jax(built, sha
     step = np.pad(2e-3 * forces / np.abs(forces).max(), [(0, 3), (0, 0)])
     before, after = (wall.energy(np.float64(measure(shaken + sign * step)[column])) for sign in (-1, 1))
     assert energy == pytest.approx(6.0, rel=1e-3)
+    if cv.pairs is not None:  # the wall must leave a barostat free to move each molecule by itself
+        context = openmm.Context(
+            system, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference")
+        )
+        piece = built.setup.system.molecule.layout.piece
+        assert not any(np.ptp(piece[list(atoms)]) for atoms in context.getMolecules())
     assert before - after == pytest.approx(2 * np.sum(forces * step[:-3]), rel=0.02)
+
+
+def test_a_bias_in_openmm_has_the_energy_and_force_of_its_spline(built, shaken, measure, monkeypatch):
+    """The terms have one to three CVs. Some values lie in a mesh's outer cells, and that of `ends` lies off it."""
+    monkeypatch.setattr(bias, "_MOST_VARIABLES", 6)  # so that the terms need two forces
+    values, axes = (
+        dict(zip(CVS, measure(shaken).tolist(), strict=False)),
+        {x.name: x for x in built.problem.cvs.axes},
+    )
+
+    def mesh(**places):
+        edges = [
+            np.linspace(-180, 180, 4)
+            if axes[name].period
+            else values[name] * (1 + (np.arange(6) - place) / 7)
+            for name, place in places.items()
+        ]
+        return Mesh(Grid(tuple(axes[name] for name in places), tuple(edges)))
+
+    meshes = Meshes(
+        (
+            mesh(twist=0, apart=0.3, bend=4.8),
+            mesh(both=2.2, ends=5.5),
+            mesh(size=1.7),
+            mesh(touch=3.4, twist=0),
+            mesh(native=2.6),
+        )
+    )
+    table = np.random.default_rng(0).normal(0, 3, meshes.size).astype(np.float32)
+    cvs, kT = CVs([built.setup.cvs[axis.name].cv for axis in meshes.axes]), built.setup.system.conditions.kT
+    push = jax.jit(lambda at: cvs.force(lambda each: kT * meshes.spline(jax.numpy.array(table), each), at))
+    expected = np.asarray(push(np.float32(shaken)[..., None]))[:-3, :, 0]
+
+    simulation, worker = bias.with_bias(built.problem.dynamics, built.setup, meshes), Worker()
+    assert len(simulation.bias.entries) == 2
+    worker.open(simulation, "Reference", 0, 1)
+    place(worker._context, shaken)
+    worker.set_bias(table)
+    state = worker._context.getState(energy=True, forces=True, groups={simulation.bias.group})
+    energy = kT * meshes.spline(table, np.array([[values[axis.name] for axis in meshes.axes]]))
+    assert state.getPotentialEnergy()._value == pytest.approx(energy[0], abs=1e-3)
+    np.testing.assert_allclose(
+        state.getForces(asNumpy=True)._value, expected, rtol=1e-3, atol=1e-5 * np.abs(expected).max()
+    )
 
 
 def test_a_bare_name_of_several_atoms_is_not_taken_for_a_group(config):

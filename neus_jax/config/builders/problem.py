@@ -98,7 +98,7 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
         require_pair(config, system.molecule)
     fingerprints = checked_fingerprints(probes_of(config.functions, started), run) if run else {}
     energies, irreversible = start_energies(system, config.warn), why_irreversible(system, cvs)
-    require_suitable(config.method, problem, system, cvs, irreversible)
+    require_suitable(config.method, problem, setup, irreversible)
     if not config.missing:
         if config.method.needs_equilibrium and problem.format >= 4:
             problem = replace(

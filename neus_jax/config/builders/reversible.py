@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from neus_jax.engine.base import Problem
+from neus_jax.engine.facts import Setup
 from neus_jax.errors import InputError
 from neus_jax.regions.cell import FixedCell
 from neus_jax.regions.cvs import CV, BuiltCV, CVs
@@ -25,6 +26,8 @@ def why_irreversible(system: System, cvs: Mapping[str, BuiltCV]) -> str | None:
         return f"{system.source} is a Markov step, with no forces"
     if system.mechanics is not None and not system.mechanics.conservative:
         return f"{system.source} {'is driven' if system.source in MODELS else 'may be driven, unlike a system.energy'}"
+    if system.molecule is not None and 'type="DrudeForce"' in system.molecule.system:
+        return "Drude particles have a colder bath of their own, so heat flows through the system"
     for key in _driven_periods(system, cvs):
         if isinstance(system.sides, FixedCell):
             raise InputError(
@@ -37,13 +40,7 @@ def why_irreversible(system: System, cvs: Mapping[str, BuiltCV]) -> str | None:
     return None
 
 
-def require_suitable(
-    method: MethodFacts,
-    problem: Problem,
-    system: System,
-    cvs: Mapping[str, BuiltCV],
-    irreversible: str | None,
-) -> None:
+def require_suitable(method: MethodFacts, problem: Problem, setup: Setup, irreversible: str | None) -> None:
     """Refuse what the method would get wrong with no sign of it."""
     named = f'sampling.method: "{method.name}"'
     if len(problem.basins) > method.most_basins:
@@ -56,7 +53,9 @@ def require_suitable(
     if irreversible:
         raise InputError(f"{named} needs reversible dynamics, and {irreversible}; {_OTHER}.")
     for name in problem.strata.names:
-        if cvs[name].kind == "function" and not has_true_gradient(cvs[name].cv, system):
+        if reason := problem.engine.why_unpushable(setup, name):
+            raise InputError(f"{named} pushes along cvs.{name}, and {reason}, or {_OTHER}.")
+        if setup.cvs[name].kind == "function" and not has_true_gradient(setup.cvs[name].cv, setup.system):
             raise InputError(
                 f"{named} pushes along the gradient of cvs.{name}, which does not account for its changes, as with "
                 f"rounding, a table or stop_gradient; make it smooth, or {_OTHER}."

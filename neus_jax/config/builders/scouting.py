@@ -38,16 +38,17 @@ class Scouting:
     built: Assembly
     biased: bool
     """Whether walkers can be pushed by a bias. If not, they are split."""
-    unsmooth: list[str]
-    """The CVs that no bias can push along."""
+    unpushable: dict[str, str]
+    """The CVs that the bias cannot push along, each with the reason."""
 
     def describe(self) -> Iterator[str]:
         how = "pushes" if self.biased else "splits walkers"
         yield f"The survey {how} along {listing(self.names)}"
         if self.amides:
             yield f"It leaves amide bonds alone ({listing(self.amides)}) unless [strata] names them"
-        if self.unsmooth:
-            yield f"It cannot push along {listing(self.unsmooth)}, for want of a true gradient"
+        for reason in dict.fromkeys(self.unpushable.values()):
+            names = [name for name, own in self.unpushable.items() if own == reason]
+            yield f"It cannot push along {listing(names)}, {reason}"
 
 
 def scouting_for(config: Config, run: Path | None, built: Assembly | None) -> Scouting | str | None:
@@ -86,10 +87,19 @@ def scouting_for(config: Config, run: Path | None, built: Assembly | None) -> Sc
     biased = problem.engine.takes_bias and not why_irreversible(
         setup.system, {x: setup.cvs[x] for x in names}
     )
-    functions = (name for name in names if biased and setup.cvs[name].kind == "function")
-    unsmooth = [name for name in functions if not has_true_gradient(setup.cvs[name].cv, setup.system)]
-    names = [name for name in names if name not in amides + unsmooth]
-    return Scouting(full, torsions, names, amides, built, biased, unsmooth)
+    names = [name for name in names if name not in amides]
+    reasons = {name: problem.engine.why_unpushable(setup, name) for name in names if biased}
+    unpushable = {name: f"since {reason.partition(';')[0]}" for name, reason in reasons.items() if reason}
+    is_needed = asked & set(unpushable) or set(names) == set(unpushable)
+    if unpushable and is_needed and not full.method.needs_equilibrium:
+        biased, unpushable = False, {}  # splitting works along any CV
+    for name in (
+        name for name in names if biased and name not in unpushable and setup.cvs[name].kind == "function"
+    ):
+        if not has_true_gradient(setup.cvs[name].cv, setup.system):
+            unpushable[name] = "for want of a true gradient"
+    names = [name for name in names if name not in unpushable]
+    return Scouting(full, torsions, names, amides, built, biased, unpushable)
 
 
 def _asked_for(config: Config) -> set[str]:

@@ -42,7 +42,9 @@ def surveyed(config: Config, scouting: Scouting, run: Path, watch: Watch, tell: 
         with problem.engine.opened(problem, (config.seed,), False) as make_engine:
             lay_meshes(scout, scouting.names, make_engine)
         if not scout.meshes.terms:
-            raise RunError(f"none of {listing(scouting.names or scouting.unsmooth)} can be moved along")
+            raise RunError(
+                f"none of {listing(scouting.names or list(scouting.unpushable))} can be moved along"
+            )
         bias = scout.meshes if scouting.biased else None
         dynamics, _ = problem.engine.chosen_step(scouting.built.setup, problem.dynamics, bias, None)
         with problem.engine.opened(

@@ -57,7 +57,7 @@ class OpenMMEngine:
         *,
         shared: bool = False,
     ) -> None:
-        assert rule.bias is None
+        assert rule.bias is None or problem.dynamics.bias is not None
         self._pool, self._rule, self._max_frames = pool, rule, max_frames
         self._simulation = simulation = problem.dynamics
         self._rank: int = jax.process_index() if shared else 0
@@ -66,7 +66,8 @@ class OpenMMEngine:
         self.device_count = len(pool) * self._processes
         self._observe = jax.jit(partial(_observed, problem))
         self._judge = jax.jit(partial(_judged, problem, rule))
-        self._keeps_all = len(simulation.layout.recorded) == len(simulation.layout.masses)
+        keeps_all = len(simulation.layout.recorded) == len(simulation.layout.masses)
+        self._stride = rule.snapshot_stride or (1 if keeps_all else max_frames)
 
     def start(self, positions: np.ndarray, key: np.ndarray) -> Walkers:
         seeds = np.random.default_rng(key).integers(1, 2**31, len(positions))
@@ -80,12 +81,21 @@ class OpenMMEngine:
             cvs, label = as_numpy(self._observe(frame.read, frame.momentum))
             return Walkers(select((yield ("state",)), None), cvs, label, np.full(1, NO_PARENT, np.int32))
 
+        self._pool.set_bias(None)
         return self._each(thermal, np.arange(len(positions)))
+
+    def reversed_momenta(self, state: dict[str, np.ndarray]) -> np.ndarray:
+        def reverse(row: int) -> Job:
+            return (yield "reverse", select(state, row))[None]
+
+        self._pool.set_bias(None)
+        return self._each(reverse, np.arange(len(state["position"])))
 
     def run(
         self, starts: Walkers, orders: Orders, key: np.ndarray, table: Any = None
     ) -> tuple[Walkers, Segments]:
         on_host, orders = isinstance(starts.label, np.ndarray), Orders._make(np.broadcast_arrays(*orders))
+        self._pool.set_bias(None if self._rule.bias is None else np.asarray(table))
         states, table = as_numpy(starts.state), jax.device_put(table, self.home)
         # The longest start first, so that the batch ends on short segments.
         ends, destination, length, frames = self._each(
@@ -102,8 +112,8 @@ class OpenMMEngine:
 
     def _segment(self, state: dict[str, np.ndarray], order: Orders, key: np.ndarray, table: Any) -> Job:
         """Run one segment. The result is its last state, destination, length and `_Frames`, as a batch of one."""
-        # The frame that is kept whole is drawn beforehand, so that each has the same chance whatever happens.
-        drawn = np.random.default_rng([*key, order.segment, order.first_frame]).integers(self._max_frames)
+        # The frames that are kept whole are drawn beforehand, so that each has the same chance whatever happens.
+        drawn = np.random.default_rng([*key, order.segment, order.first_frame]).integers(self._stride)
         index, frames = np.int32(order.indices), list[_Frames]()
         memory = {MEMORY: state.pop(MEMORY)[None]} if self._rule.remember else {}
 
@@ -112,7 +122,7 @@ class OpenMMEngine:
             return walker_failure(self._rule, order, step, fault, remedy)
 
         for age in range(min(order.cap, self._max_frames)):
-            whole = self._keeps_all or age == drawn
+            whole = age % self._stride == drawn
             try:
                 frame = yield ("advance", whole) if age else ("begin", state, whole)
             except WorkerError as error:

@@ -1,6 +1,7 @@
 """What the OpenMM engine declares about itself."""
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ _WALKERS_TO_A_WORKER = 4
 class OpenMM(EngineFacts):
     name, title, keys = "openmm", "OpenMM", ("system.platform",)
     repeats, batched, reads_terms, keeps_snapshots, checkpoint_seconds = False, False, False, True, 10.0
-    splitting = "middle"
+    takes_bias, splitting = True, "middle"
 
     def obstacle(self, molecule: Any) -> str | None:
         return None if molecule else "OpenMM runs only molecules"
@@ -32,9 +33,25 @@ class OpenMM(EngineFacts):
 
         return simulation_of(setup)
 
-    def chosen_step(self, setup: Setup, dynamics: Any, *_: Any) -> tuple[Any, Step]:
+    def chosen_step(self, setup: Setup, dynamics: Any, bias: Any, *_: Any) -> tuple[Any, Step]:
+        from neus_jax.engine.openmm.bias import with_bias
+
         assert setup.system.molecule is not None
+        dynamics = dynamics if bias is None else with_bias(dynamics, setup, bias)
         return dynamics, Step(self.title, f"as {setup.system.molecule.beyond_jax}")
+
+    def why_unpushable(self, setup: Setup, name: str) -> str | None:
+        from neus_jax.engine.openmm.cvs import why_unwritable
+
+        return why_unwritable(setup.cvs[name], setup.system, setup.start_values[name])
+
+    def reversed_momenta(self, engine: Any, state: dict[str, Any]) -> Any:
+        return engine.reversed_momenta(state)
+
+    def step_effect(self, setup: Setup, names: Sequence[str]) -> Any:
+        from neus_jax.engine.openmm.timestep import brownian_effect
+
+        return None if setup.system.conditions.inertial else brownian_effect(setup, names)
 
     def describe(self, setup: Setup) -> Iterator[str]:
         molecule = setup.system.molecule
@@ -54,4 +71,8 @@ class OpenMM(EngineFacts):
         from neus_jax.engine.openmm.pool import Pool
 
         with Pool(problem.dynamics, problem.starts[0], entropy) as pool:
+            for failure in pool.failures:
+                logging.getLogger("neus_jax").warning(
+                    f"{failure}, so the run uses its {pool.platform} platform."
+                )
             yield partial(OpenMMEngine, problem, pool, shared=not alone)

@@ -81,7 +81,10 @@ class Pool:
     def __init__(self, simulation: Simulation, start: np.ndarray, entropy: Sequence[int]) -> None:
         self._simulation, self._start, self._workers = simulation, start, list[_Process]()
         self._seeds = np.random.default_rng([*entropy, jax.process_index()])
+        self._is_biased = False
         self.platform = ""
+        self.failures = list[str]()
+        """A clause for each faster platform that was passed over, with the cause."""
 
     def __len__(self) -> int:
         return len(self._workers)
@@ -101,6 +104,16 @@ class Pool:
     def run(self, jobs: Iterable[Job]) -> list[Any]:
         """The jobs' results in their order. Each worker that comes free takes the next."""
         return self._run(jobs, self._workers)
+
+    def set_bias(self, table: np.ndarray | None) -> None:
+        """Have every worker run its next jobs under this table, or under no bias."""
+
+        def job() -> Job:
+            yield "set_bias", table
+
+        if table is not None or self._is_biased:
+            self.run(job() for _ in self._workers)
+        self._is_biased = table is not None
 
     def _open(self) -> None:
         try:
@@ -124,8 +137,10 @@ class Pool:
         return self._workers[-1]
 
     def _opening(self, platform: str | None, device: int) -> Job:
-        opened = yield "open", self._simulation, platform, device, int(self._seeds.integers(1, _SEEDS))
-        return opened if platform else (yield "quickest", self._start)
+        seed = int(self._seeds.integers(1, _SEEDS))
+        failures = yield "open", self._simulation, platform, device, seed
+        self.failures += failures
+        return platform or (yield "quickest", self._start)
 
     @staticmethod
     def _run(jobs: Iterable[Job], workers: list[_Process]) -> list[Any]:

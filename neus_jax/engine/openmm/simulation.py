@@ -8,12 +8,21 @@ import numpy as np
 from neus_jax.systems.layout import Layout
 
 
+class Tables(NamedTuple):
+    """Where a System has the forces of a bias."""
+
+    group: int
+    """Their force group, which no other force shares."""
+    entries: dict[int, np.ndarray]
+    """By the index of each force, the entries of the bias's table that fill its own tabulated function."""
+
+
 @dataclass(frozen=True, eq=False)
 class Simulation:
     """This engine's `Problem.dynamics`: all that a worker needs to make a Context. The units are OpenMM's."""
 
     system: str
-    """The serialised System, with any walls and barostat."""
+    """The serialised System, with any walls, barostat and bias."""
     layout: Layout
     inertial: bool
     temperature: float
@@ -24,6 +33,7 @@ class Simulation:
     read: np.ndarray | None = None
     """The atoms that the CVs read, or None if they may read any."""
     reads_momentum: bool = False
+    bias: Tables | None = None
 
     @property
     def read_rows(self) -> np.ndarray:

@@ -35,6 +35,7 @@ def describe_speed(simulation: Simulation, start: np.ndarray, steps: int | None)
         f"wall time: {total}, at {speed:,.0f} steps a second or {speed * simulation.timestep * 86.4:,.1f} ns a day "
         f"on {len(rates)} worker{'s' * (len(rates) > 1)} of OpenMM's {platform} platform"
     )
+    yield from pool.failures
     if waiting > _MUCH_WAITING:
         yield f"about {waiting:.0%} of it passes between frames; a longer dynamics.frame would save that"
 

@@ -23,8 +23,8 @@ _DRUDE_BATH, _DRUDE_REACH = (1.0, 20.0), 0.02  # a temperature in K and a fricti
 class Worker:
     """Its public methods are the requests that it answers."""
 
-    def open(self, simulation: Simulation, platform: str | None, device: int, seed: int) -> str:
-        """Make the Context, on the fastest platform that works if none is named, and say which it is on."""
+    def open(self, simulation: Simulation, platform: str | None, device: int, seed: int) -> list[str]:
+        """Make the Context, on the fastest platform that works if none is named. Gives a clause for each that fails."""
         self._simulation, masses = simulation, simulation.layout.masses[:, None]
         self._read, self._recorded = simulation.read_rows, simulation.recorded_rows
         self._masses, self._inverse_masses = masses, 1 / np.where(masses > 0, masses, np.inf)
@@ -33,10 +33,17 @@ class Worker:
             if hasattr(force, "setRandomNumberSeed"):  # a barostat's own would be the same in every worker
                 force.setRandomNumberSeed(seed + number)
         *preferred, last = [platform] if platform else platform_names()
+        failures = list[str]()
         for name in preferred:
-            with suppress(openmm.OpenMMException):  # a GPU's plug-in loads even where there is no GPU
-                return self._use(name, device)
-        return self._use(last, device)
+            try:
+                self._use(name, device)
+                return failures
+            except openmm.OpenMMException as error:  # a GPU's plug-in may load even where there is no GPU
+                failures.append(
+                    f"OpenMM's {name} platform failed ({' '.join(str(error).split()).rstrip('.')})"
+                )
+        self._use(last, device)
+        return failures
 
     def quickest(self, position: np.ndarray) -> str:
         """Go on with the Reference platform if that beats the one in use."""
@@ -64,6 +71,35 @@ class Worker:
         self._context.computeVirtualSites()
         self._context.setVelocitiesToTemperature(self._simulation.temperature, seed)
         return self._frame(whole=False)
+
+    def reverse(self, state: dict[str, np.ndarray]) -> np.ndarray:
+        """The momentum with which a walker goes back the way that it came.
+
+        The integrator's momentum is half a step behind the position, and so lacks half a step's impulse of the force.
+        Time is reversed by adding that impulse, negating, and taking it off again.
+        """
+        place(self._context, state["position"])
+        self._context.computeVirtualSites()
+        force = self._context.getState(forces=True).getForces(asNumpy=True)._value
+        momentum = -state["momentum"] - self._simulation.timestep * force
+        self._context.setVelocities(momentum * self._inverse_masses)
+        self._context.applyVelocityConstraints(_CONSTRAINT_TOLERANCE)
+        return self._momentum()
+
+    def set_bias(self, table: np.ndarray | None) -> None:
+        """Run under this table from now on, or under no bias."""
+        if (bias := self._simulation.bias) is None:
+            return
+        # The integrator and a barostat skip a group that is left out. Thermal momenta do not, so the table is zeroed.
+        groups = {group for group in range(32) if table is not None or group != bias.group}
+        self._integrator.setIntegrationForceGroups(groups)
+        for index, entries in bias.entries.items():
+            force, values = (
+                self._system.getForce(index),
+                np.zeros(len(entries)) if table is None else table[entries],
+            )
+            force.getTabulatedFunction(0).setFunctionParameters(values.tolist())
+            force.updateParametersInContext(self._context)
 
     def begin(self, state: dict[str, np.ndarray], whole: bool) -> Frame:
         place(self._context, state["position"])
@@ -104,6 +140,7 @@ class Worker:
             properties = {"Precision": "mixed", "DeviceIndex": str(device)}
         chosen = openmm.Platform.getPlatformByName(platform)
         self._context = openmm.Context(self._system, self._integrator, chosen, properties)
+        self.set_bias(None)
         return platform
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from neus_jax.engine.base import EngineMaker, Orders, Problem, Rule, Segments, Walkers
+from neus_jax.engine.base import EngineMaker, Orders, Problem, Rule, Segments, Snapshots, Walkers
 from neus_jax.numerics.batches import joined, select
 from neus_jax.regions.axis import IN_A, OUTSIDE
 from neus_jax.regions.basins import last_basin as basin_index
@@ -56,6 +56,8 @@ _RIDGE_DIP = 1.2
 other coordinates give them a higher barrier would otherwise stay in one well for much of the run."""
 _PROBE_CELLS = 3.0
 """The RMS distance that a probe should cover along a CV. Over less, the cells would blur the committor."""
+_WHOLE_BYTES = 2**23
+"""A biased walker keeps about so many bytes of whole positions in an iteration, for probes and shots to start from."""
 
 
 class EquilibriumMethod:
@@ -73,7 +75,11 @@ class EquilibriumMethod:
         self._dtypes = [
             dtype(len(problem.cvs.axes), equilibrium=True) for dtype in (segment_dtype, frame_dtype)
         ]
-        biased = Rule(lambda index, *_: index, lambda _: "a biased walker", self._meshes)
+        needed = -(-self._frames * problem.starts[0].nbytes // _WHOLE_BYTES)
+        self._stride = min(needed, self._frames) if problem.engine.keeps_snapshots else 1
+        biased = Rule(
+            lambda index, *_: index, lambda _: "a biased walker", self._meshes, snapshot_stride=self._stride
+        )
         self.biased = make_engine(biased, self._walkers, self._frames)
         self.unbiased = make_engine(
             Rule(self._next_index, lambda _: "a shot"), UNBIASED_WALKERS * self._walkers, self._leg_frames
@@ -141,9 +147,8 @@ class EquilibriumMethod:
         )
         walkers, walked = self.biased.run(state.walkers, orders, key, state.bias.table)
         biased, last_basin = self._biased_records(state, walked)
-        starts, legs = self._launch(
-            state, gauges, biased, host_generator(seed, Stream.DRAWS, totals.iterations)
-        )
+        rng = host_generator(seed, Stream.DRAWS, totals.iterations)
+        starts, legs = self._launch(state, gauges, biased.frames, walked.whole, rng)
         slabs = np.append(
             state.leg_slabs, np.full(len(legs) - len(state.leg_slabs), len(state.slab.zones) - 1)
         )
@@ -159,6 +164,7 @@ class EquilibriumMethod:
             unbiased = self._follow_legs(state, gauges, legs, slabs, starts, exits, shot)
             records, lane_frames = joined([biased, unbiased]), lane_frames + shot.lane_frames
 
+        records = records._replace(snapshots=self._stored_snapshots(walked, rng))
         records.segments["iteration"] = totals.iterations
         before, after = last_basin[:, :-1], last_basin[:, 1:]
         totals.add_iteration(len(records.segments), len(records.frames), lane_frames)
@@ -167,9 +173,16 @@ class EquilibriumMethod:
         self._learn(state, biased, after.ravel())
         return records
 
+    def _stored_snapshots(self, walked: Segments, rng: np.random.Generator) -> Snapshots | None:
+        """Only biased frames have a weight. Where frames lack the solvent, about one is stored for each walker."""
+        if walked.snapshots is None or walked.position.shape[1:] == self._problem.starts.shape[1:]:
+            return walked.snapshots
+        every = -(-self._frames // self._stride)
+        return select(walked.snapshots, slice(rng.integers(every), None, every))
+
     def _biased_records(self, state: EquilibriumState, walked: Segments) -> tuple[Records, np.ndarray]:
         """The records of the biased walkers, and each one's last basin at its start and after each frame."""
-        records = Records.of(state.walkers, walked, *self._dtypes)
+        records = Records.of(state.walkers, walked._replace(snapshots=None), *self._dtypes)
         segments, frames, values = records.segments, records.frames, walked.cvs[:, self._columns]
         labels = np.column_stack([state.last_basin, walked.label.reshape(self._walkers, -1)])
         latest = np.maximum.accumulate((labels != OUTSIDE) * np.arange(self._frames + 1), axis=1)
@@ -185,12 +198,17 @@ class EquilibriumMethod:
         return records, last_basin
 
     def _launch(
-        self, state: EquilibriumState, gauges: np.ndarray, biased: Records, rng: np.random.Generator
+        self,
+        state: EquilibriumState,
+        gauges: np.ndarray,
+        frames: np.ndarray,
+        whole: Snapshots,
+        rng: np.random.Generator,
     ) -> tuple[Walkers, np.ndarray]:
         """The starts and the first records of the unbiased segments: legs that go on, and then the new ones."""
         if not gauges["connected"]:
             return state.legs, state.leg_records
-        frames, slab = biased.frames, state.slab
+        slab = state.slab
         outlook = slab.outlook(frames["cvs"][:, self._columns])
         share = slab.probe_share + slab.shot_share * (not frames["zone"].any())
         probes = min(share * len(frames) / gauges["probe_frames"], launching.MOST_PROBES * self._walkers)
@@ -203,8 +221,10 @@ class EquilibriumMethod:
                 launching.shot_numbers(frames, outlook, gauges, shots),
             ]
         )
-        new = launching.launch(frames, numbers, chance, self._dtypes[0], rng)
-        parts = [state.legs, *self._thermal_starts(biased.positions[new["origin"]], new["kind"], rng)]
+        boost = self._stride * np.bincount(whole.frames, minlength=len(frames))
+        new = launching.launch(frames, numbers, boost, chance, self._dtypes[0], rng)
+        positions = whole.position[np.searchsorted(whole.frames, new["origin"])]
+        parts = [state.legs, *self._thermal_starts(positions, new["kind"], rng)]
         new["replica"] = new["origin"] // self._frames
         new["origin"] += state.totals.frames
         new["leg"] = state.totals.segments + self._walkers + len(state.leg_records) + np.arange(len(new))
@@ -222,8 +242,9 @@ class EquilibriumMethod:
             batch = own[np.arange(first, first + size) % len(own)]
             parts.append(self.unbiased.start(batch, rng.integers(2**32, size=2, dtype=np.uint32)))
         starts = select(joined(parts), np.cumsum(kind != BACKWARD) - 1)
-        if "momentum" in starts.state:
-            starts.state["momentum"][kind == BACKWARD] *= -1
+        if "momentum" in starts.state and (backward := kind == BACKWARD).any():
+            forward = select(starts.state, backward)
+            starts.state["momentum"][backward] = self._problem.engine.reversed_momenta(self.unbiased, forward)
         return [starts]
 
     def _follow_legs(
@@ -237,7 +258,7 @@ class EquilibriumMethod:
         shot: Segments,
     ) -> Records:
         """Record the unbiased segments, learn from the new ones, and keep the legs that have further to go."""
-        records = Records.of(starts, shot, *self._dtypes)
+        records = Records.of(starts, shot._replace(snapshots=None), *self._dtypes)
         for name in ("kind", "start_zone", "origin", "leg", "replica", "weight", "shot_weight", "completion"):
             records.segments[name] = legs[name]
         values, first = shot.cvs[:, self._columns], np.cumsum(shot.length) - shot.length

@@ -99,13 +99,21 @@ def completion_chance(gauges: np.ndarray) -> float:
 
 
 def launch(
-    frames: np.ndarray, numbers: np.ndarray, chance: float, dtype: np.dtype, rng: np.random.Generator
+    frames: np.ndarray,
+    numbers: np.ndarray,
+    boost: np.ndarray,
+    chance: float,
+    dtype: np.dtype,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Records for new probes, long probes and shots, from the expected `numbers` of each at each of `frames`.
 
     A shot's two legs are neighbours. `origin` is a row of `frames`, and `chance` is that of `completion_chance`.
+
+    Only a frame that was kept whole can be started from. Its `boost` is 1 ÷ the chance of that, and any other's is 0.
+    So the expected numbers, and the weights that follow from them, are the same as if all frames were whole.
     """
-    short, long, shot = (systematic(each, rng.random()) for each in numbers)
+    short, long, shot = (systematic(each * boost, rng.random()) for each in numbers)
     origin, counts = np.concatenate([short, long, np.repeat(shot, 2)]), [len(short), len(long), 2 * len(shot)]
     records, weight = np.zeros(len(origin), dtype), np.exp(frames["log_weight"][origin].astype(float))
     records["origin"], records["start_zone"] = origin, frames["zone"][origin]

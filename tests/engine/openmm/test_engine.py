@@ -1,6 +1,7 @@
 """Runs by OpenMM's workers: their answers, what they store, and how they fail."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -67,7 +68,6 @@ def test_rates_across_a_slanted_box_and_under_a_wall_match_brute_force(guided):
         error = np.hypot(np.log(estimate.high / estimate.low) / 4, 0.02)
         assert abs(np.log(estimate.value / expected)) < 3 * error < 0.6
     assert not workers_of(os.getpid())
-    assert not any("equilibrium" in note for note in guided[1].notes)
 
 
 def test_trajectories_have_the_box_and_go_from_basin_to_basin(guided):
@@ -211,7 +211,6 @@ def with_force(force):
 @pytest.mark.parametrize(
     ("config", "overrides", "message"),
     [
-        (dimer.config(), {"sampling.method": "equilibrium"}, "needs the JAX engine.*periodic box"),
         (dimer.config(), {"system.platform": "Abacus"}, "no platform 'Abacus'"),
         (dimer.config(), {"system.cutoff": "1 nm"}, "keeps its own"),
         (dimer.config(), {"cvs.d": {"function": lambda x: x[0, 0] + 0.2}}, r"walls\.d: OpenMM cannot exert"),
@@ -222,3 +221,17 @@ def with_force(force):
 def test_what_does_not_fit_the_engine_is_refused_by_key(config, overrides, message):
     with pytest.raises(InputError, match=message):
         assemble(load_config(config, overrides))
+
+
+def test_a_platform_that_fails_is_named_with_its_cause(one_worker, monkeypatch, caplog):
+    in_workers = (
+        "; import neus_jax.engine.openmm.worker as w; w.platform_names = lambda: ['Abacus', 'Reference']"
+    )
+    monkeypatch.setattr(pool, "_COMMAND", pool._COMMAND.replace("; serve", f"{in_workers}; serve"))
+    problem = assemble(
+        load_config(dimer.config(), {"system.engine": "openmm", "system.platform": None})
+    ).problem
+    with problem.engine.opened(problem, [0], False):
+        assert re.search(
+            r"Abacus platform failed \(.*no registered Platform.*uses its Reference", caplog.text
+        )
