@@ -34,22 +34,14 @@ def speed(bench: Bench) -> Iterator[str]:
 
 def large(bench: Bench) -> Iterator[str]:
     """Three iterations and the report, for alanine dipeptide in 25,000 atoms of water with a barostat"""
-    titles = (
-        "method",
-        "atoms",
-        "GB of the run's process",
-        "of each worker",
-        "in all",
-        "MB of disk stated",
-        "used",
-    )
-    yield f"| {' | '.join(titles)} |\n{'|---' * len(titles)}|"
+    titles = "method | atoms | steps | GB of the run's process | of each worker | in all | MB of disk stated | used"
+    yield f"| {titles} |\n{'|---' * 8}|"
     for method in ("guided", "equilibrium"):
         found = json.loads(bench.output(__name__, "_large", method, cores=2))
         own, workers = found["own"], found["workers"]
         memory = f"{own:.2f} | {', '.join(f'{each:.2f}' for each in workers)} | {own + sum(workers):.2f}"
         disk = f"{found['stated'] / 1e6:.0f} | {found['used'] / 1e6:.0f}"
-        yield f"| {method} | {found['atoms']:,} | {memory} | {disk} |"
+        yield f"| {method} | {found['atoms']:,} | {found['steps']:,} | {memory} | {disk} |"
 
 
 def _in_turns(folder: Path, iterations: str) -> tuple[float, float]:
@@ -113,9 +105,8 @@ def _large(folder: Path, method: str) -> dict[str, Any]:
         "sampling": {"method": method},
         "stop": {"iterations": 3},
     }
-    if (
-        method == "equilibrium"
-    ):  # its probes begin with the first crossing, so the basins lie beside the start
+    # The equilibrium method's probes wait for a crossing, which is likelier between basins beside the start.
+    if method == "equilibrium":
         config["basins"] = {"A": {"range": {"psi": [120, 149]}}, "B": {"range": {"psi": [151, 180]}}}
     sizes, workers = neus_jax.check(config).sizes, {}
 
