@@ -95,7 +95,7 @@ def _system(config: Config, built: Assembly) -> Iterator[str]:
 
 
 def _surroundings(molecule: Molecule) -> str:
-    if not molecule.beyond_jax:
+    if molecule.is_all_terms:
         return "implicit solvent" if "born" in molecule.terms else "vacuum"
     from neus_jax.systems.contexts import surroundings  # loads OpenMM
 

@@ -106,7 +106,7 @@ def _check_family(name: str, info: RunInfo, molecule: Molecule | None) -> None:
 
 def _solute(molecule: Molecule) -> np.ndarray:
     """A mask of the atoms that inputs may read. Solvent is left out, since its molecules change places."""
-    return molecule.layout.solute if molecule.beyond_jax else np.ones(len(molecule.masses), bool)
+    return np.ones(len(molecule.masses), bool) if molecule.is_all_terms else molecule.layout.solute
 
 
 def _torsions(molecule: Molecule) -> tuple[tuple[int, ...], ...]:

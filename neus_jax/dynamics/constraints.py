@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,26 @@ from jaxtyping import Array, Bool
 from neus_jax.dynamics.rows import Scalars, Sparse, Vectors, column, dot, materialize, pick
 from neus_jax.errors import InputError
 
-_BROKEN = 0.01
+BROKEN = 0.01
 """The relative error in a length that counts as a failure."""
 _REDUCTION = 1e-3
 """The factor by which the sweeps must shrink a bond's error. One step leaves an error of about 1e-3 of the length."""
 _BENDING = 1.25
 """How much thermal bending of the angles can strengthen the coupling between bonds."""
 _STRONGEST_COUPLING = 0.75
+
+
+class Solver(Protocol):
+    """What an integrator asks of any constraints. `Constraints` explains the methods."""
+
+    def displacement(self, before: Vectors, after: Vectors, *, thorough: bool = False) -> Vectors: ...
+    def tangent(self, position: Vectors, momentum: Vectors) -> Vectors: ...
+    def broken(self, position: Vectors) -> Bool[Array, " lanes"]: ...
+
+
+def settled(constraints: Solver, position: Vectors) -> Vectors:
+    """Move a structure onto the constraints, even from far away, by repeating SHAKE."""
+    return jax.lax.fori_loop(0, 8, lambda _, x: x + constraints.displacement(x, x), position)
 
 
 class Constraints:
@@ -61,13 +75,9 @@ class Constraints:
 
         return momentum + self._impulse(along, velocity, newton, self._sweeps)
 
-    def settle(self, position: Vectors) -> Vectors:
-        """Move a structure onto the constraints, even from far away, by repeating SHAKE."""
-        return jax.lax.fori_loop(0, 8, lambda _, x: x + self.displacement(x, x), position)
-
     def broken(self, position: Vectors) -> Bool[Array, " lanes"]:
         bond = self._bonds(position)
-        return (jnp.abs(dot(bond, bond) / self._squared - 1) > 2 * _BROKEN).any(axis=0)
+        return (jnp.abs(dot(bond, bond) / self._squared - 1) > 2 * BROKEN).any(axis=0)
 
     def _bonds(self, vectors: Vectors) -> Vectors:
         return materialize(pick(vectors, self._first) - pick(vectors, self._second))

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from neus_jax.dynamics.base import LIST_OVERFLOWED, Dynamics, Keys, State, health
 from neus_jax.dynamics.compiler import cpu_options
+from neus_jax.dynamics.constraints import settled
 from neus_jax.dynamics.jaxmd import simulate
 from neus_jax.dynamics.mechanics import Mechanics, Memory, Positions, shifted
 from neus_jax.dynamics.noise import batch_key
@@ -111,7 +112,7 @@ def _shift(mechanics: Mechanics) -> Callable[[Positions, Positions], Positions]:
 
 def _finished(mechanics: Mechanics, position: Positions, memory: Memory | None) -> Positions:
     """The position at the end of a frame. A lane that lost pairs is set to +∞ throughout, which tells `_health`."""
-    position = mechanics.centered(position)
+    position = mechanics.arranged(position)
     return position if memory is None else jnp.where(memory.lost, jnp.inf, position)
 
 
@@ -126,7 +127,9 @@ def _health(mechanics: Mechanics, state: State) -> Array:
 def _place(mechanics: Mechanics, position: Positions) -> Positions:
     position = mechanics.centered(jnp.asarray(position, jnp.float32))
     if mechanics.constraints is not None:
-        position = mechanics.constraints.settle(position)
+        position = settled(mechanics.constraints, position)
+    if mechanics.images is not None:
+        position = mechanics.arranged(position)
     return shifted(mechanics.box, position, jnp.zeros_like(position))
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from neus_jax.dynamics.constraints import Constraints
+from neus_jax.dynamics.constraints import Solver
 from neus_jax.dynamics.jaxmd import space
 from neus_jax.dynamics.rows import materialize
+from neus_jax.dynamics.water import Images
 from neus_jax.regions.cell import FixedCell
 
 Positions = Float[Array, "*shape lanes"]
@@ -46,7 +47,7 @@ class Mechanics:
     """The mass: one number, one for each row of a position, or one for each coordinate."""
     box: Box = None
     """The side or sides of a periodic box, or a cell of any shape. Positions are kept inside it."""
-    constraints: Constraints | None = None
+    constraints: Solver | None = None
     isolated: bool = False
     """Whether only relative positions matter. Such a system is kept centred: float32 loses digits as it drifts."""
     cpu_lanes: int = 128
@@ -58,6 +59,8 @@ class Mechanics:
     """A further force, which `forces` adds to `force`."""
     frozen: tuple[int, ...] = ()
     """The rows of a position that never move."""
+    images: Images | None = None
+    """For a box of water, which is kept centred on its solute. Its sites and the box's own rows count as frozen."""
 
     def memory(self, batch: Positions) -> Memory | None:
         """What `forces` takes at the first step of a frame."""
@@ -90,11 +93,18 @@ class Mechanics:
         return mass.reshape(mass.shape + (1,) * (batch.ndim - mass.ndim))
 
     def centered(self, batch: Positions) -> Positions:
-        """Move an isolated system's centre of mass to the origin. Any other system is returned as it is."""
+        """Move an isolated system's centre of mass to the origin, or that of the solute in a box of water."""
+        if self.images is not None:
+            return self.images.centered(batch)
         if not self.isolated:
             return batch
         mass = self.masses(batch)
         return batch - (mass / mass.sum() * batch).sum(axis=0)
+
+    def arranged(self, batch: Positions) -> Positions:
+        """The positions that a frame ends with: centred, and with each molecule in a box at its nearest image."""
+        centered = self.centered(batch)
+        return centered if self.images is None else self.images.wrapped(materialize(centered))
 
     def with_force(self, extra: Callable[[Positions], Positions]) -> "Mechanics":
         """Add the force `extra`. It is minus the gradient of an energy of the centred positions, which CVs read."""

@@ -8,14 +8,16 @@ import numpy as np
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr
 
-from neus_jax.dynamics.constraints import Constraints
+from neus_jax.dynamics.constraints import Constraints, Solver
 from neus_jax.kernel.code import SIZE, Array, Emitter, Index, Program
 from neus_jax.kernel.dihedrals import add_dihedrals
 from neus_jax.kernel.noise import Noise
 from neus_jax.kernel.pairs import add_bonded, add_nonbonded, add_solvated
+from neus_jax.kernel.periodic import BoxWriter
 from neus_jax.kernel.tracing import Evaluation, SharedArray, inline
 from neus_jax.kernel.values import FLOAT, INT, UINT, Unsupported, Value, objects
 from neus_jax.systems.box import connected
+from neus_jax.systems.forcefield.forces import rigid_waters
 from neus_jax.systems.molecule import Molecule
 
 
@@ -40,24 +42,24 @@ def write_frame(
     state is the position and any momentum. Each of `extras` is a force on one centred walker. `frugal` saves memory at
     the cost of arithmetic.
     """
-    fields, atoms = 1 + scheme.inertial, len(molecule.masses)
+    fields = 1 + scheme.inertial
     code = Emitter(width, 3 + len(shared_tables(extras)) + 2 * fields)
     steps, kT, keys, *tables = code.buffers[: -2 * fields]
     buffers = [code.lanes_of(buffer, 3) for buffer in code.buffers[-2 * fields :]]
     writer = _FrameWriter(code, molecule, scheme, _bound(extras, tables), frugal)
-    state = writer.position, writer.momentum
-    with code.loop(atoms) as atom:
+    state, rows = (writer.position, writer.momentum), writer.order
+    with code.loop(len(rows)) as row:
         for own, given in zip(state, buffers[:fields], strict=False):
-            own[atom] = given[atom]
-        writer.force[atom] = 0
+            own[row] = given[row.lookup(rows)]
+        writer.force[row] = 0
     count = Index(code, code.builder.sext(code.scalar(steps, SIZE(0), INT), SIZE))
     thermal = code.splat(code.scalar(kT, SIZE(0), FLOAT)).sqrt()
-    noise = Noise(code, code.lanes_of(keys, 2, UINT)[0], atoms)
+    noise = Noise(code, code.lanes_of(keys, 2, UINT)[0], writer.atoms)
     (writer.langevin if scheme.inertial else writer.brownian)(count, thermal, noise)
-    center = writer.center()
-    with code.loop(atoms) as atom:
+    center = writer.center() if molecule.bath is None else 0  # `Stepper` arranges a box
+    with code.loop(len(rows)) as row:
         for own, result, origin in zip(state, buffers[fields:], (center, 0), strict=False):
-            result[atom] = own[atom] - origin
+            result[row.lookup(rows)] = own[row] - origin
     return code.finished()
 
 
@@ -80,11 +82,22 @@ class _FrameWriter:
         self, code: Emitter, molecule: Molecule, scheme: Scheme, extras: list[ClosedJaxpr], frugal: bool
     ) -> None:
         self._code, self._molecule, self._scheme = code, molecule, scheme
-        self._extras, self._frugal = extras, frugal
-        self._masses, self._atoms = molecule.masses.astype(float), len(molecule.masses)
-        self.position, self.momentum = code.array(self._atoms, 3), code.array(self._atoms, 3)
-        self.force, self._before = code.array(self._atoms, 3), code.array(self._atoms, 3)
-        self._clusters = _clusters(molecule)
+        self._extras, self._frugal, bath = extras, frugal, molecule.bath
+        self._solute, self.order = molecule.solute(), np.arange(len(molecule.start))
+        """`order` has the row of a state for each row of the kernel's own arrays. Those that move come first."""
+        self.position, self.momentum, self.force, self._before = (
+            code.array(len(self.order), 3) for _ in range(4)
+        )
+        self._clusters, self._box = _clusters(self._solute), None
+        self.atoms, shares = len(molecule.masses), molecule.masses / molecule.masses.sum()
+        if bath is not None and molecule.box is not None:
+            self.order[: len(bath.order)], self.atoms = bath.order, bath.massive
+            self._clusters.append((rigid_waters(molecule), bath.waters[:, :3]))
+            self._box = BoxWriter(code, bath, np.diag(molecule.box), self.position, self.force)
+            shares = molecule.masses * (molecule.layout.piece == molecule.layout.middle)
+            shares /= shares.sum()
+        self._masses = molecule.masses[self.order[: self.atoms]].astype(float)
+        self._origin_shares = np.trim_zeros(shares[self.order[: self.atoms]], "b")
 
     def langevin(self, steps: Index, thermal: Value, noise: Noise) -> None:
         code, builder, (_, timestep, friction) = self._code, self._code.builder, self._scheme
@@ -96,7 +109,7 @@ class _FrameWriter:
             full, half = code.zero.like(timestep), code.zero.like(timestep / 2)
             duration = full.made(builder.select(whole, full.ir, half.ir))
             self._add_forces()
-            with code.loop(self._atoms) as atom:
+            with code.loop(self.atoms) as atom:
                 momentum[atom] += self.force[atom] * duration
                 self.force[atom] = 0
             for constraints, members, _ in self._each_cluster():
@@ -105,7 +118,7 @@ class _FrameWriter:
                     momentum[atom] = row
             with builder.if_then(moving):
                 normals = noise.draw()
-                with code.loop(self._atoms) as atom:
+                with code.loop(self.atoms) as atom:
                     spread = thermal * atom.constant(np.sqrt((1 - decay**2) * self._masses))
                     before, old = position[atom], momentum[atom]
                     heated = old * decay + normals[atom] * spread
@@ -118,7 +131,7 @@ class _FrameWriter:
         with self._code.loop(steps):
             self._add_forces()
             normals = noise.draw()
-            with self._code.loop(self._atoms) as atom:
+            with self._code.loop(self.atoms) as atom:
                 self._before[atom] = before = self.position[atom]
                 kick = normals[atom] * (thermal * atom.constant(np.sqrt(2 * mobility)))
                 self.position[atom] = before + (self.force[atom] * atom.constant(mobility) + kick)
@@ -130,33 +143,44 @@ class _FrameWriter:
         if self._molecule.anchored:
             return objects([self._code.zero] * 3)
         total = self._code.variable([0, 0, 0])
-        with self._code.loop(self._atoms) as atom:
-            total[0] += self.position[atom] * atom.constant(self._masses / self._masses.sum())
+        with self._code.loop(len(self._origin_shares)) as atom:
+            total[0] += self.position[atom] * atom.constant(self._origin_shares)
         return total[0]
 
     def _add_forces(self) -> None:
-        arguments = self._code, self._molecule.terms, self._atoms, self.position, self.force
-        add_bonded(*arguments)
-        if "born" in self._molecule.terms:
-            add_solvated(*arguments, frugal=self._frugal)
-        else:
-            add_nonbonded(*arguments)
-        add_dihedrals(self._code, self._molecule.terms, self.position, self.force)
+        terms, box = self._solute.terms, self._box
+        arguments = self._code, terms, len(self._solute.masses), self.position, self.force
+        if box:
+            box.place_sites()
+            box.add_forces()
+        if terms:
+            add_bonded(*arguments)
+            if "born" in terms:
+                add_solvated(*arguments, frugal=self._frugal)
+            else:
+                add_nonbonded(*arguments)
+            add_dihedrals(self._code, terms, self.position, self.force)
         if self._extras:
             self._add_extras()
+        if box:
+            box.pass_on_site_forces()
 
     def _add_extras(self) -> None:
         """Add the extra forces. As in `Mechanics.with_force`, they exert no net force on a molecule that is centred."""
-        centered = _rows(self.position, range(self._atoms)) - self.center()[:, None]
+        rows, box = np.argsort(self.order)[: len(self._molecule.masses)].tolist(), self._molecule.box
+        centered = _rows(self.position, rows) - self.center()[:, None]
+        if box is not None:
+            centered = np.concatenate([centered, objects(np.diag(np.diag(box)))[..., None]])
         added = sum(objects(Evaluation(self._code).run(each, [centered])[0][..., 0]) for each in self._extras)
-        for atom, row in enumerate(objects(added)):
-            if any(isinstance(each, Value) or each for each in row):
-                self.force[atom] += row
+        added = objects(added)[: len(rows)]
+        for row, force in zip(rows, added, strict=True):
+            if any(isinstance(each, Value) or each for each in force):
+                self.force[row] += force
         if self._molecule.anchored:
             return
         net = np.sum(added, axis=0)
-        with self._code.loop(self._atoms) as each:
-            self.force[each] -= net * each.constant(self._masses / self._masses.sum())
+        with self._code.loop(len(self._origin_shares)) as each:
+            self.force[each] -= net * each.constant(self._origin_shares)
 
     def _restore_lengths(self) -> None:
         """Apply SHAKE to the positions, and correct any momenta by the same displacements."""
@@ -170,7 +194,7 @@ class _FrameWriter:
                 if inertial:
                     self.momentum[atom] += move * (mass / timestep)
 
-    def _each_cluster(self) -> Iterator[tuple[Constraints, list[Index], np.ndarray]]:
+    def _each_cluster(self) -> Iterator[tuple[Solver, list[Index], np.ndarray]]:
         """Emit a loop for each kind of constrained cluster, and yield its constraints, atoms and masses inside it."""
         for constraints, atoms in self._clusters:
             with self._code.loop(len(atoms)) as row:
@@ -182,7 +206,7 @@ def _rows(array: Array, atoms: Any) -> np.ndarray:
     return objects([array[atom] for atom in atoms])[..., None]
 
 
-def _clusters(molecule: Molecule) -> list[tuple[Constraints, np.ndarray]]:
+def _clusters(molecule: Molecule) -> list[tuple[Solver, np.ndarray]]:
     """For each kind of constrained cluster, such as a methyl group: the constraints of one, and the atoms of all."""
     pairs, masses = molecule.constrained.reshape(-1, 2), molecule.masses
     cluster = connected(pairs, len(masses))

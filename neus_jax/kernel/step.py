@@ -58,20 +58,23 @@ class Stepper:
             )
             operands = [np.array([steps], np.int32), jnp.full(1, kT, np.float32), keys, *tables, *fields]
             results = kernel(operands, [jax.ShapeDtypeStruct(each.shape, np.float32) for each in fields])
-            return {name: array[..., :lanes] for name, array in zip(self.fields, results, strict=True)}
+            state = {name: array[..., :lanes] for name, array in zip(self.fields, results, strict=True)}
+            return state | {"position": self.mechanics.arranged(state["position"])} if is_box else state
 
         def with_force(extra: Callable[[Any], Any]) -> Dynamics:
             return self.with_force(extra).by_kernel(kT, steps)
 
         general, least = self.by_jax_md(kT, steps), self.width or native_width()
+        is_box = self.molecule.bath is not None
+        lanes = least if is_box else _CPU_LANES
         return replace(
-            general, advance=advance, with_force=with_force, cpu_lanes=_CPU_LANES, cpu_least_lanes=least
+            general, advance=advance, with_force=with_force, cpu_lanes=lanes, cpu_least_lanes=least
         )
 
     @cached_property
     def compiled(self) -> tuple[CpuKernel | CudaKernel, list[Any]]:
         """The kernel, and the traced arrays that the added forces read. It may raise `Unsupported`."""
-        walker = jax.ShapeDtypeStruct((*self.molecule.positions.shape, 1), np.float32)
+        walker = jax.ShapeDtypeStruct((*self.molecule.start.shape, 1), np.float32)
         extras = [jax.make_jaxpr(extra)(walker) for extra in self.mechanics.added]
         if self.platform not in ("cpu", "cuda"):
             raise Unsupported(f"it runs on CPUs and NVIDIA GPUs, and not on {self.platform}")

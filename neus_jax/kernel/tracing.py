@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
+from jax.lax import RoundingMethod
 
 from neus_jax.dynamics.rows import arctan2
 from neus_jax.kernel import functions
@@ -66,6 +67,7 @@ _ELEMENTWISE: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "rem": (np.fmod, _remainder),
     "sign": (np.sign, lambda x: (x > 0).astype(x.kind) - (x < 0).astype(x.kind)),
     "floor": (np.floor, lambda x: x.intrinsic("floor")),
+    "round": (np.rint, lambda x: x.intrinsic("rint")),
     "sqrt": (np.sqrt, Value.sqrt),
     "rsqrt": (lambda x: x**-0.5, Value.rsqrt),
     "exp": (np.exp, functions.exp),
@@ -145,7 +147,7 @@ class Evaluation:
             return lambda x: x.astype(kinds[-1]) if isinstance(x, Value) else _DTYPES[kinds[-1]](x).item()
         if name == "select_n" and kinds[0] == BOOL:
             return partial(self._select, kinds[-1])
-        if name not in self._elementwise:
+        if name not in self._elementwise or params.get("rounding_method") == RoundingMethod.AWAY_FROM_ZERO:
             raise Unsupported(f"it uses `{name}`")
         of_numbers, of_values = self._elementwise[name]
 

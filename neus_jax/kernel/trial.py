@@ -16,11 +16,16 @@ from neus_jax.dynamics.base import Keys, State
 from neus_jax.kernel.step import Stepper
 from neus_jax.kernel.values import Unsupported
 from neus_jax.storage.cache import cached
+from neus_jax.systems.box import nearest_image
 
 _STEPS, _GPU_LANES, _TIMINGS = 10, 8192, 3
 _TOLERANCE = 2e-3
 """The allowed error, as a share of the distance moved. Rounding leaves about 1e-5, and the constraints up to 1e-4."""
 _SIGMAS = 6
+_LONG_TIMING = 0.2
+"""A frame of so many seconds is timed only once."""
+_TRIED_PAIRS = 1e7
+"""A large box makes fewer steps, so that the jax-md step computes about so many pairs for each walker."""
 
 
 class Verdict(NamedTuple):
@@ -38,12 +43,13 @@ class Push(NamedTuple):
 
 def try_kernel(stepper: Stepper, kT: float, start: np.ndarray, push: Push | None = None) -> Verdict:
     """Check and time the kernel. The verdict is cached for the same code, constants, start and kind of device."""
+    steps = int(np.clip(_TRIED_PAIRS / len(start) ** 2, 1, _STEPS))
 
     def advance(by: Callable[..., Any], kT: Any, keys: Keys, state: State, table: Any) -> State:
         pushed = stepper.with_force(lambda position: push.force(position, table)) if push else stepper
-        return by(pushed, kT, _STEPS).advance(keys, state)
+        return by(pushed, kT, steps).advance(keys, state)
 
-    general, table = stepper.by_jax_md(kT, _STEPS), push.table if push else None
+    general, table = stepper.by_jax_md(kT, steps), push.table if push else None
     lanes = general.cpu_lanes if stepper.platform == "cpu" else _GPU_LANES
     keys = np.arange(2 * lanes, dtype=np.uint32).reshape(2, lanes)
     batch = np.repeat(start[..., None], lanes, axis=-1)
@@ -61,8 +67,11 @@ def try_kernel(stepper: Stepper, kT: float, start: np.ndarray, push: Push | None
 
         ours, theirs = partial(frame, kernel), partial(frame, oracle)
         fault = disagreement(stepper, jax.device_get(state), (ours(0), ours(kT)), (theirs(0), theirs(kT)))
-        seconds = [[timeit(partial(step, kT), number=1) for step in (ours, theirs)] for _ in range(_TIMINGS)]
-        fastest = np.min(seconds, axis=0)
+        fastest = np.full(2, np.inf)
+        for _ in range(_TIMINGS):
+            fastest = np.minimum(fastest, [timeit(partial(step, kT), number=1) for step in (ours, theirs)])
+            if fastest[1] > _LONG_TIMING:
+                break
         return json.dumps(Verdict(fault, fastest[1] / fastest[0])).encode()
 
     try:
@@ -85,15 +94,28 @@ def disagreement(stepper: Stepper, start: Any, ours: tuple[Any, Any], theirs: tu
     The two steps draw different numbers. So their paths must agree without noise, and the noise in its strength.
     """
     molecule = stepper.molecule
+
+    def apart(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The difference of two batches of positions, whichever images of the molecules they hold."""
+        moved = (first - second).swapaxes(1, 2)
+        return (moved if molecule.box is None else nearest_image(moved, molecule.box)).swapaxes(1, 2)
+
     for name, before in start.items():
-        error, moved = (np.linalg.norm(theirs[0][name] - other) for other in (ours[0][name], before))
+        difference = apart if name == "position" else np.subtract
+        error, moved = (
+            np.linalg.norm(difference(theirs[0][name], other)) for other in (ours[0][name], before)
+        )
         if not error <= _TOLERANCE * moved:
             return f"its {name} differs from the jax-md step's by {error / moved:.2g} of the change"
     weights = np.sqrt(molecule.masses)[:, None, None]
     found, wanted = (
-        np.sum((weights * (warm["position"] - cold["position"])) ** 2) for cold, warm in (ours, theirs)
+        np.sum((weights * apart(warm["position"], cold["position"])[: len(weights)]) ** 2)
+        for cold, warm in (ours, theirs)
     )
-    draws = max(molecule.positions.size - len(molecule.constrained) - 3, 1) * start["position"].shape[-1]
+    draws = (
+        max(3 * np.count_nonzero(molecule.masses) - len(molecule.constrained) - 3, 1)
+        * start["position"].shape[-1]
+    )
     if not abs(np.log(found / wanted)) <= _SIGMAS * 2 / np.sqrt(draws):
         return f"its noise has {found / wanted:.3g} times the variance of the jax-md step's"
     return None

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
@@ -135,6 +136,16 @@ class Value:
     def rsqrt(self) -> "Value":
         root = self.intrinsic("sqrt", _ESTIMATE)
         return self.made(self.builder.fdiv(self.like(1).ir, root.ir, flags=_ESTIMATE))
+
+    def rough_rsqrt(self) -> "Value":
+        """The processor's own estimate of 1/√x, to 12 bits or more, or else `rsqrt`."""
+        width, features = self.ir.type.count, llvm.get_host_cpu_features()
+        if width == 16 and features.get("avx512f"):
+            operands = [self.ir, self.ir, ir.IntType(16)(-1)]  # the last two mask no lane
+            return self.made(call(self.builder, "llvm.x86.avx512.rsqrt14.ps.512", self.ir.type, operands))
+        if width == 8 and features.get("avx"):
+            return self.made(call(self.builder, "llvm.x86.avx.rsqrt.ps.256", self.ir.type, [self.ir]))
+        return self.rsqrt()
 
     def intrinsic(self, name: str, flags: tuple[str, ...] = _FLAGS) -> "Value":
         """Apply one of LLVM's built-in functions of a float, such as `floor`."""

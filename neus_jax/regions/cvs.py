@@ -32,6 +32,8 @@ class Cell(NamedTuple):
     """For each atom, the number of its molecule."""
     aggregate_size: float = math.inf
     """A group of this many molecules or more is kept together about their common centre."""
+    slanted: bool = True
+    """Whether any box may not be rectangular."""
 
 
 class Group(NamedTuple):
@@ -52,7 +54,7 @@ class CV(NamedTuple):
     axis: Axis
     measure: Callable[[States], Shaped[Array, " lanes"]]
     dihedral: Sequence[int] = ()
-    """The atoms of a dihedral that is outside any box: `cv_force` has a fast path for those."""
+    """The atoms of a dihedral that needs no periodic images: `cv_force` has a fast path for those."""
 
 
 class BuiltCV(NamedTuple):
@@ -174,7 +176,10 @@ def dihedral(name: str, atoms: Points, *, box: Box = None) -> CV:
         return jnp.degrees(_arctan2(_length(middle) * _dot(first, far), _dot(near, far)))
 
     single = [atom for atom in atoms if not isinstance(atom, Group)]
-    return CV(Axis(name, 360.0, "deg"), measure, single if box is None and len(single) == len(atoms) else ())
+    is_plain = len(single) == len(atoms) and (
+        box is None or (isinstance(box, Cell) and not np.ptp(box.piece[single]))
+    )
+    return CV(Axis(name, 360.0, "deg"), measure, single if is_plain else ())
 
 
 def gyration(
@@ -286,6 +291,8 @@ def _bonds(position: Array, points: Points, box: Box) -> list[Float[Array, "d la
         atoms = np.hstack([point.atoms if isinstance(point, Group) else point for point in (first, second)])
         if not np.ptp(box.piece[atoms]):
             return apart
+        if not box.slanted:
+            return _nearest_image(apart, position, box)
         # In a slanted box, rounding may miss the nearest image by one.
         shifts = jnp.sum(_NEIGHBOURS[..., None, None] * position[-3:], axis=1)
         images = _nearest_image(apart, position, box) + shifts

@@ -90,6 +90,14 @@ def energies_and_forces(
     return found
 
 
+def with_sites(system: openmm.System, positions: np.ndarray) -> np.ndarray:
+    """The `positions` of a System's particles, with its virtual sites put in their places."""
+    context = _context(system, system.getNumParticles())
+    context.setPositions(positions)
+    context.computeVirtualSites()
+    return position_of(context.getState(positions=True), periodic=False)
+
+
 def minimized(system: openmm.System, position: np.ndarray) -> np.ndarray:
     with explained("system.minimize failed", "check the structure for atoms that coincide"):
         context = _context(system, _EXACT_MINIMUM_ATOMS)

@@ -41,10 +41,16 @@ class Layout:
     """Whether some force acts on absolute positions."""
     legacy: bool
     """See `Molecule.legacy_layout`."""
+    whole: bool
+    """Whether frames are recorded with their solvent, however many atoms there are."""
 
     @property
     def periodic(self) -> bool:
         return len(self.start) > len(self.piece)
+
+    @property
+    def has_membrane(self) -> bool:
+        return self._membrane is not None
 
     @property
     def aggregate_size(self) -> float:
@@ -60,7 +66,7 @@ class Layout:
     @cached_property
     def recorded(self) -> np.ndarray:
         """The atoms that are stored for every frame."""
-        return np.flatnonzero(self.solute | (len(self.piece) <= _RECORDED_WHOLE))
+        return np.flatnonzero(self.solute | (self.whole or len(self.piece) <= _RECORDED_WHOLE))
 
     @property
     def recorded_rows(self) -> np.ndarray:
@@ -117,7 +123,7 @@ class Layout:
     def _origin(self, centers: np.ndarray, box: np.ndarray) -> np.ndarray:
         """Along a membrane, which has no centre in its plane, the origin is that of the box."""
         if self._membrane is None:
-            return centers[self._middle]
+            return centers[self.middle]
         lipids, endless = self._membrane
         guess = periodic_mean(centers[lipids], box)
         masses = np.bincount(self.piece, self._weights)[lipids]
@@ -138,7 +144,7 @@ class Layout:
     def _membrane(self) -> tuple[np.ndarray, np.ndarray] | None:
         """A mask of a membrane's molecules, and their `endless_axes`. None if the solute has a larger molecule."""
         lipids = (self._copies >= _AGGREGATE) & (self._sizes >= _SMALLEST_LIPID)
-        if not lipids.any() or self._sizes[self._middle] > self._sizes[lipids].max():
+        if not lipids.any() or self._sizes[self.middle] > self._sizes[lipids].max():
             return None
         endless = self.endless_axes(np.flatnonzero(lipids[self.piece]))
         return (lipids, endless) if endless.any() else None
@@ -171,6 +177,6 @@ class Layout:
         return self._weights / np.bincount(self.piece, self._weights)[self.piece]
 
     @cached_property
-    def _middle(self) -> int:
+    def middle(self) -> int:
         """The number of the largest molecule of the solute."""
         return int(np.bincount(self.piece[self.solute]).argmax())

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from neus_jax.errors import InputError, RunError
+from neus_jax.systems.bath import Bath
 from neus_jax.systems.box import connected
 from neus_jax.systems.layout import WATER, Layout
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 COULOMB = 138.93545764438198
 """kJ/mol × nm / e²."""
 MAX_ATOMS = 600
-"""The most atoms that the JAX engine takes, since it evaluates every pair."""
+"""The most atoms that the JAX engine takes, beside any box of water, since it evaluates every pair."""
 RESTRAINT = "restraint "
 """The prefix of each kind of term that has its own formula: see `forcefield/restraints.py`."""
 
@@ -71,10 +72,12 @@ class Molecule:
     """Each virtual site or Drude particle, with the atom that carries it."""
     anchored: bool = False
     """Whether absolute positions matter, as under position restraints."""
+    bath: Bath | None = None
+    """The water and nonbonded forces of a periodic system that JAX simulates. `terms` then has only the others."""
     beyond_jax: str = ""
     """Why OpenMM simulates it, as a clause. Empty if JAX does."""
     system: str = ""
-    """The serialised OpenMM System, if OpenMM simulates or minimises it."""
+    """The serialised OpenMM System, if it is periodic, or if OpenMM simulates or minimises it."""
     legacy_layout: bool = False
     """Whether it comes from a run that knew water only by name, and knew no aggregates such as membranes.
 
@@ -85,6 +88,11 @@ class Molecule:
     def start(self) -> np.ndarray:
         """The position of the structure, which ends in its box if it has one."""
         return self.positions if self.box is None else np.concatenate([self.positions, self.box])
+
+    @property
+    def is_all_terms(self) -> bool:
+        """Whether `terms` holds its whole energy."""
+        return not self.beyond_jax and self.bath is None
 
     @property
     def heavy(self) -> np.ndarray:
@@ -117,6 +125,7 @@ class Molecule:
             self.start,
             self.anchored,
             self.legacy_layout,
+            self.bath is not None,
         )
 
     @cached_property
@@ -133,6 +142,24 @@ class Molecule:
         kept |= {"bonds": bonds, "constrained": bonds[:0], "constrained_lengths": np.zeros(0)}
         return Molecule(**kept, terms={}, box=self.box, legacy_layout=self.legacy_layout)
 
+    def solute(self) -> "Molecule":
+        """All but the water of the `bath`, with its terms and constraints, and in no box."""
+        if self.bath is None:
+            return self
+        atoms, place = self.bath.order[: self.bath.solute], self.bath.place
+        bonded, held = (~self.water[pairs[:, 0]] for pairs in (self.bonds, self.constrained))
+        return Molecule(
+            **{name: getattr(self, name)[atoms] for name in _BY_ATOM},
+            bonds=place[self.bonds[bonded]],
+            constrained=place[self.constrained[held]],
+            constrained_lengths=self.constrained_lengths[held],
+            terms={kind: Terms(place[each.atoms], each.values) for kind, each in self.terms.items()},
+        )
+
+    def left_to_openmm(self, reason: str) -> "Molecule":
+        springs = {kind: terms for kind, terms in self.terms.items() if kind == "bonds"}
+        return replace(self, bath=None, terms=springs, beyond_jax=reason)
+
     def save(self, path: Path) -> None:
         Path(path).write_bytes(self.to_bytes())
 
@@ -143,6 +170,7 @@ class Molecule:
         arrays |= {name: np.frombuffer(text, np.uint8) for name, text in texts.items() if text}
         arrays |= {"anchored": True} if self.anchored else {}
         arrays |= {} if self.legacy_layout else {"layout": 2}
+        arrays |= {f"bath.{name}": x for name, x in self.bath._asdict().items()} if self.bath else {}
         for kind, terms in self.terms.items():
             arrays |= {f"{kind}.atoms": terms.atoms, f"{kind}.values": terms.values}
         np.savez_compressed(file := BytesIO(), **arrays)
@@ -157,6 +185,8 @@ class Molecule:
             found |= {name: stored[name] for name in _OPTIONAL if name in stored}
             found |= {name: stored[name].tobytes().decode() for name in _TEXTS if name in stored}
             found |= {"anchored": "anchored" in stored, "legacy_layout": "layout" not in stored}
+            if "bath.order" in stored:
+                found["bath"] = Bath._make(stored[f"bath.{name}"] for name in Bath._fields)
         return cls(**found, terms=terms)
 
     @classmethod

@@ -70,7 +70,9 @@ class System:
     def cell(self) -> Cell | None:
         """A molecule's periodic box, whose edges are the last three rows of a position."""
         molecule = self.molecule
-        return None if molecule is None or molecule.box is None else Cell(molecule.layout.piece)
+        if molecule is None or molecule.box is None:
+            return None
+        return Cell(molecule.layout.piece, slanted=molecule.bath is None)
 
     @property
     def sides(self) -> Any:

@@ -95,7 +95,7 @@ def unbound_space(config: Config, molecule: Molecule | None, run: Path) -> Unbou
     radii, shells = (edges[1:] + edges[:-1]) / 2, 4 / 3 * pi * np.diff(edges**3)
     if name in config.walls:
         shells *= np.exp(-wall_of(config.walls[name], config.axes[name], config.kT).energy(radii) / config.kT)
-    ideal = bool(molecule.beyond_jax or config.system.energy)
+    ideal = bool(config.system.energy) or not molecule.is_all_terms
     if not ideal:
         shells *= np.exp(-_interaction(molecule, groups, config.kT, radii[0], high)(radii))
     total = shells.sum() + corners

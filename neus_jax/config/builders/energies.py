@@ -24,7 +24,7 @@ _DESCENT_STEPS = 200
 
 def start_energies(system: System, warn: Warn) -> list[float | None]:
     """The starts' energies as they were given, without walls, or None if a system has only a force or a step."""
-    if (molecule := system.molecule) is not None and molecule.beyond_jax:
+    if (molecule := system.molecule) is not None and not molecule.is_all_terms:
         return _by_openmm(system, molecule, warn)
     energies = np.zeros(len(system.given))
     if molecule is not None:

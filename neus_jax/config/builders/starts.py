@@ -25,6 +25,9 @@ from neus_jax.systems.models import MODELS
 from neus_jax.systems.molecule import Molecule
 from neus_jax.systems.system import Conditions, System
 
+_SAME_BOX = 1e-3
+"""nm. Some files round the edges of a box to this."""
+
 
 @dataclass(frozen=True, eq=False)
 class Started:
@@ -52,7 +55,10 @@ class Started:
 def start_system(config: Config, run: Path | None) -> Started:
     if config.is_molecule:
         molecule = molecule_of(config, run)
-        engine, starts = chosen_engine(config.system.engine, molecule), _structures(config, molecule)
+        starts = _structures(config, molecule)
+        if molecule.bath is not None and (reason := _beyond_a_bath(config, molecule, starts)):
+            molecule = molecule.left_to_openmm(reason)
+        engine = chosen_engine(config.system.engine, molecule)
         system = molecular_system(config.system, molecule, _conditions(config), starts, engine)
         return _with_regions(config, system, engine)
     arrays = _arrays(config)
@@ -66,6 +72,18 @@ def start_system(config: Config, run: Path | None) -> Started:
         )
         return _model(config, arrays, shape)
     return started
+
+
+def _beyond_a_bath(config: Config, molecule: Molecule, starts: Starts) -> str | None:
+    """A clause that says why this config of a small box needs OpenMM after all, or is faster there."""
+    if config.dynamics.pressure is not None:
+        return "it has a barostat"
+    for key, start in starts.items():
+        if not np.allclose(start[-3:], molecule.start[-3:], rtol=0, atol=_SAME_BOX):
+            return f"{key} has a box of its own"
+    if config.system.engine is None and config.system.platform:
+        return "system.platform asks for it"
+    return None
 
 
 def _conditions(config: Config) -> Conditions:

@@ -94,6 +94,10 @@ def _with_energy(table: SystemTable, system: System) -> System:
     """A molecule with the forces of `system.energy` added to those of its terms."""
     molecule = system.molecule
     assert molecule is not None
+    if molecule.box is not None:
+        raise InputError(
+            "system.energy: a molecule with it cannot be periodic; remove the water, or the key."
+        )
     if molecule.beyond_jax:
         raise InputError(
             f"system.energy needs the JAX engine, and only OpenMM can run this system, as {molecule.beyond_jax}; "

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from neus_jax.engine.facts import EngineFacts, Setup
+from neus_jax.systems.bath import MAX_BOX_ATOMS
 
 _GPU_LANES = 32_768
 
@@ -34,6 +35,13 @@ class Jax(EngineFacts):
         dynamics, step = chosen_step(setup, *arguments)
         molecule = setup.system.molecule
         return replace(dynamics, bonds=molecule.bonds if molecule else None), step
+
+    def describe(self, setup: Setup) -> Iterator[str]:
+        if (molecule := setup.system.molecule) and molecule.bath:
+            yield (
+                f"run by JAX, which is faster than OpenMM for a rectangular box of up to {MAX_BOX_ATOMS:,} atoms at "
+                "constant volume"
+            )
 
     def step_effect(self, *arguments: Any) -> Any:
         from neus_jax.engine.jax.timestep import step_effect

@@ -119,7 +119,7 @@ def read_molecule(
     if is_bare:
         _warn_of_bare(structure, molecule, start, constraints)
         return replace(molecule, terms={})
-    keeps_system = minimize or molecule.beyond_jax
+    keeps_system = minimize or molecule.beyond_jax or molecule.bath
     return replace(molecule, system=openmm.XmlSerializer.serialize(system)) if keeps_system else molecule
 
 
@@ -239,21 +239,26 @@ def _with_terms(molecule: Molecule, system: openmm.System, wanted: bool) -> Mole
     try:
         if not wanted:
             raise BeyondJax("system.engine asks for it")
-        _require_plain(molecule)
-        return replace(molecule, terms=checked_terms(system, molecule))
+        if molecule.box is None:
+            _require_plain(molecule, "the system")
+            return replace(molecule, terms=checked_terms(system, molecule))
+        from neus_jax.systems.files.bath import read_bath  # loads JAX
+
+        bath, terms = read_bath(system, molecule)
+        wet = replace(molecule, bath=bath, terms=terms)
+        _require_plain(wet.solute(), "apart from its water, the system")
+        return wet
     except BeyondJax as obstacle:
         return replace(molecule, beyond_jax=str(obstacle))
 
 
-def _require_plain(molecule: Molecule) -> None:
+def _require_plain(molecule: Molecule, subject: str) -> None:
     from neus_jax.dynamics.constraints import is_solvable
 
-    if molecule.box is not None:
-        raise BeyondJax("the system has a periodic box")
     if (atoms := len(molecule.masses)) > MAX_ATOMS:
-        raise BeyondJax(f"the system has {atoms:,} atoms, and all pairs of at most {MAX_ATOMS} are evaluated")
-    if molecule.masses.min() <= 0:
-        atom = molecule.masses.argmin()
-        raise BeyondJax(f"atom {atom} ({molecule.atom_names[atom]}) has no mass")
+        raise BeyondJax(f"{subject} has {atoms:,} atoms, and all pairs of at most {MAX_ATOMS} are evaluated")
+    for atom in np.flatnonzero(molecule.masses <= 0):
+        residue = f"{molecule.residue_names[atom]} {molecule.residue_ids[atom]}"
+        raise BeyondJax(f"atom {molecule.atom_names[atom]} of {residue} has no mass")
     if not is_solvable(molecule.constrained, molecule.masses, molecule.positions):
         raise BeyondJax("the constraints are tightly coupled, like those of rigid water or a rigid angle")

@@ -4,7 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from itertools import permutations
+from itertools import chain, permutations
 from typing import Any
 
 import numpy as np
@@ -40,13 +40,13 @@ class BeyondJax(Exception):
     """JAX cannot evaluate the system. The message is a clause that says why."""
 
 
-def checked_terms(system: openmm.System, molecule: Molecule) -> dict[str, Terms]:
-    """A System's terms, with each force's energy checked against OpenMM's.
+def checked_terms(system: openmm.System, molecule: Molecule, more: Iterable[Row] = ()) -> dict[str, Terms]:
+    """A System's terms and some `more`, with each force's energy checked against OpenMM's.
 
     That catches a custom force that only looks like one that we know. The structure is also tried with its atoms
     displaced, since at a minimum many formulas agree.
     """
-    terms = read_terms(system.getForces())
+    terms = read_terms(system.getForces(), more)
     displaced = molecule.positions + np.random.default_rng(0).normal(0, _JITTER, molecule.positions.shape)
     for force in system.getForces():
         alone, own = with_only(openmm.XmlSerializer.clone(force), molecule.masses), read_terms([force])
@@ -59,18 +59,17 @@ def checked_terms(system: openmm.System, molecule: Molecule) -> dict[str, Terms]
             try:
                 ours = energy(own, positions)
             except ValueError:  # a restraint's formula
-                raise _unknown_formula(force) from None
+                raise unknown_formula(force) from None
             if not np.isclose(ours, theirs, rtol=1e-5, atol=1e-3):
                 detail = f" of an unknown form (its energy is {theirs:.6g} kJ/mol, not {ours:.6g})"
-                raise _unsupported(force, detail)
+                raise unsupported(force, detail)
     return terms
 
 
-def read_terms(forces: Iterable[openmm.Force]) -> dict[str, Terms]:
+def read_terms(forces: Iterable[openmm.Force], more: Iterable[Row] = ()) -> dict[str, Terms]:
     rows = defaultdict(list)
-    for force in forces:
-        for kind, atoms, values in _rows(force):
-            rows[kind].append((list(atoms), list(values)))
+    for kind, atoms, values in chain(*map(_rows, forces), more):
+        rows[kind].append((list(atoms), list(values)))
     if len({len(values) for _, values in rows.get("cmaps", ())}) > 1:
         raise BeyondJax("its CMAPTorsionForce has maps of different sizes")
     return {
@@ -79,7 +78,7 @@ def read_terms(forces: Iterable[openmm.Force]) -> dict[str, Terms]:
     }
 
 
-def _unsupported(force: openmm.Force, detail: str = "") -> BeyondJax:
+def unsupported(force: openmm.Force, detail: str = "") -> BeyondJax:
     kind = type(force).__name__
     name = kind if force.getName() == kind else f"{kind} {force.getName()!r}"
     return BeyondJax(f"the system has a {name}{detail}")
@@ -87,12 +86,12 @@ def _unsupported(force: openmm.Force, detail: str = "") -> BeyondJax:
 
 def _rows(force: openmm.Force) -> Iterator[Row]:
     if type(force).__name__ not in _READERS:
-        raise _unsupported(force)
+        raise unsupported(force)
     if hasattr(force, "getNonbondedMethod") and force.getNonbondedMethod() != force.NoCutoff:
-        raise _unsupported(force, " with a cutoff")
+        raise unsupported(force, " with a cutoff")
     is_harmonic = isinstance(force, openmm.HarmonicBondForce | openmm.HarmonicAngleForce)
     if force.usesPeriodicBoundaryConditions() and not is_harmonic:
-        raise _unsupported(force, " that is periodic")
+        raise unsupported(force, " that is periodic")
     return _READERS[type(force).__name__](force)
 
 
@@ -100,27 +99,27 @@ def _bare(value: Any) -> Any:
     return value.value_in_unit_system(unit.md_unit_system) if unit.is_quantity(value) else value
 
 
-def _each(force: openmm.Force, item: str) -> list[list[Any]]:
+def each_of(force: openmm.Force, item: str) -> list[list[Any]]:
     """The parameters of each bond, angle, particle and so on, without units."""
     count, get = getattr(force, f"getNum{item}s")(), getattr(force, f"get{item}Parameters")
     return [[_bare(value) for value in get(index)] for index in range(count)]
 
 
 def _periodic_torsions(force: openmm.PeriodicTorsionForce) -> Iterator[Row]:
-    for *atoms, multiple, phase, height in _each(force, "Torsion"):
+    for *atoms, multiple, phase, height in each_of(force, "Torsion"):
         yield "torsions", atoms, (0, height, 0)
         yield "torsions", atoms, (multiple, height * math.cos(phase), height * math.sin(phase))
 
 
 def _ryckaert_bellemans(force: openmm.RBTorsionForce) -> Iterator[Row]:
     """A polynomial in −cos φ, whose Chebyshev coefficients are those of cos nφ."""
-    for row in _each(force, "Torsion"):
+    for row in each_of(force, "Torsion"):
         for multiple, height in enumerate(poly2cheb(row[4:] * (-1.0) ** np.arange(6))):
             yield "torsions", row[:4], (multiple, height, 0)
 
 
 def _cmaps(force: openmm.CMAPTorsionForce) -> Iterator[Row]:
-    for index, *atoms in _each(force, "Torsion"):
+    for index, *atoms in each_of(force, "Torsion"):
         yield "cmaps", atoms, _bare(force.getMapParameters(index)[1])
 
 
@@ -134,14 +133,18 @@ def _pairs_without(count: int, excluded: Iterable[list[int]]) -> list[tuple[int,
 
 
 def _nonbonded(force: openmm.NonbondedForce) -> Iterator[Row]:
-    if force.getNumParticleParameterOffsets() or force.getNumExceptionParameterOffsets():
-        raise _unsupported(force, " with parameter offsets")
-    particles, exceptions = _each(force, "Particle"), _each(force, "Exception")
+    particles, exceptions = each_of(force, "Particle"), each_of(force, "Exception")
     for i, j in _pairs_without(len(particles), (row[:2] for row in exceptions)):
         (q1, sigma1, epsilon1), (q2, sigma2, epsilon2) = particles[i], particles[j]
         mixed = _lennard_jones((sigma1 + sigma2) / 2, math.sqrt(epsilon1 * epsilon2))
         yield "pairs", (i, j), (COULOMB * q1 * q2, *mixed)
-    for i, j, charges, sigma, epsilon in exceptions:
+    yield from exception_terms(force)
+
+
+def exception_terms(force: openmm.NonbondedForce) -> Iterator[Row]:
+    if force.getNumParticleParameterOffsets() or force.getNumExceptionParameterOffsets():
+        raise unsupported(force, " with parameter offsets")
+    for i, j, charges, sigma, epsilon in each_of(force, "Exception"):
         yield "pairs", (i, j), (COULOMB * charges, *_lennard_jones(sigma, epsilon))
 
 
@@ -150,8 +153,8 @@ def _formula(force: openmm.Force) -> str:
     return re.sub(r"\s", "", force.getEnergyFunction()).split(";")[0]
 
 
-def _unknown_formula(force: openmm.Force) -> BeyondJax:
-    return _unsupported(force, f" with the energy {force.getEnergyFunction()!r}")
+def unknown_formula(force: openmm.Force) -> BeyondJax:
+    return unsupported(force, f" with the energy {force.getEnergyFunction()!r}")
 
 
 def _named(force: openmm.Force, item: str, values: Iterable[Any]) -> dict[str, Any]:
@@ -163,7 +166,7 @@ def _custom_bonds(force: openmm.CustomBondForce) -> Iterator[Row]:
     """1-4 pairs, as OpenMM's readers and ours write them, and restraints."""
     formula = _formula(force)
     scaled = re.fullmatch(_NUMBER + re.escape("*epsilon*((sigma/r)^12-(sigma/r)^6)"), formula)
-    for *atoms, values in _each(force, "Bond"):
+    for *atoms, values in each_of(force, "Bond"):
         named = _named(force, "Bond", values)
         if scaled and {"sigma", "epsilon"} <= named.keys():
             epsilon = named["epsilon"] * float(scaled[1]) / 4
@@ -178,36 +181,40 @@ def _custom_torsions(force: openmm.CustomTorsionForce) -> Iterator[Row]:
     """Harmonic impropers, as OpenMM's readers and force fields write them."""
     offset = r"(min\(dtheta,2\*(pi|3\.14159\d*)-dtheta\)|\(thetap?-theta0\))"
     harmonic = re.fullmatch(rf"(0\.5\*)?k\*{offset}\^2", _formula(force))
-    for *atoms, values in _each(force, "Torsion"):
+    for *atoms, values in each_of(force, "Torsion"):
         named = _named(force, "Torsion", values)
         if not harmonic or not {"k", "theta0"} <= named.keys():
-            raise _unknown_formula(force)
+            raise unknown_formula(force)
         # Without a wrap the formula jumps at ±180°, and equals ours only about a rest angle far from there.
         if harmonic[2] == "(theta-theta0)" and abs(named["theta0"]) > np.pi / 2:
-            raise _unknown_formula(force)
+            raise unknown_formula(force)
         yield "impropers", atoms, (named["theta0"], named["k"] * (1 if harmonic[1] else 2))
 
 
 def _custom_nonbonded(force: openmm.CustomNonbondedForce) -> Iterator[Row]:
     """Lennard-Jones from a table of type pairs, or with geometric mixing."""
     if force.getNumInteractionGroups():
-        raise _unsupported(force, " with interaction groups")
-    try:
-        attraction, repulsion = _pair_coefficients(force)
-    except KeyError:
-        raise _unknown_formula(force) from None
+        raise unsupported(force, " with interaction groups")
+    attraction, repulsion = pair_coefficients(force)
     excluded = (force.getExclusionParticles(index) for index in range(force.getNumExclusions()))
     for pair in _pairs_without(force.getNumParticles(), excluded):
         yield "pairs", pair, (0, attraction[pair], repulsion[pair])
 
 
-def _pair_coefficients(force: openmm.CustomNonbondedForce) -> tuple[np.ndarray, np.ndarray]:
-    formula, columns = _formula(force), _named(force, "Particle", np.array(_each(force, "Particle")).T)
-    if formula == "A1*A2/r^12-C1*C2/r^6":
-        return np.outer(columns["C"], columns["C"]), np.outer(columns["A"], columns["A"])
-    power = {"acoef(type1,type2)/r^12-bcoef(type1,type2)/r^6": 1, "(a/r6)^2-b/r6": 2}[formula]
-    types = np.rint(columns["type"]).astype(int)
-    attraction, repulsion = (_tables(force)[name][np.ix_(types, types)] for name in ("bcoef", "acoef"))
+def pair_coefficients(force: openmm.CustomNonbondedForce, atoms: Any = ...) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices of c₆ and c₁₂ between these atoms."""
+    formula, columns = (
+        _formula(force),
+        _named(force, "Particle", np.array(each_of(force, "Particle"))[atoms].T),
+    )
+    try:
+        if formula == "A1*A2/r^12-C1*C2/r^6":
+            return np.outer(columns["C"], columns["C"]), np.outer(columns["A"], columns["A"])
+        power = {"acoef(type1,type2)/r^12-bcoef(type1,type2)/r^6": 1, "(a/r6)^2-b/r6": 2}[formula]
+        types = np.rint(columns["type"]).astype(int)
+        attraction, repulsion = (_tables(force)[name][np.ix_(types, types)] for name in ("bcoef", "acoef"))
+    except KeyError:
+        raise unknown_formula(force) from None
     return attraction, repulsion**power
 
 
@@ -222,19 +229,19 @@ def _tables(force: openmm.Force) -> dict[str, np.ndarray]:
 
 def _obc(force: openmm.GBSAOBCForce) -> Iterator[Row]:
     shared = force.getSoluteDielectric(), force.getSolventDielectric(), 0, _bare(force.getSurfaceAreaEnergy())
-    for atom, (charge, radius, scale) in enumerate(_each(force, "Particle")):
+    for atom, (charge, radius, scale) in enumerate(each_of(force, "Particle")):
         yield "born", [atom], Solvent(charge, radius - OFFSET, scale * (radius - OFFSET), *_OBC2, *shared)
 
 
 def _custom_born(force: openmm.CustomGBForce) -> Iterator[Row]:
     """HCT, OBC and GBn as `openmm.app` writes them."""
-    computed = {name: text for name, text, _ in _each(force, "ComputedValue")}
+    computed = {name: text for name, text, _ in each_of(force, "ComputedValue")}
     radii = computed.get("B", "").split(";")[0]
-    texts = ";".join([*computed.values(), *(text for text, _ in _each(force, "EnergyTerm"))])
+    texts = ";".join([*computed.values(), *(text for text, _ in each_of(force, "EnergyTerm"))])
     constants = {name: float(value) for name, value in re.findall(rf"(\w+)={_NUMBER}", texts)}
     surface = re.search(_NUMBER + re.escape("*(radius+0.14)^2*(radius/B)^6"), texts)
     tension, offset = float(surface[1]) / (4 * np.pi) if surface else 0, constants.get("offset", OFFSET)
-    particles = _named(force, "Particle", np.array(_each(force, "Particle")).T)
+    particles = _named(force, "Particle", np.array(each_of(force, "Particle")).T)
     try:
         shared = *(constants[name] for name in ("soluteDielectric", "solventDielectric", "kappa")), tension
         rescaling = _BORN_RADII[radii] or [particles[name] for name in ("alpha", "beta", "gamma")]
@@ -248,7 +255,7 @@ def _custom_born(force: openmm.CustomGBForce) -> Iterator[Row]:
                 peak, height = (tables[name][kinds[pair[0]], kinds[pair[1]]] for name in ("getd0", "getm0"))
                 yield "necks", pair, (peak, constants["neckScale"] * height, reach[pair])
     except (KeyError, TypeError):
-        raise _unsupported(force, " other than HCT, OBC and GBn") from None
+        raise unsupported(force, " other than HCT, OBC and GBn") from None
 
 
 def _restraint(force: openmm.Force, item: str, atoms: list[int], values: Iterable[float]) -> Row:
@@ -260,12 +267,12 @@ def _restraint(force: openmm.Force, item: str, atoms: list[int], values: Iterabl
 
 
 def _external(force: openmm.CustomExternalForce) -> Iterator[Row]:
-    return (_restraint(force, "Particle", [atom], values) for atom, values in _each(force, "Particle"))
+    return (_restraint(force, "Particle", [atom], values) for atom, values in each_of(force, "Particle"))
 
 
 _READERS: dict[str, Callable[[Any], Iterator[Row]]] = {
-    "HarmonicBondForce": lambda force: (("bonds", row[:2], row[2:]) for row in _each(force, "Bond")),
-    "HarmonicAngleForce": lambda force: (("angles", row[:3], row[3:]) for row in _each(force, "Angle")),
+    "HarmonicBondForce": lambda force: (("bonds", row[:2], row[2:]) for row in each_of(force, "Bond")),
+    "HarmonicAngleForce": lambda force: (("angles", row[:3], row[3:]) for row in each_of(force, "Angle")),
     "PeriodicTorsionForce": _periodic_torsions,
     "RBTorsionForce": _ryckaert_bellemans,
     "CMAPTorsionForce": _cmaps,
