@@ -8,6 +8,7 @@ it is, and its walkers are split wherever a CV's histogram is thin.
 import math
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,7 +119,9 @@ class Scout:
         return self.started(starts[np.arange(count) * len(starts) // count])
 
 
-def lay_meshes(scout: Scout, names: list[str], make_engine: EngineMaker) -> None:
+def lay_meshes(
+    scout: Scout, names: list[str], opened: Callable[[], AbstractContextManager[EngineMaker]]
+) -> None:
     """Give the scout a mesh on each of these CVs that moves. A short free run shows the scale of an unbounded one."""
     axes, meshes, paths = scout.problem.cvs.axes, [], None
     for column, axis in ((i, axis) for i, axis in enumerate(axes) if axis.name in names):
@@ -126,10 +129,10 @@ def lay_meshes(scout: Scout, names: list[str], make_engine: EngineMaker) -> None
             meshes.append(Mesh(Grid((axis,), (np.linspace(-0.5, 0.5, CELLS[1] + 1) * axis.period,))))
             continue
         if paths is None:
-            scout.use(make_engine, biased=False)
-            paths = scout.run(scout.at_starts(scout.walkers), "measuring the CVs")[1].cvs.reshape(
-                scout.walkers, -1, len(axes)
-            )
+            with opened() as make_engine:
+                scout.use(make_engine, biased=False)
+                _, done = scout.run(scout.at_starts(scout.walkers), "measuring the CVs")
+            paths = done.cvs.reshape(scout.walkers, -1, len(axes))
         values, starts = paths[..., column].astype(float), scout.problem.start_values[:, column]
         spread, levels = np.median(values[:, values.shape[1] // 4 :].std(axis=1)), np.unique(values)
         if len(levels) == 1 or values.std() <= 1e-4 * np.abs(values).mean():  # a constrained distance

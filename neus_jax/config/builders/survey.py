@@ -1,7 +1,9 @@
 """Making a survey, and turning what it finds into additions to the config."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from itertools import chain, count
 from pathlib import Path
 from typing import Any
@@ -12,8 +14,10 @@ import numpy as np
 from neus_jax.config.builders.scouting import Scouting
 from neus_jax.config.document import lookup
 from neus_jax.config.load import Config
+from neus_jax.engine.base import EngineMaker
 from neus_jax.engine.hosts import is_primary
 from neus_jax.errors import InputError, RunError
+from neus_jax.regions.mesh import Meshes
 from neus_jax.regions.strata import listing
 from neus_jax.regions.wells import Well, find_wells
 from neus_jax.sampling.equilibrium.bias import SLOW_BARRIER
@@ -38,18 +42,18 @@ def surveyed(config: Config, scouting: Scouting, run: Path, watch: Watch, tell: 
     problem, scout = scouting.built.problem, Scout(scouting.built.problem, config.seed, watch)
     findings = _Findings(config, scouting, run, tell)
     findings.note(". ".join(scouting.describe()))
+
+    def opened(bias: Meshes | None, *entropy: int) -> AbstractContextManager[EngineMaker]:
+        dynamics, _ = problem.engine.chosen_step(scouting.built.setup, problem.dynamics, bias, None)
+        return problem.engine.opened(replace(problem, dynamics=dynamics), (config.seed, *entropy), False)
+
     try:
-        with problem.engine.opened(problem, (config.seed,), False) as make_engine:
-            lay_meshes(scout, scouting.names, make_engine)
+        lay_meshes(scout, scouting.names, partial(opened, None))
         if not scout.meshes.terms:
             raise RunError(
                 f"none of {listing(scouting.names or list(scouting.unpushable))} can be moved along"
             )
-        bias = scout.meshes if scouting.biased else None
-        dynamics, _ = problem.engine.chosen_step(scouting.built.setup, problem.dynamics, bias, None)
-        with problem.engine.opened(
-            replace(problem, dynamics=dynamics), (config.seed, 1), False
-        ) as make_engine:
+        with opened(scout.meshes if scouting.biased else None, 1) as make_engine:
             scout.use(make_engine, biased=scouting.biased)
             findings.read(scout, pushed(scout) if scouting.biased else split(scout))
     except RunError as error:
