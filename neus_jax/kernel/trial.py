@@ -107,11 +107,14 @@ def disagreement(stepper: Stepper, start: Any, ours: tuple[Any, Any], theirs: tu
         )
         if not error <= _TOLERANCE * moved:
             return f"its {name} differs from the jax-md step's by {error / moved:.2g} of the change"
-    weights = np.sqrt(molecule.masses)[:, None, None]
-    found, wanted = (
-        np.sum((weights * apart(warm["position"], cold["position"])[: len(weights)]) ** 2)
-        for cold, warm in (ours, theirs)
-    )
+
+    def scatter(cold: Any, warm: Any) -> float:
+        """The centre of mass is left out. In a box it moves with the solute, whose noise is that of a few atoms."""
+        moved = apart(warm["position"], cold["position"])[: len(molecule.masses)]
+        moved = moved - np.average(moved, axis=0, weights=molecule.masses)
+        return float(np.sum(molecule.masses[:, None, None] * moved**2))
+
+    found, wanted = scatter(*ours), scatter(*theirs)
     draws = (
         max(3 * np.count_nonzero(molecule.masses) - len(molecule.constrained) - 3, 1)
         * start["position"].shape[-1]
