@@ -19,6 +19,8 @@ from neus_jax.config.schema import analysis
 from neus_jax.config.schema import regions as region_schema
 from neus_jax.config.schema import simulation as schema
 from neus_jax.config.schema.table import Table
+from neus_jax.systems.bath import MAX_BOX_ATOMS
+from neus_jax.systems.files.reader import read_molecule
 from neus_jax.systems.molecule import MAX_ATOMS
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -54,8 +56,6 @@ def test_the_tutorial_leads_to_a_report(tmp_path, monkeypatch, capsys):
                 "stop.iterations=2",
                 "--set",
                 "dynamics.frame=4fs",
-                "--set",
-                "sampling.max_frames=2",
             ]
         assert main(arguments) == (75 if arguments[0] == "sweep" else 0), line
     assert json.loads(Path("run/results.json").read_text())["iterations"] == 6
@@ -66,6 +66,18 @@ def test_the_tutorial_leads_to_a_report(tmp_path, monkeypatch, capsys):
     assert Path("amide/heat/activation.csv").is_file()
     printed = capsys.readouterr().out
     assert "in basin A" in printed and "The survey pushes along phi_2, psi_2, phi_3" in printed
+
+
+def test_the_tutorials_recipe_gives_a_box_that_jax_takes(tmp_path, monkeypatch):
+    config = tomllib.loads(neus_jax.init("tetrapeptide", tmp_path / "tetra").read_text(encoding="utf-8"))
+    (tmp_path / "tutorial").mkdir()
+    monkeypatch.chdir(tmp_path / "tutorial")
+    (recipe,) = blocks("tutorial.md", "python")
+    exec(recipe.replace("25_000", "25").replace("maxIterations=100", "maxIterations=10"), {})
+    molecule = read_molecule(
+        Path("wet.pdb"), forcefield=[*config["system"]["forcefield"], "amber14/tip3p.xml"]
+    )
+    assert molecule.bath.solute == 42 and molecule.masses.sum() / np.linalg.det(molecule.box) / 602.2 > 0.9
 
 
 def test_the_python_page_finds_the_exact_rate(tmp_path, monkeypatch, capsys):
@@ -99,4 +111,6 @@ def test_the_reference_has_every_key_and_limit():
     # A key has a row of its own, or is in the third column, which lists a CV's further keys.
     documented = set(re.findall(r"`(\w+)(?: = \w+)?`", " ".join(row[1] + row[3] for row in rows)))
     assert documented == keys - {"A", "B", "grid", "voronoi"}
-    assert all(f"| {limit:,} |" in text for limit in (MAX_STRATA, MAX_WALKERS, MAX_CELLS, MAX_ATOMS))
+    assert all(
+        f"| {limit:,} |" in text for limit in (MAX_STRATA, MAX_WALKERS, MAX_CELLS, MAX_ATOMS, MAX_BOX_ATOMS)
+    )

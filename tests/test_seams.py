@@ -46,7 +46,7 @@ def test_a_toy_is_checked_runs_resumes_and_gives_the_exact_rates(registered, tmp
 
 def test_what_an_engine_declares_decides_which_methods_it_runs(registered):
     with pytest.raises(
-        neus.InputError, match="needs the JAX engine for its bias, and NumPy runs this system"
+        neus.InputError, match="needs the JAX or OpenMM engine for its bias, and NumPy runs this system"
     ):
         neus.check(CONFIG, overrides={"system.engine": "numpy"})
 

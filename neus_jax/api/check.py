@@ -99,7 +99,7 @@ def _surroundings(molecule: Molecule) -> str:
         return "implicit solvent" if "born" in molecule.terms else "vacuum"
     from neus_jax.systems.contexts import surroundings  # loads OpenMM
 
-    return surroundings(molecule.system, molecule.box)
+    return surroundings(molecule.system, molecule.box, has_mesh=molecule.bath is None)
 
 
 def _cvs(config: Config, built: Assembly) -> Iterator[str]:

@@ -60,8 +60,8 @@ class EngineFacts(ABC):
         """A clause that says why it cannot run this molecule, or a model if that is None."""
         return None
 
-    def wanted_walkers(self) -> int:
-        """How many walkers keep the devices of all processes busy, or 0 if a few do."""
+    def wanted_walkers(self, costly: bool) -> int:
+        """How many walkers keep the devices of all processes busy, or 0 if a few do. `costly` is the `Problem`'s."""
         return 0
 
     def chosen_step(

@@ -92,7 +92,8 @@ class _FrameWriter:
         self.atoms, shares = len(molecule.masses), molecule.masses / molecule.masses.sum()
         if bath is not None and molecule.box is not None:
             self.order[: len(bath.order)], self.atoms = bath.order, bath.massive
-            self._clusters.append((rigid_waters(molecule), bath.waters[:, :3]))
+            if len(molecule.constrained):
+                self._clusters.append((rigid_waters(molecule), bath.waters[:, :3]))
             self._box = BoxWriter(code, bath, np.diag(molecule.box), self.position, self.force)
             shares = molecule.masses * (molecule.layout.piece == molecule.layout.middle)
             shares /= shares.sum()

@@ -193,7 +193,7 @@ class BoxWriter:
         with code.loop(len(batches)) as batch:
             bases = [self._functions(phases[batch.lookup(atoms)]) for atoms in batches.T]
             bases = [
-                (x * charge, y, z) for (x, y, z), charge in zip(bases, batch.constant(charges.T), strict=True)
+                [x * charge, y, z] for (x, y, z), charge in zip(bases, batch.constant(charges.T), strict=True)
             ]
             planes: dict[tuple[int, int], list[Any]] = {}
             for number, (a, b, c) in enumerate(waves):

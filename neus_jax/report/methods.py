@@ -66,7 +66,7 @@ class _Writer:
         tags = re.findall(r"<Force\s[^>]*>", molecule.system if molecule else "")
         forces = (dict(re.findall(r'(\w+)="([^"]*)"', tag)) for tag in tags)
         self.forces = {force.get("type", ""): force for force in forces}
-        """The attributes of each kind of force in the System, if OpenMM has one. It may bring what no key asked for."""
+        """The attributes of each kind of force in any System. It may bring what no key asked for."""
 
     def sentences(self) -> Iterator[str]:
         if self.info.imported:
@@ -122,7 +122,12 @@ class _Writer:
             if self.forces
             else self.fixed.get("system.nonbonded", default)
         )
-        if method in (*_ELECTROSTATICS, "cutoff"):
+        if molecule.bath:
+            yield (
+                "Electrostatics used Ewald summation with a polynomial screening function. Lennard-Jones interactions "
+                f"were cut off at {molecule.bath.cutoff.item():g} nm."
+            )
+        elif method in (*_ELECTROSTATICS, "cutoff"):
             cutoff = own.get("cutoff", self.fixed.get("system.cutoff"))
             length = f"{float(cutoff):g} nm" if cutoff else "[the cutoff]"
             if switch := self.fixed.get("system.switch"):

@@ -37,9 +37,10 @@ def default_replicas(
     stop: StopRule,
     steps_per_frame: int,
     processes: int,
+    costly: bool = False,
 ) -> int:
     """Enough to keep the engine busy and give each process its own, as far as each still gets enough iterations."""
-    busy = int(engine.wanted_walkers() * method.gpu_share) // demand.walkers
+    busy = int(engine.wanted_walkers(costly) * method.gpu_share) // demand.walkers
     replicas = max(busy, processes if method.replicas_by_process else 1)
     if stop.steps is not None:
         replicas = min(

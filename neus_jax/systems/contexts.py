@@ -47,8 +47,8 @@ def has_force_switch(system: openmm.System) -> bool:
     return any(force.getName() == FORCE_SWITCH for force in system.getForces())
 
 
-def surroundings(system: str, box: np.ndarray | None) -> str:
-    """Describe a serialised System's solvent or box, and its cutoff, in words."""
+def surroundings(system: str, box: np.ndarray | None, *, has_mesh: bool = True) -> str:
+    """Describe a serialised System's solvent or box, and its cutoff, in words. JAX's Ewald sums have no mesh."""
     forces = (built := deserialized(system)).getForces()
     switch = ", with a force switch" if has_force_switch(built) else ""
     place = "implicit solvent" if any("GB" in type(force).__name__ for force in forces) else "vacuum"
@@ -56,7 +56,7 @@ def surroundings(system: str, box: np.ndarray | None) -> str:
         place = f"a periodic box with edges of {', '.join(f'{side:.4g}' for side in np.linalg.norm(box, axis=1))} nm"
     for force in forces_of(built, NonbondedForce):
         if (method := force.getNonbondedMethod()) != force.NoCutoff:
-            kind = f"{_SUMS[method]} and " if method in _SUMS else ""
+            kind = f"{_SUMS[method if has_mesh else force.Ewald]} and " if method in _SUMS else ""
             return f"{place} ({kind}a cutoff of {force.getCutoffDistance()._value:g} nm{switch})"
     return place
 

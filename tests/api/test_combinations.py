@@ -27,16 +27,14 @@ FEATURES = {
 def refusal(case):
     """The key that the message must name, or None if the manual says that this case runs."""
     if case["engine"] == "jax":
-        return "system.engine" if case["surroundings"] in IN_A_BOX else None
-    if case["method"] == "equilibrium":
-        return "sampling.method"
+        return "system.engine" if case["surroundings"] == "barostat" else None
     return "dynamics.kernel" if case["kernel"] == "kernel" else None
 
 
 def cost(case):
     """Roughly in seconds, which are mostly spent compiling."""
     if case["engine"] == "openmm":
-        return 3
+        return 3 + 3 * (case["method"] == "equilibrium")
     return (
         5
         + 3 * (case["method"] == "equilibrium")
@@ -72,6 +70,9 @@ def overrides(case):
         chosen["system.implicit_solvent"] = case["surroundings"]
     if case["engine"] == "openmm":
         chosen["system.platform"] = "Reference"
+    is_costly = case["engine"] == "openmm" or case["surroundings"] in IN_A_BOX
+    if is_costly and case["method"] == "equilibrium":  # an iteration has 1,600 frames
+        chosen |= {"stop.iterations": 2, "dynamics.frame": "1 fs"}
     return chosen | ({"walls.d.upper": 0.27} if case["walls"] == "walled" else {})
 
 

@@ -226,7 +226,7 @@ def test_a_function_adds_to_a_force_field_and_may_hold_the_molecule_in_place(tmp
         (0, {"engine": "openmm"}, "OpenMM cannot evaluate system.energy"),
         (0, {"minimize": True}, "cannot see system.energy"),
         (0, {"frozen": [0]}, "does not apply to a molecule"),
-        (1, {"cutoff": "0.8 nm"}, "needs the JAX engine.*periodic box"),
+        (1, {"cutoff": "0.8 nm"}, "system.energy.*cannot be periodic"),
     ],
 )
 def test_a_molecule_refuses_what_would_ignore_its_function(waters, keys, message, tmp_path):

@@ -52,7 +52,7 @@ def test_thousands_of_lanes_advancing_at_once_make_the_segments_that_a_few_make(
 
 def test_defaults_fill_a_gpu_unless_that_starves_the_replicas_of_iterations(monkeypatch):
     def lanes(stop, gpus, name="paper"):
-        monkeypatch.setattr(ENGINES["jax"], "wanted_walkers", lambda: gpus * 32_768)
+        monkeypatch.setattr(ENGINES["jax"], "wanted_walkers", lambda costly: gpus * 32_768)
         demand = METHODS[name].demand(SamplingSettings(), Scale(144, 2, 2, 2, 50))
         return demand.walkers * default_replicas(METHODS[name], ENGINES["jax"], demand, stop, 50, 1)
 

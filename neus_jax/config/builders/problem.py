@@ -144,7 +144,13 @@ def _settings(
             f"{settings.walkers}. Restore it, or give --out a new folder."
         )
     usual = default_replicas(
-        method, engine, method.demand(settings, scale), stop, scale.steps_per_frame, jax.process_count()
+        method,
+        engine,
+        method.demand(settings, scale),
+        stop,
+        scale.steps_per_frame,
+        jax.process_count(),
+        _is_costly(started),
     )
     return replace(settings, replicas=begun.replicas if begun else settings.replicas or usual)
 

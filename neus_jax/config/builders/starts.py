@@ -81,8 +81,13 @@ def _beyond_a_bath(config: Config, molecule: Molecule, starts: Starts) -> str | 
     for key, start in starts.items():
         if not np.allclose(start[-3:], molecule.start[-3:], rtol=0, atol=_SAME_BOX):
             return f"{key} has a box of its own"
-    if config.system.engine is None and config.system.platform:
+    if config.system.engine is not None:
+        return None
+    if config.system.platform:
         return "system.platform asks for it"
+    for name in (*config.walls, *(config.strata.names if config.method.needs_equilibrium else ())):
+        if config.cvs[name].kind == "rmsd" and not config.cvs[name].fit and jax.default_backend() == "cpu":
+            return f"the kernel cannot push along {name}, an rmsd, and JAX is the slower without it"
     return None
 
 

@@ -9,7 +9,8 @@ from typing import Any
 from neus_jax.engine.facts import EngineFacts, Setup
 from neus_jax.systems.bath import MAX_BOX_ATOMS
 
-_GPU_LANES = 32_768
+_GPU_LANES, _GPU_BOXES = 32_768, 256
+"""The walkers for each GPU. A box of water has a thread for each of its atoms, so fewer of those fill one."""
 
 
 class Jax(EngineFacts):
@@ -19,10 +20,14 @@ class Jax(EngineFacts):
     def obstacle(self, molecule: Any) -> str | None:
         return molecule.beyond_jax if molecule else None
 
-    def wanted_walkers(self) -> int:
+    def wanted_walkers(self, costly: bool) -> int:
         import jax
 
-        return 0 if jax.default_backend() == "cpu" else _GPU_LANES * jax.device_count()
+        return (
+            0
+            if jax.default_backend() == "cpu"
+            else (_GPU_BOXES if costly else _GPU_LANES) * jax.device_count()
+        )
 
     def dynamics(self, setup: Setup) -> Any:
         from neus_jax.engine.jax.step import general_dynamics

@@ -27,6 +27,8 @@ from neus_jax.regions.walls import Wall
 from neus_jax.storage.info import Step
 
 KERNEL, JAX_MD = "the kernel", "jax-md"
+_SLOWER_THAN_OPENMM = 1000
+"""On a CPU, the jax-md step is slower than OpenMM for a box of more atoms than this."""
 
 
 def general_dynamics(setup: Setup) -> Dynamics:
@@ -55,6 +57,8 @@ def chosen_step(
         return _declined(dynamics, asked, "it has no code for system.energy")
     device = jax.local_devices()[0]  # JAX calls both NVIDIA's and AMD's devices "gpu"
     platform = "cuda" if "cuda" in device.client.platform_version.lower() else device.platform
+    if system.molecule.bath and platform != "cpu" and not asked:
+        return dynamics, Step(JAX_MD, "as the kernel would give a whole box to each of a GPU's threads")
     stepper = Stepper(system.molecule, walled(setup), Scheme(inertial, timestep, friction), platform)
     start = next(iter(system.starts.values()))
     fault, speedup = try_kernel(stepper, kT, start)
@@ -62,6 +66,11 @@ def chosen_step(
         fault = try_kernel(stepper, kT, start, _push(setup, bias)).fault
     faulty, slower = on_any_host([fault is not None, speedup <= 1])
     if faulty:
+        if system.molecule.bath and platform == "cpu" and len(start) > _SLOWER_THAN_OPENMM and not asked:
+            setup.warn(
+                f"The kernel cannot be used, as {fault}. Without it, a box of this size runs faster with "
+                'system.engine = "openmm".'
+            )
         return _declined(dynamics, asked, fault or "it failed in another process")
     if slower and not (kept or asked):
         return dynamics, Step(JAX_MD, "as the kernel is no faster here")

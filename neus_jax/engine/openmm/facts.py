@@ -20,7 +20,7 @@ class OpenMM(EngineFacts):
     def obstacle(self, molecule: Any) -> str | None:
         return None if molecule else "OpenMM runs only molecules"
 
-    def wanted_walkers(self) -> int:
+    def wanted_walkers(self, costly: bool) -> int:
         import jax
 
         from neus_jax.engine.openmm.pool import cpu_workers

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from neus_jax.dynamics.rows import Sparse, Vectors, column
+from neus_jax.dynamics.rows import Sparse, Vectors, add_up, column, materialize, pick
 from neus_jax.systems.bath import Bath
 from neus_jax.systems.molecule import COULOMB
 
@@ -23,8 +23,8 @@ _DEGREE, _BANDWIDTH = 4, 11.0
 """The degree of the cloud in r², and the largest wave number times the reach. They set the error of the forces."""
 _MARGIN = 0.1
 """nm. The reach falls so far short of half the box, so that one image of a water serves for all its atoms."""
-_BLOCK_PAIRS = 2**15
-"""The JAX step sums so many pairs at a time."""
+_BLOCK = 16
+"""The JAX step adds the forces from so many particles at a time."""
 
 
 def _transforms(wave_numbers: np.ndarray) -> np.ndarray:
@@ -86,33 +86,43 @@ class PeriodicForces:
         ).T
         slots = Sparse.of(first, count).reading(second)
         excluded = np.where(slots.weights > 0, slots.sources, -1).T
-        blocks = -(-count // max(_BLOCK_PAIRS // count, 1))
-        self._rows = np.resize(own, (blocks, -(-count // blocks))).astype(np.int32)
-        self._excluded = excluded[self._rows].astype(np.int32)
-
-    def __call__(self, position: Vectors) -> Vectors:
-        blocks = jax.lax.map(lambda block: self._on_rows(position, *block), (self._rows, self._excluded))
-        return blocks.reshape(-1, *position.shape[1:])[: len(position)] - jax.grad(self._wave_energy)(
-            position
+        rows = np.arange(-(-count // _BLOCK) * _BLOCK, dtype=np.int32).reshape(-1, _BLOCK)
+        self._blocks = (
+            rows % count,
+            excluded[rows % count].astype(np.int32),
+            (rows < count).astype(np.float32),
         )
 
-    def _on_rows(self, position: Vectors, rows: Array, excluded: Array) -> Vectors:
-        """The force in real space on some particles. Each pair is computed from both of its ends."""
-        bath, ewald = self._bath, self._ewald
+    def __call__(self, position: Vectors) -> Vectors:
+        def add(total: Vectors, block: Any) -> tuple[Vectors, None]:
+            return total + self._from_block(position, *block), None
+
+        return jax.lax.scan(add, -jax.grad(self._wave_energy)(position), self._blocks)[0]
+
+    def _from_block(self, position: Vectors, rows: Array, excluded: Array, counted: Array) -> Vectors:
+        """The force in real space that some particles exert. Each pair is computed from both of its ends."""
+        bath, ewald, sources = self._bath, self._ewald, materialize(pick(position, rows))
         charges, kinds = jnp.asarray(bath.charges, np.float32), jnp.asarray(bath.kinds)
-        acts = (excluded[:, :, None] != jnp.arange(len(position))).all(axis=1)[..., None]
-        strength = COULOMB * jnp.outer(charges[rows], charges)[..., None]
+        acts = (excluded[:, :, None] != jnp.arange(len(position))).all(axis=1).astype(np.float32)
         table = jnp.asarray(bath.lennard_jones * (6, 12), np.float32)[kinds[rows]][:, kinds]
-        apart = [position[rows, None, axis] - position[None, :, axis] for axis in range(3)]
-        edges = ewald.edges.tolist()
-        apart = [each - edge * jnp.round(each / edge) for each, edge in zip(apart, edges, strict=True)]
-        squared = apart[0] ** 2 + apart[1] ** 2 + apart[2] ** 2
-        inverse = jnp.where(acts, jax.lax.rsqrt(squared), 0)
+        constants = COULOMB * jnp.outer(charges[rows], charges), table[..., 0], table[..., 1]
+        strength, attraction, repulsion = (materialize(x * counted[:, None])[..., None] for x in constants)
+
+        def nearest(apart: Array, edge: Any) -> Array:
+            return apart - edge * jnp.round(apart * (1 / edge))
+
+        edges = enumerate(ewald.edges.tolist())
+        squared = add_up([nearest(position[:, i] - sources[:, None, i], edge) ** 2 for i, edge in edges])
+        inverse = materialize(acts)[..., None] * jax.lax.rsqrt(jnp.maximum(squared, 1e-12))
         coulomb = jnp.where(squared < ewald.reach**2, strength * (inverse**3 - ewald.smooth(squared)), 0)
-        dispersion = inverse**8 * (table[..., 1:] * inverse**6 - table[..., :1])
-        f_over_r = coulomb + jnp.where(squared < bath.cutoff.item() ** 2, dispersion, 0)
-        sums = jax.lax.reduce([f_over_r * each for each in apart], [np.float32(0)] * 3, _added, [1])
-        return jnp.stack(sums, axis=1)
+        dispersion = inverse**8 * (repulsion * inverse**6 - attraction)
+        f_over_r = materialize(coulomb + jnp.where(squared < bath.cutoff.item() ** 2, dispersion, 0))
+        return add_up(
+            [
+                f_over_r[i, :, None] * nearest(position - sources[i], column(ewald.edges))
+                for i in range(_BLOCK)
+            ]
+        )
 
     def _wave_energy(self, position: Vectors) -> Array:
         def functions(axis: int) -> Array:
@@ -127,7 +137,3 @@ class PeriodicForces:
             "abnl,cnl->abcl", (x * column(self._bath.charges))[:, None] * y, z, precision="highest"
         )
         return jnp.sum(column(self._ewald.influence()) * sums**2)
-
-
-def _added(first: list[Array], second: list[Array]) -> list[Array]:
-    return [one + other for one, other in zip(first, second, strict=True)]
