@@ -7,7 +7,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import sections, water
+from benchmarks import boxes, sections, water
 from benchmarks.bench import Bench, Skipped
 
 SECTIONS = {
@@ -16,6 +16,7 @@ SECTIONS = {
     "answer": sections.answer,
     "peptide": sections.peptide,
     "solvent": sections.solvent,
+    "boxes": boxes.boxes,
     "water": water.speed,
     "large": water.large,
     "scaling": sections.scaling,

@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import harmonic_mean
 
@@ -36,6 +37,26 @@ nstlog = 0
 """
 
 
+def run_gmx(folder: Path, *arguments: str | Path) -> str:
+    command = ["gmx", "-quiet", "-nobackup", *map(str, arguments)]
+    return subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stdout
+
+
+def gromacs_name() -> str:
+    release, simd = re.findall(
+        r"(?:GROMACS version|SIMD instructions):\s+([\w.]+)", run_gmx(Path(), "--version")
+    )
+    return f"GROMACS {release} `sd`, {simd}"
+
+
+def timed_run(tpr: Path, steps: int, timestep: float = 0.001) -> float:
+    """The steps a second by GROMACS's own clock, after the first twentieth of the run's `steps`."""
+    one_core = ["-nt", "1", "-pin", "off", "-nb", "cpu"]
+    run_gmx(tpr.parent, "mdrun", "-s", tpr, *one_core, "-noconfout", "-resetstep", str(steps // 20))
+    (ns_per_day,) = re.findall(r"Performance:\s+(\S+)", (tpr.parent / "md.log").read_text())
+    return float(ns_per_day) * 1e3 / timestep / 86_400
+
+
 def gromacs(pdb: Path, steps: int, turns: int, wait: Callable[[float], None]) -> tuple[float, str]:
     """The rate of the best settings over `turns` runs of so many steps, and its description.
 
@@ -45,10 +66,7 @@ def gromacs(pdb: Path, steps: int, turns: int, wait: Callable[[float], None]) ->
     x = app.PDBFile(str(pdb)).getPositions(asNumpy=True).value_in_unit(unit.nanometer)
     cutoff = round(float(np.linalg.norm(x[:, None] - x, axis=-1).max()) + 0.2, 1)
     with tempfile.TemporaryDirectory() as folder:
-
-        def gmx(*arguments: str | Path) -> str:
-            command = ["gmx", "-quiet", "-nobackup", *map(str, arguments)]
-            return subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stdout
+        gmx = partial(run_gmx, Path(folder))
 
         def rate(solver: str, list_steps: int) -> float:
             tpr = Path(folder, f"{solver}-{list_steps}.tpr")
@@ -56,22 +74,7 @@ def gromacs(pdb: Path, steps: int, turns: int, wait: Callable[[float], None]) ->
                 mdp = _MDP.format(steps=steps, solver=solver, list_steps=list_steps, cutoff=cutoff)
                 Path(folder, "grompp.mdp").write_text(mdp)
                 gmx("grompp", "-c", "boxed.gro", "-maxwarn", "2", "-o", tpr)
-            gmx(
-                "mdrun",
-                "-s",
-                tpr,
-                "-nt",
-                "1",
-                "-pin",
-                "off",
-                "-nb",
-                "cpu",
-                "-noconfout",
-                "-resetstep",
-                str(steps // 20),
-            )
-            (ns_per_day,) = re.findall(r"Performance:\s+(\S+)", Path(folder, "md.log").read_text())
-            return float(ns_per_day) * 1e6 / 86_400
+            return timed_run(tpr, steps)
 
         gmx("pdb2gmx", "-f", pdb, "-ff", "amber99sb-ildn", "-water", "none", "-ignh")
         gmx("editconf", "-f", "conf.gro", "-o", "boxed.gro", "-box", str(4 * cutoff))
@@ -79,12 +82,11 @@ def gromacs(pdb: Path, steps: int, turns: int, wait: Callable[[float], None]) ->
         solver, list_steps = settings[
             np.max([[rate(*each) for each in settings] for _ in range(3)], axis=0).argmax()
         ]
-        release, simd = re.findall(r"(?:GROMACS version|SIMD instructions):\s+([\w.]+)", gmx("--version"))
         rates = []
         for turn in range(turns):
             wait(turn / turns)
             rates.append(rate(solver, list_steps))
-    return harmonic_mean(rates), f"GROMACS {release} `sd` ({simd}, {solver.upper()}, nstlist {list_steps})"
+    return harmonic_mean(rates), f"{gromacs_name()}, {solver.upper()}, nstlist {list_steps}"
 
 
 def open_mm(pdb: Path, system: openmm.System, seconds: float, turn: int = 100) -> tuple[float, str]:

@@ -104,6 +104,16 @@ def gromacs(pdb: str, steps: int, turns: int) -> dict[str, Any]:
     return dict(zip(("rate", "name"), engines.gromacs(Path(pdb), steps, turns, CLOCK.take_turn), strict=True))
 
 
+def gromacs_in_water(tpr: str, steps: int, turns: int) -> dict[str, Any]:
+    from benchmarks import engines
+
+    rates = []
+    for turn in range(turns):
+        CLOCK.take_turn(turn / turns)
+        rates.append(engines.timed_run(Path(tpr), steps, 0.002))
+    return {"rate": statistics.harmonic_mean(rates)}
+
+
 def host_work(config: dict[str, Any], out: str, **joining: Any) -> dict[str, float]:
     """The processor time that this process spends between batches, in the last three quarters of its iterations.
 
