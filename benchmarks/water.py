@@ -24,7 +24,7 @@ _ITERATIONS = 10
 
 
 def speed(bench: Bench) -> Iterator[str]:
-    """The example `ion-pair-water`, in turns with a plain OpenMM loop on each core"""
+    """The example `ion-pair-water` by guided NEUS in OpenMM, in turns with a plain OpenMM loop on each core"""
     yield "| cores | neus-jax, steps/s a core | plain OpenMM | ratio |\n|---|---|---|---|"
     for cores in (1, 2):
         iterations = max(round(_ITERATIONS * cores * bench.scale), 3)
@@ -75,7 +75,11 @@ def _in_turns(folder: Path, iterations: str) -> tuple[float, float]:
                 totals["plain seconds"] += sum(turn.result() for turn in turns)
             last[:] = progress.steps, time.perf_counter()
 
-        overrides = {"stop": {"iterations": int(iterations)}}
+        overrides = {
+            "stop": {"iterations": int(iterations)},
+            "system.engine": "openmm",
+            "sampling.method": "guided",
+        }
         neus_jax.run(config, folder / "run", overrides=overrides, progress=take_turn, analyze=False)
     return totals["steps"] / totals["seconds"], totals["plain steps"] / totals["plain seconds"]
 
