@@ -26,6 +26,13 @@ LONG = (
     "test_the_parts_read_as_one_log_that_gives_the_exact_rates[guided]",
     "test_thousands_of_lanes_make_the_segments_that_a_few_make",
     "test_muller_brown_agrees_with_finite_elements",
+    "test_the_parts_read_as_one_log_that_gives_the_exact_rates[equilibrium]",
+    "test_after_a_sigkill_and_a_full_disk_every_method_gives_the_uninterrupted_log[equilibrium]",
+    "test_processes_started_by_hand_mpi_and_slurm_make_the_run_that_one_makes",
+    "test_the_papers_rate_formula_fails_where_ours_holds",
+    "test_null_roots_bias_neither_the_flux_nor_the_traced_path_time",
+    "test_a_guide_on_eight_cvs_crosses_a_barrier_that_lies_along_one",
+    "test_two_channels_round_a_periodic_cv_share_the_flux_by_their_conductance",
 )
 """These run only with `-m long`, which keeps the others within twenty minutes on two cores."""
 install_import_hook([f"neus_jax.{package}" for package in SHAPE_CHECKED], "tests.shapes.only_shapes")

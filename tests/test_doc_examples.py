@@ -38,7 +38,9 @@ def test_the_tutorial_leads_to_a_report(tmp_path, monkeypatch, capsys):
     iterations = 0
     for line in "".join(blocks("tutorial.md", "sh")).splitlines():
         program, *arguments = shlex.split(line)
-        if "tetra/run" in arguments:  # its survey takes a minute, and tests/survey has cheaper ones
+        if {"tetra/run", "water/run"} & set(
+            arguments
+        ):  # these take a minute, and other tests have cheaper ones
             continue
         if program == "cd":
             monkeypatch.chdir(*arguments)
@@ -50,22 +52,16 @@ def test_the_tutorial_leads_to_a_report(tmp_path, monkeypatch, capsys):
         if arguments[:2] == ["run", "mine.toml"]:
             iterations += 3
             arguments += ["--set", f"stop.iterations={iterations}"]
-        if arguments[:2] == ["run", "water/config.toml"]:
-            arguments += [
-                "--set",
-                "stop.iterations=2",
-                "--set",
-                "dynamics.frame=4fs",
-            ]
         assert main(arguments) == (75 if arguments[0] == "sweep" else 0), line
     assert json.loads(Path("run/results.json").read_text())["iterations"] == 6
-    assert Path("run/report.html").is_file() and Path("water/run/report.html").is_file()
+    assert Path("run/report.html").is_file()
     assert np.load("along-phi/fields-phi.npz")["free_energy"].shape == (72,)
     omega = np.load("with-omega/fields-phi-omega.npz")
     assert np.nansum(omega["probability"][:, abs(omega["edges_omega"][1:]) > 120]) > 0.99  # the bond is trans
     assert Path("amide/heat/activation.csv").is_file()
     printed = capsys.readouterr().out
     assert "in basin A" in printed and "The survey pushes along phi_2, psi_2, phi_3" in printed
+    assert "run by JAX" in printed
 
 
 def test_the_tutorials_recipe_gives_a_box_that_jax_takes(tmp_path, monkeypatch):

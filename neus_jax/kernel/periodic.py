@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from neus_jax.kernel import functions
 from neus_jax.kernel.code import Array, Emitter, Index
 from neus_jax.kernel.values import Value, objects
+from neus_jax.kernel.waves import add_waves
 from neus_jax.systems.bath import Bath
 from neus_jax.systems.forcefield.ewald import Ewald
 from neus_jax.systems.molecule import COULOMB
@@ -18,7 +18,6 @@ _REFINED = 1.5
 """`_screened` leaves this factor of its Newton step to the charges."""
 _TILE = 24
 """The positions and forces of so many waters stay in the first cache, while all other particles meet them."""
-_SUMMED_AT_ONCE = 2
 
 
 def _acts(constants: Any) -> bool:
@@ -53,7 +52,7 @@ class BoxWriter:
         self._between_solute_and_waters()
         self._within_solute()
         self._exclusions()
-        self._waves()
+        add_waves(self._code, self._ewald, self._bath.charges, self._position, self._force)
 
     def _rows(self, water: Index) -> list[Index]:
         return [water.lookup(rows) for rows in self._bath.waters.T]
@@ -132,7 +131,7 @@ class BoxWriter:
                 scaled[row] = 0
         visits = [(i, at, min(_TILE, i - at)) for at in range(0, count, _TILE) for i in range(at + 1, count)]
         with code.loop(len(visits)) as visit:
-            water, start, size = (visit.lookup(each) for each in np.reshape(visits, (-1, 3)).T)
+            water, start, size = (visit.lookup(each) for each in np.array(visits, int).reshape(-1, 3).T)
             self._meet_tile(self._rows(water), objects(constants / unit), start, size, scaled)
         with code.loop(count) as water:
             for row in self._rows(water):
@@ -170,69 +169,3 @@ class BoxWriter:
     def _push(self, first: Index, second: Index, force: np.ndarray) -> None:
         self._force[first] += force
         self._force[second] -= force
-
-    def _waves(self) -> None:
-        code, influence = self._code, self._ewald.influence()
-        waves = [tuple(each) for each in np.argwhere(influence).tolist()]
-        charged = np.flatnonzero(self._bath.charges)
-        batches = np.resize(charged, (-(-len(charged) // _SUMMED_AT_ONCE), _SUMMED_AT_ONCE))
-        charges = self._bath.charges[batches] * (np.arange(batches.size) < len(charged)).reshape(
-            batches.shape
-        )
-        phases, sums, slopes = (
-            code.array(len(self._bath.order), 6),
-            code.array(len(waves)),
-            code.array(len(waves)),
-        )
-        with code.loop(len(charged)) as row:
-            angles = self._position[row.lookup(charged)] * (2 * np.pi / self._ewald.edges)
-            both = [functions.sine_and_cosine(functions.wrapped(angle)) for angle in angles]
-            phases[row.lookup(charged)] = objects(both).ravel()
-        with code.loop(len(waves)) as wave:
-            sums[wave] = 0
-        with code.loop(len(batches)) as batch:
-            bases = [self._functions(phases[batch.lookup(atoms)]) for atoms in batches.T]
-            bases = [
-                [x * charge, y, z] for (x, y, z), charge in zip(bases, batch.constant(charges.T), strict=True)
-            ]
-            planes: dict[tuple[int, int], list[Any]] = {}
-            for number, (a, b, c) in enumerate(waves):
-                if (a, b) not in planes:
-                    planes[a, b] = [x[a] * y[b] for x, y, _ in bases]
-                terms = (plane * z[c] for plane, (*_, z) in zip(planes[a, b], bases, strict=True))
-                sums[number] = sum(terms, sums[number][0])
-
-        # The slope of a cosine is a multiple of its sine, and the other way round.
-        partners = [
-            np.arange(size) + np.resize([-1, 1], size) * (np.arange(size) > 0) for size in influence.shape
-        ]
-        rates = [
-            2 * np.pi / edge * self._ewald.multiples(axis) * np.resize([1, -1], size)
-            for axis, (edge, size) in enumerate(zip(self._ewald.edges, influence.shape, strict=True))
-        ]
-        with code.loop(len(waves)) as wave:
-            sums[wave] *= wave.constant(-2 * influence[influence != 0])
-            slopes[wave] = sums[wave] * wave.constant(rates[2][np.nonzero(influence)[2]])
-        with code.loop(len(charged)) as row:
-            atom, total = row.lookup(charged), objects([0, 0, 0])
-            x, y, z = self._functions(phases[atom])
-            dx, dy = (each[partners[axis]] * objects(rates[axis]) for axis, each in enumerate((x, y)))
-            for a in range(len(x)):
-                across = objects([0, 0, 0])
-                for b in range(len(y)):
-                    line = [(number, wave[2]) for number, wave in enumerate(waves) if wave[:2] == (a, b)]
-                    value = sum(sums[number][0] * z[c] for number, c in line)
-                    slope = sum(slopes[number][0] * z[partners[2][c]] for number, c in line if c)
-                    across += objects([y[b] * value, dy[b] * value, y[b] * slope])
-                total += across * objects([dx[a], x[a], x[a]])
-            self._force[atom] += total * atom.constant(self._bath.charges)
-
-    def _functions(self, phases: np.ndarray) -> list[np.ndarray]:
-        """The functions of each axis, as `Ewald.multiples` lists them, by Chebyshev's recurrence."""
-        found = []
-        for (sine, cosine), harmonics in zip(phases.reshape(3, 2), self._ewald.harmonics, strict=True):
-            row, twice = [1, 0, cosine, sine], cosine + cosine
-            for _ in range(2 * harmonics - 2):
-                row.append(twice * row[-2] - row[-4])
-            found.append(objects([1, *row[2:]]))
-        return found

@@ -183,7 +183,7 @@ def test_a_stored_molecule_gives_the_dihedral_that_it_recorded(fixture):
 def test_a_cv_of_solvent_that_was_not_stored_is_refused(tmp_path, monkeypatch):
     """The run is only begun. Its frames would hold the two ions and the box."""
     monkeypatch.setattr(layout, "_RECORDED_WHOLE", 0)
-    config = load_config(neus_jax.init("ion-pair-water", tmp_path))
+    config = load_config(neus_jax.init("ion-pair-water", tmp_path), {"system.engine": "openmm"})
     built, run = assemble(config), tmp_path / "run"
     system = built.setup.system
     run.mkdir()

@@ -113,6 +113,7 @@ class PeriodicForces:
 
         edges = enumerate(ewald.edges.tolist())
         squared = add_up([nearest(position[:, i] - sources[:, None, i], edge) ** 2 for i, edge in edges])
+        # A particle is excluded from itself, and its distance of 0 must not give a NaN.
         inverse = materialize(acts)[..., None] * jax.lax.rsqrt(jnp.maximum(squared, 1e-12))
         coulomb = jnp.where(squared < ewald.reach**2, strength * (inverse**3 - ewald.smooth(squared)), 0)
         dispersion = inverse**8 * (repulsion * inverse**6 - attraction)

@@ -196,7 +196,7 @@ def test_a_walker_that_blows_up_is_named_with_a_remedy(one_worker):
 
 def test_check_names_the_engine_and_estimates_time_and_disk(one_worker, guided):
     found = neus.check(dimer.config(), overrides={"stop": {"steps": 100_000}})
-    assert "run by OpenMM, as the system has a periodic box" in found.text
+    assert "run by OpenMM, as its box is not rectangular" in found.text
     assert "wall time: about" in found.text and "1 worker of OpenMM's Reference platform" in found.text
     used = sum(path.stat().st_size for path in guided[0].glob("*.bin"))
     assert found.sizes.positions / 4 < used <= found.sizes.positions

@@ -161,10 +161,10 @@ def method(name):
     [
         (unknown_function, r"CustomBondForce with the energy 'erf\(r\)'"),
         (lookalike, "CustomTorsionForce of an unknown form"),
-        (method("PME"), "periodic box"),
+        (method("PME"), "box has no water"),
         (method("CutoffNonPeriodic"), "NonbondedForce with a cutoff"),
         (lambda system: system.addForce(openmm.AndersenThermostat(300, 1)), "AndersenThermostat"),
-        (lambda system: system.setParticleMass(3, 0), "atom 3 .* has no mass"),
+        (lambda system: system.setParticleMass(3, 0), "atom O of ACE 1 has no mass"),
     ],
 )
 def test_what_jax_cannot_evaluate_goes_to_openmm_or_is_refused_by_name(inputs, tmp_path, change, reason):
