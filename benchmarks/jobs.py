@@ -267,6 +267,6 @@ if __name__ == "__main__":
     job, arguments, result = sys.argv[1:]
     jobs: dict[str, Any] = {
         function.__name__: function
-        for function in (sample, gromacs, host_work, analyze, step, profile, cuda, backend)
+        for function in (sample, gromacs, gromacs_in_water, host_work, analyze, step, profile, cuda, backend)
     }
     Path(result).write_text(json.dumps(jobs[job](**json.loads(arguments))))
