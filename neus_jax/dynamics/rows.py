@@ -38,9 +38,10 @@ def materialize(array: Array) -> Array:
     return jax.lax.optimization_barrier(array)
 
 
-def pick(array: ArrayLike, rows: ArrayLike) -> Array:
-    """`array[rows]`, without the bounds checks."""
-    return jnp.asarray(array).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def pick(array: ArrayLike, rows: ArrayLike, *, distinct: bool = False) -> Array:
+    """`array[rows]`, without the bounds checks. If the rows are `distinct`, its gradient needs no atomic sums."""
+    picked = jnp.asarray(array).at[rows]
+    return picked.get(mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=distinct)
 
 
 def spread(array: Scalars, rows: ArrayLike) -> Vectors:

@@ -127,7 +127,8 @@ class Images:
         self._box, self._edges = column(box), column(np.diag(box))
         self._waters, self._site_weights = waters.astype(np.int32), site_weights
         shares = masses / np.bincount(piece, masses)[piece]
-        self._water_shares, self.origin_shares = shares[waters[0, :3]], shares * (piece == middle)
+        self._water_shares = shares[waters[0, :3]]
+        self._origin_shares = column(shares * (piece == middle))[..., None]
         self._solute = solute = np.setdiff1d(np.arange(len(piece)), waters).astype(np.int32)
         molecules = np.unique(piece[solute])
         self._solute_shares = ((molecules[:, None] == piece[solute]) * shares[solute]).astype(np.float32)
@@ -141,12 +142,11 @@ class Images:
         if not len(self._site_weights):
             return position[:-3]
         sites = _mixed(self._site_weights, self._water_atoms(position))
-        return pick(jnp.concatenate([position[:-3], *sites]), self._with_sites)
+        return pick(jnp.concatenate([position[:-3], *sites]), self._with_sites, distinct=True)
 
     def centered(self, position: Vectors) -> Vectors:
-        rows = np.flatnonzero(self.origin_shares).astype(np.int32)
-        origin = jnp.sum(pick(position, rows) * column(self.origin_shares[rows])[..., None], axis=0)
-        return self._in_box(self.with_sites(position) - origin)
+        particles = self.with_sites(position)
+        return self._in_box(particles - jnp.sum(particles * self._origin_shares, axis=0))
 
     def wrapped(self, centered: Vectors) -> Vectors:
         """Each molecule at the image nearest to the origin."""
@@ -157,7 +157,7 @@ class Images:
         )
 
     def _water_atoms(self, position: Vectors) -> list[Array]:
-        return [pick(position, rows) for rows in self._waters.T[:3]]
+        return [pick(position, rows, distinct=True) for rows in self._waters.T[:3]]
 
     def _in_box(self, particles: Vectors) -> Vectors:
         return jnp.concatenate([particles, jnp.broadcast_to(self._box, (3, *particles.shape[1:]))])

@@ -63,12 +63,12 @@ def test_defaults_fill_a_gpu_unless_that_starves_the_replicas_of_iterations(monk
     assert lanes(StopRule(steps=70_000_000), 1, "equilibrium") <= 128
 
 
-@pytest.mark.parametrize("system", ["lattice", "dipeptide"])
+@pytest.mark.parametrize("system", ["lattice", "alanine-dipeptide", "ion-pair-water"])
 def test_the_kernels_lower_for_cuda_with_no_transfer_callback_or_loose_product(system, tmp_path):
     problem = (
         small_problem()
         if system == "lattice"
-        else assemble(load_config(neus_jax.init("alanine-dipeptide", tmp_path))).problem
+        else assemble(load_config(neus_jax.init(system, tmp_path))).problem
     )
     batch = as_on_gpus(problem, 22 if system == "lattice" else 1).engine
     assert len(batch.widths) == (2 if system == "lattice" else 1)

@@ -53,7 +53,7 @@ def _require_small_box(molecule: Molecule) -> None:
     assert box is not None
     if atoms > MAX_BOX_ATOMS:
         raise BeyondJax(
-            f"its box has {atoms:,} atoms, and OpenMM is the faster beyond about {MAX_BOX_ATOMS:,}"
+            f"its box has {atoms:,} atoms, and JAX gains little or nothing beyond {MAX_BOX_ATOMS:,}"
         )
     if np.abs(box - np.diag(edges := np.diag(box))).max() > _SLANT:
         raise BeyondJax("its box is not rectangular")
