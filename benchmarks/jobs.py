@@ -233,7 +233,7 @@ def _frame_timer(
     import jax
     import numpy as np
 
-    from neus_jax.dynamics.compiler import interleave_loops
+    from neus_jax.dynamics.compiler import compiler_options, interleave_loops
 
     def frames(keys: Any, state: Any) -> Any:
         return jax.lax.fori_loop(
@@ -243,7 +243,7 @@ def _frame_timer(
     interleave_loops()
     keys = np.arange(2 * dynamics.cpu_lanes, dtype=np.uint32).reshape(2, -1)
     state = first = jax.jit(dynamics.start)(keys, np.repeat(position[..., None], dynamics.cpu_lanes, axis=-1))
-    advance = jax.jit(frames, compiler_options=dynamics.cpu_compiler_options).lower(keys, state).compile()
+    advance = jax.jit(frames, compiler_options=compiler_options()).lower(keys, state).compile()
 
     def frame() -> float:
         nonlocal keys, state

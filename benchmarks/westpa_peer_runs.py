@@ -93,7 +93,7 @@ def brute_force(folder: Path, seed: int, frames: int) -> dict[str, float]:
     import jax
 
     dynamics = _dynamics(1000)
-    advance = jax.jit(dynamics.advance, compiler_options=dynamics.cpu_compiler_options)
+    advance = jax.jit(dynamics.advance, compiler_options=compiler_options())
     keys = np.random.default_rng(seed).integers(2**32, size=(frames + 1, 2, 512), dtype=np.uint32)
     state = jax.block_until_ready(advance(keys[0], {"position": np.tile(np.float32(A)[:, None], 512)}))
     began = time.perf_counter()

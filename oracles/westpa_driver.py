@@ -24,6 +24,7 @@ from westpa.core.systems import WESTSystem
 from westpa.work_managers import SerialWorkManager
 
 from neus_jax.dynamics.base import Dynamics
+from neus_jax.dynamics.compiler import compiler_options
 from neus_jax.dynamics.integrators import brownian
 from neus_jax.dynamics.mechanics import from_energy
 
@@ -68,7 +69,7 @@ class _Propagator(WESTPropagator):
 
         self._advance = jax.jit(
             lambda keys, position: jax.lax.scan(frame, {"position": position}, keys)[1],
-            compiler_options=ensemble.dynamics.cpu_compiler_options,
+            compiler_options=compiler_options(),
         )
         self._paths(self._start[None])  # compile now, as part of the start-up
 

@@ -1,7 +1,7 @@
 """What the sampler needs from any dynamics."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -35,8 +35,8 @@ class Dynamics:
     """The narrowest batch that runs near full speed on one CPU core."""
     cpu_least_lanes: int | None = None
     """For a step that is as fast on so few lanes, and cheap to compile again: a batch narrows to these as it ends."""
-    cpu_compiler_options: dict[str, Any] = field(default_factory=dict)
-    """XLA options for the outermost `jit` around `advance`, on a CPU."""
+    run_job: Callable[..., Any] | None = None
+    """For dynamics that can run a whole `kernel.queue.Job` on some number of cores, the function that does."""
     inertial: bool = False
     """Whether its states have momenta, which decay at the rate `friction`."""
     friction: float = 0.0

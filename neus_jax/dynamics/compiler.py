@@ -1,4 +1,4 @@
-"""XLA options that make small batched steps fast on a CPU."""
+"""XLA options that make small batched steps fast on a CPU, and sums repeatable on a GPU."""
 
 import os
 from functools import cache
@@ -19,6 +19,17 @@ _WANTED: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
 }
+_PATIENT = {
+    # Cores that run boxes of water may finish a batch minutes apart, and XLA would end the process after 40 s.
+    f"xla_cpu_collective_{name}_seconds": 86_400
+    for name in ("call_warn_stuck", "call_terminate_timeout", "timeout")
+}
+_REPEATABLE = {
+    # Without the first, a GPU adds the terms of a scatter in no fixed order. With it alone, jaxlib 0.10 makes each
+    # scatter a loop of three launches for each row. The second sorts the terms instead.
+    "xla_gpu_exclude_nondeterministic_ops": True,
+    "xla_gpu_enable_scatter_determinism_expander": True,
+}
 _LLVM_FLAGS = "--xla_backend_extra_options"
 _NEWEST_TRIED = (0, 12)
 """The newest JAX known to accept our LLVM option. LLVM ends the process on an unknown one, so it cannot be probed."""
@@ -37,11 +48,20 @@ def interleave_loops() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {_LLVM_FLAGS}=-small-loop-cost=2000".strip()
 
 
-def cpu_options() -> dict[str, Any]:
-    """The entries of `_WANTED` that this jaxlib accepts. There are none unless the backend is the CPU."""
-    if jax.default_backend() != "cpu":
-        return {}
-    return {name: value for name, value in _WANTED.items() if _is_known(name, value)}
+def compiler_options(on_cpu: bool | None = None) -> dict[str, Any]:
+    """The options for a program that steps walkers, by default on JAX's own backend."""
+    on_cpu = jax.default_backend() == "cpu" if on_cpu is None else on_cpu
+    return _known(_WANTED | _PATIENT) if on_cpu else gpu_options()
+
+
+def gpu_options() -> dict[str, Any]:
+    """The options that any program with a scatter needs on a GPU. A CPU ignores them."""
+    return _known(_REPEATABLE)
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the `options` that this jaxlib accepts."""
+    return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
 @cache

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from neus_jax.dynamics.base import LIST_OVERFLOWED, Dynamics, Keys, State, health
-from neus_jax.dynamics.compiler import cpu_options
 from neus_jax.dynamics.constraints import settled
 from neus_jax.dynamics.jaxmd import simulate
 from neus_jax.dynamics.mechanics import Mechanics, Memory, Positions, shifted
@@ -152,7 +151,6 @@ def _dynamics(
         steps_per_frame=settings["steps_per_frame"],
         frame_time=settings["timestep"] * settings["steps_per_frame"],
         cpu_lanes=mechanics.cpu_lanes,
-        cpu_compiler_options=cpu_options(),
         inertial=integrator is langevin,
         friction=settings["friction"],
         kT=settings["kT"] if mechanics.conservative else None,

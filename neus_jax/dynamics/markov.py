@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from neus_jax.dynamics.base import Dynamics, Keys, State, health
-from neus_jax.dynamics.compiler import cpu_options
 from neus_jax.dynamics.noise import threefry
 from neus_jax.errors import InputError
 
@@ -41,5 +40,4 @@ def markov(step: Step, *, steps_per_frame: int = 1, timestep: float = 1.0) -> Dy
         health=health,
         steps_per_frame=steps_per_frame,
         frame_time=timestep * steps_per_frame,
-        cpu_compiler_options=cpu_options(),
     )

@@ -31,6 +31,14 @@ def fit_polynomial(
 
 # atan(t) / t as a polynomial in t² on [0, 1], good to float32's rounding.
 _ARCTANGENT = fit_polynomial(lambda u: np.arctan(np.sqrt(u)) / np.sqrt(u), 8, 0, 1)
+_SINC = fit_polynomial(lambda square: np.sinc(np.sqrt(square) / np.pi), 5, 0, np.pi**2)
+_COSINE = fit_polynomial(lambda square: np.cos(np.sqrt(square)), 6, 0, np.pi**2)
+
+
+def sine_and_cosine(angle: Any) -> tuple[Any, Any]:
+    """The sine and cosine of an angle within ±π as polynomials, for JAX's arrays or the kernel's values."""
+    square = angle * angle
+    return angle * _SINC(square), _COSINE(square)
 
 
 def materialize(array: Array) -> Array:

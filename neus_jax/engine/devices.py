@@ -4,19 +4,20 @@ import contextlib
 import os
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import jaxlib.utils
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from neus_jax.dynamics.base import Dynamics
-from neus_jax.dynamics.compiler import interleave_loops
+from neus_jax.dynamics.compiler import compiler_options, gpu_options, interleave_loops
 from neus_jax.engine.hosts import from_all_hosts
-from neus_jax.numerics.batches import as_numpy, gather, select
+from neus_jax.numerics.batches import as_numpy, gather, rows_of
 from neus_jax.storage.cache import cache_folder, remove_damaged
 
 _AXIS = "walkers"
@@ -88,23 +89,54 @@ class Devices:
         self.mesh = Mesh(np.array(devices), (_AXIS,))
         self.home = next(device for device in devices if device.process_index == jax.process_index())
         self._sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
-        self._gather_home = jax.jit(select, out_shardings=SingleDeviceSharding(self.home))
+        self._whole = NamedSharding(self.mesh, PartitionSpec())
+        self._gather_home = jax.jit(rows_of, out_shardings=SingleDeviceSharding(self.home))
 
     @classmethod
     def of_run(cls, alone: bool) -> "Devices":
         """Those of this process if it runs `alone`, and otherwise those of all processes."""
         return cls(jax.local_devices() if alone else None)
 
-    def on_each(self, function: Callable[..., Any], dynamics: Dynamics) -> Any:
-        """Compile `function`, which steps `dynamics`, to run on each device's part of spread arrays.
+    @property
+    def options_of_sums(self) -> dict[str, Any]:
+        """The XLA options that a program needs in order to repeat to the bit."""
+        return {} if self.on_cpu else gpu_options()
 
-        The memory of its fourth argument, if it gets one, is reused for its results.
-        """
-        spec = self._sharding.spec
-        # Devices share nothing within a batch, so there is no replication for JAX to check.
-        sharded = jax.shard_map(function, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False)
-        options = dynamics.cpu_compiler_options if self.on_cpu else {}
-        return jax.jit(sharded, in_shardings=self._sharding, donate_argnums=3, compiler_options=options)
+    def on_each(self, function: Callable[..., Any]) -> Any:
+        """Compile a function of two trees of spread arrays, a `replicated` one, and a room, which it may write over."""
+        spread, whole = self._sharding, self._whole
+        return self._compiled(function, (spread, spread, whole, spread), spread)
+
+    def with_room(self, function: Callable[..., Any]) -> Any:
+        """Compile a function that takes a `replicated` tree and a spread room, and gives the same two."""
+        both = self._whole, self._sharding
+        return self._compiled(function, both, both)
+
+    def _compiled(self, function: Callable[..., Any], inputs: tuple[Any, ...], outputs: Any) -> Any:
+        specs = jax.tree.map(lambda sharding: sharding.spec, {"in_specs": inputs, "out_specs": outputs})
+        sharded = jax.shard_map(function, mesh=self.mesh, check_vma=False, **specs)
+        options = compiler_options(self.on_cpu)
+        return jax.jit(sharded, in_shardings=inputs, donate_argnums=len(inputs) - 1, compiler_options=options)
+
+    def own_number(self) -> Any:
+        """Within a compiled function, the number of the device that runs it."""
+        return jax.lax.axis_index(_AXIS) if self.count > 1 else 0
+
+    def from_each(self, tree: Any) -> Any:
+        """Within a compiled function, every device's arrays end to end. They travel as one, as each exchange waits."""
+        if self.count == 1:
+            return tree
+        arrays, shape = jax.tree.flatten(tree)
+        wide = [each.astype(np.int32) if each.dtype.itemsize < 4 else each for each in arrays]
+        words = [each.ravel().view(np.uint32) for each in wide]
+        parts = jnp.split(
+            jax.lax.all_gather(jnp.concatenate(words), _AXIS), np.cumsum([len(x) for x in words[:-1]]), axis=1
+        )
+        whole = [part.ravel().view(like.dtype) for part, like in zip(parts, wide, strict=True)]
+        return jax.tree.unflatten(
+            shape,
+            [x.astype(own.dtype).reshape(-1, *own.shape[1:]) for x, own in zip(whole, arrays, strict=True)],
+        )
 
     def dealt(self, tree: Any, rows: np.ndarray) -> Any:
         """Some `rows` of whole arrays. NumPy sees a CPU's arrays without a copy, and is quicker to call."""
@@ -122,16 +154,33 @@ class Devices:
 
     def spread(self, tree: Any) -> Any:
         """Split arrays that every process holds along their first axis."""
+        return self._placed(tree, self._sharding)
+
+    def replicated(self, tree: Any) -> Any:
+        """Give each device a copy of arrays that every process holds."""
+        return self._placed(tree, self._whole)
+
+    def _placed(self, tree: Any, sharding: NamedSharding) -> Any:
         if self.local:
-            return jax.device_put(tree, self._sharding)
+            return jax.device_put(tree, sharding)
         return jax.tree.map(
-            lambda whole: jax.make_array_from_callback(whole.shape, self._sharding, whole.__getitem__),
-            jax.device_get(tree),
+            lambda whole: jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__),
+            as_numpy(tree),
         )
+
+    def numbers(self, scalars: list[jax.Array]) -> list[int]:
+        """Some `replicated` scalars, for which the host waits only once."""
+        return [int(each) for each in (as_numpy(scalars) if self.on_cpu else jax.device_get(scalars))]
+
+    def head(self, tree: Any, count: int) -> Any:
+        """The first `count` rows of `replicated` arrays, on the host. Few of the others leave a GPU."""
+        if not self.on_cpu:
+            tree = jax.device_get(_first_rows(tree, _rounded_up(count)))
+        return jax.tree.map(lambda array: np.asarray(array)[:count], tree)
 
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> jax.Array:
         """Zeros, split between the devices along the first axis."""
-        return jax.numpy.zeros(shape, dtype, device=self._sharding)
+        return jnp.zeros(shape, dtype, device=self._sharding)
 
     def to_host(self, tree: Any) -> Any:
         """Whole NumPy copies of spread arrays, in every process."""
@@ -149,7 +198,7 @@ class Devices:
         """`array[rows, columns]` for each spread or NumPy array, in every process. Hosts exchange only those."""
         flat = rows * arrays[0].shape[1] + columns
         if self.count == 1 or isinstance(arrays[0], np.ndarray):
-            return [_entries(array, flat) for array in arrays]
+            return [self._entries(array, flat) for array in arrays]
         per_device = len(arrays[0]) // self.count
         device, flat = np.divmod(flat, per_device * arrays[0].shape[1])
         order = np.argsort(device, kind="stable")
@@ -157,7 +206,7 @@ class Devices:
 
         def local(array: jax.Array) -> np.ndarray:
             own = {(each.index[0].start or 0) // per_device: each.data for each in array.addressable_shards}
-            return np.concatenate([_entries(own[i], places[i]) for i in sorted(own)])
+            return np.concatenate([self._entries(own[i], places[i]) for i in sorted(own)])
 
         taken = [local(array) for array in arrays]
         if not self.local:
@@ -168,7 +217,25 @@ class Devices:
         back[order] = np.arange(len(order))
         return [array.take(back, axis=0) for array in taken]
 
+    def _entries(self, array: Any, flat: np.ndarray) -> np.ndarray:
+        """The entries at these indices into the first two axes taken as one. A GPU sends little more than those."""
+        if self.on_cpu or isinstance(array, np.ndarray):
+            return np.asarray(array).reshape(-1, *array.shape[2:]).take(flat, axis=0)
+        padded = np.pad(flat.astype(np.int32), (0, _rounded_up(len(flat)) - len(flat)))
+        return np.asarray(_flat_rows(array, padded))[: len(flat)]
 
-def _entries(array: Any, flat: np.ndarray) -> np.ndarray:
-    """The entries at these indices into the first two axes taken as one."""
-    return np.asarray(array).reshape(-1, *array.shape[2:]).take(flat, axis=0)
+
+def _rounded_up(count: int) -> int:
+    """At most a quarter more than a large `count`. Each length compiles a program, and this leaves few."""
+    step = 1 << max(count.bit_length() - 3, 10)
+    return max(-(-count // step), 1) * step
+
+
+@partial(jax.jit, static_argnums=1)
+def _first_rows(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda array: array[:count], tree)
+
+
+@jax.jit
+def _flat_rows(array: jax.Array, flat: Any) -> jax.Array:
+    return rows_of(array.reshape(-1, *array.shape[2:]), flat)

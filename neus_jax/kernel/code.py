@@ -1,6 +1,6 @@
 """The pieces from which the kernel is written as LLVM instructions: loops, constants and working memory."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,6 +12,8 @@ from neus_jax.kernel.values import BOOL, ELEMENTS, FLOAT, INT, Value, call, obje
 
 POINTER, SIZE, WORD, BYTE = ir.PointerType(), ir.IntType(64), ir.IntType(32), ir.IntType(8)
 FUNCTION = "frame"
+WARP = 32
+"""So many threads of a GPU run in step, and read neighbouring addresses as one."""
 
 
 class Program(NamedTuple):
@@ -24,7 +26,7 @@ class Program(NamedTuple):
     constants: np.ndarray
     buffers: int
     scratch: int
-    """The bytes of working memory that one call needs."""
+    """The bytes of working memory that one call needs, or one group of interleaved calls."""
     width: int
 
 
@@ -53,8 +55,9 @@ def counting(builder: ir.IRBuilder, start: Any, stop: Any, step: int = 1) -> Ite
 class Emitter:
     """Writes the kernel's function. Terms' parameters are data that loops read, so the code's size is bounded."""
 
-    def __init__(self, width: int, buffers: int) -> None:
-        self.width, self._module = width, ir.Module()
+    def __init__(self, width: int, buffers: int, interleaved: int = 1) -> None:
+        """The working memories of `interleaved` calls share one block, in which their entries take turns."""
+        self.width, self._interleaved, self._module = width, interleaved, ir.Module()
         signature = ir.FunctionType(ir.VoidType(), [POINTER] * (buffers + 2) + [SIZE] * 2)
         function = ir.Function(self._module, signature, FUNCTION)
         function.linkage = "internal"
@@ -80,11 +83,26 @@ class Emitter:
         with counting(self.builder, *limits) as counter:
             yield Index(self, counter)
 
-    def array(self, rows: int, columns: int = 1) -> "Array":
+    @contextmanager
+    def repeat(self, goes_on: Callable[[], Any]) -> Iterator[None]:
+        """Emit a loop that runs for as long as the condition that `goes_on` emits is true."""
+        test, body, after = (self.builder.append_basic_block() for _ in range(3))
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        self.builder.cbranch(goes_on(), body, after)
+        self.builder.position_at_end(body)
+        yield
+        self.builder.branch(test)
+        self.builder.position_at_end(after)
+
+    def array(self, rows: int, columns: int = 1, kind: str = FLOAT) -> "Array":
         """Allocate working memory. Each entry is a vector, with one number for each lane."""
-        start, pitch = offset(self.builder, self._scratch, self._scratch_bytes), 4 * self.width
+        start, pitch = (
+            offset(self._entry, self._scratch, self._scratch_bytes),
+            4 * self.width * self._interleaved,
+        )
         self._scratch_bytes += rows * columns * pitch
-        return Array(self, start, columns, pitch)
+        return Array(self, start, columns, pitch, kind)
 
     def lanes_of(self, buffer: Any, columns: int, kind: str = FLOAT) -> "Array":
         """A view of this call's lanes in one of the kernel's buffers, whose last axis is the lane."""

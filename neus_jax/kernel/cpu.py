@@ -2,8 +2,10 @@
 
 import ctypes
 import hashlib
+import re
 from collections.abc import Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,14 +15,16 @@ import numpy as np
 from llvmlite import ir
 
 from neus_jax.kernel.code import FUNCTION, POINTER, SIZE, WORD, Program, counting, offset
+from neus_jax.kernel.values import Unsupported, call
 from neus_jax.storage.cache import cached
 
 _HANDLER, _ALIGNMENT = "handler", 64
-# Byte offsets in the structures of jaxlib's `xla/ffi/api/c_api.h`, version 0.3. Later versions only append to them.
+_VERSION = 0, 3
+# Byte offsets in the structures of that version of jaxlib's `xla/ffi/api/c_api.h`.
 _EXTENSION, _ARGUMENTS, _RESULTS = 8, 72, 112  # in XLA_FFI_CallFrame
 _DATA, _RANK, _DIMENSIONS = 24, 32, 40  # in XLA_FFI_Buffer
 _EXTENSION_TYPE, _METADATA, _IS_METADATA = 8, 24, 1  # in XLA_FFI_Metadata_Extension
-_METADATA_FIELDS = {8: SIZE(24), 16: SIZE(0), 24: WORD(0), 28: WORD(3), 32: WORD(0)}
+_METADATA_FIELDS = {8: SIZE(24), 16: SIZE(0), 24: WORD(_VERSION[0]), 28: WORD(_VERSION[1]), 32: WORD(0)}
 """What the handler writes at each offset: its version's size, extension, major and minor number, and its traits."""
 _engines: list[Any] = []
 """LLVM's execution engines are kept, as they own machine code that XLA may call until the process ends."""
@@ -32,18 +36,49 @@ def native_width() -> int:
     return 16 if features.get("avx512f") else 8 if features.get("avx") else 4
 
 
-class CpuKernel:
-    """The kernel as a function that JAX can trace. It advances a batch `width` lanes at a time."""
+@cache
+def require_known_interface() -> None:
+    """Raise `Unsupported` unless jaxlib's own header has a version for which the offsets above hold.
 
-    def __init__(self, program: Program, results: int) -> None:
+    By that header, a new minor version may only append fields, and a new major version may move them.
+    """
+    try:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
+        major, minor = (
+            int(re.findall(rf"#define XLA_FFI_API_{part} (\d+)", header)[0]) for part in ("MAJOR", "MINOR")
+        )
+    except (OSError, IndexError):
+        raise Unsupported(
+            "jaxlib does not say which version of XLA's foreign function interface it has"
+        ) from None
+    if major != _VERSION[0] or minor < _VERSION[1]:
+        raise Unsupported(f"it does not know version {major}.{minor} of XLA's foreign function interface")
+
+
+class CpuKernel:
+    """The kernel as a function that JAX can trace."""
+
+    def __init__(self, program: Program, results: int, *, threaded: bool = False) -> None:
+        """The program is called for each `width` lanes of a batch in turn, or if `threaded`, once in each thread."""
+        require_known_interface()
         self.lanes_at_once, self._program = program.width, program
-        _add_handler(program, results)
+        self._scratch = -(-program.scratch // _ALIGNMENT) * _ALIGNMENT
+        _add_handler(program, results, self._scratch if threaded else None)
         self.source = str(program.module)
 
     def __call__(self, operands: Sequence[Any], results: Sequence[Any]) -> Sequence[Any]:
-        scratch = jax.ShapeDtypeStruct((self._program.scratch + _ALIGNMENT,), np.uint8)
-        call = jax.ffi.ffi_call(_registered(self.source), (*results, scratch))
-        return call(self._program.constants, *operands)[:-1]
+        return self._call(results, 1)(self._program.constants, *operands)[:-1]
+
+    def in_place(self, read: Sequence[Any], written: Sequence[Any], threads: int) -> Sequence[Any]:
+        """Call a `threaded` program, whose results begin as the arrays that are `written`."""
+        same = {1 + len(read) + number: number for number in range(len(written))}
+        results = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in written]
+        call = self._call(results, threads, input_output_aliases=same)
+        return call(self._program.constants, *read, *written)[:-1]
+
+    def _call(self, results: Sequence[Any], threads: int, **options: Any) -> Any:
+        scratch = jax.ShapeDtypeStruct((threads, self._scratch + _ALIGNMENT), np.uint8)
+        return jax.ffi.ffi_call(_registered(self.source), (*results, scratch), **options)
 
 
 def optimized(source: str, machine: Any) -> Any:
@@ -87,10 +122,10 @@ def _registered(source: str) -> str:
     return name
 
 
-def _add_handler(program: Program, results: int) -> None:
+def _add_handler(program: Program, results: int, thread_bytes: int | None) -> None:
     """Add the function that XLA calls: first to ask for its version, and then with the buffers.
 
-    The last result buffer is the kernel's working memory.
+    The last result buffer is the kernel's working memory. With `thread_bytes`, it has a row for each thread.
     """
     function = ir.Function(program.module, ir.FunctionType(POINTER, [POINTER]), _HANDLER)
     builder, (call_frame,) = ir.IRBuilder(function.append_basic_block()), function.args
@@ -110,9 +145,46 @@ def _add_handler(program: Program, results: int) -> None:
     *data, scratch = (field(buffer, _DATA) for buffer in buffers)
     padding = builder.and_(builder.neg(builder.ptrtoint(scratch, SIZE)), SIZE(_ALIGNMENT - 1))
     scratch = offset(builder, scratch, padding)
-    result = buffers[-2]
-    past_shape = builder.gep(field(result, _DIMENSIONS), [field(result, _RANK, SIZE)], source_etype=SIZE)
-    lanes = field(past_shape, -8, SIZE)
-    with counting(builder, SIZE(0), lanes, program.width) as first:
-        builder.call(program.module.globals[FUNCTION], [*data, scratch, first, lanes])
+    if thread_bytes is None:
+        result = buffers[-2]
+        past_shape = builder.gep(field(result, _DIMENSIONS), [field(result, _RANK, SIZE)], source_etype=SIZE)
+        lanes = field(past_shape, -8, SIZE)
+        with counting(builder, SIZE(0), lanes, program.width) as first:
+            builder.call(program.module.globals[FUNCTION], [*data, scratch, first, lanes])
+    else:
+        _in_threads(builder, [*data, scratch], field(field(buffers[-1], _DIMENSIONS), 0, SIZE), thread_bytes)
     builder.ret(success)
+
+
+def _in_threads(builder: ir.IRBuilder, pointers: list[Any], threads: Any, thread_bytes: int) -> None:
+    """Call the program in this thread and in further POSIX threads, each with its own part of the working memory.
+
+    Starting a thread takes some tens of microseconds. One that cannot start leaves its work to the others.
+    """
+    start = ir.Function(builder.module, ir.FunctionType(POINTER, [POINTER]), "start")
+    start.linkage = "internal"
+    start.attributes.add("noinline")
+    inside, (given,) = ir.IRBuilder(start.append_basic_block()), start.args
+    *data, scratch = (inside.load(offset(inside, given, 8 * n), typ=POINTER) for n in range(len(pointers)))
+    own = inside.atomic_rmw("add", offset(inside, given, 8 * len(pointers)), SIZE(thread_bytes), "monotonic")
+    inside.call(builder.module.globals[FUNCTION], [*data, offset(inside, scratch, own), SIZE(0), SIZE(0)])
+    inside.ret(POINTER(None))
+
+    def room(count: Any) -> Any:
+        words = builder.alloca(SIZE, count)
+        words.type = POINTER
+        return words
+
+    shared, handles = room(len(pointers) + 1), room(threads)
+    for number, value in enumerate([*pointers, SIZE(0)]):
+        builder.store(value, offset(builder, shared, 8 * number))
+    with counting(builder, SIZE(1), threads) as thread:
+        handle = builder.gep(handles, [thread], source_etype=SIZE)
+        error = call(builder, "pthread_create", WORD, [handle, POINTER(None), start, shared])
+        with builder.if_then(builder.icmp_signed("!=", error, WORD(0))):
+            builder.store(SIZE(0), handle)
+    builder.call(start, [shared])
+    with counting(builder, SIZE(1), threads) as thread:
+        handle = builder.load(builder.gep(handles, [thread], source_etype=SIZE), typ=SIZE)
+        with builder.if_then(builder.icmp_unsigned("!=", handle, SIZE(0))):
+            call(builder, "pthread_join", WORD, [handle, POINTER(None)])

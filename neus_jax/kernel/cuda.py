@@ -5,14 +5,15 @@ from typing import Any
 
 import jax
 import llvmlite.binding as llvm
+import numpy as np
 from llvmlite import ir
 
-from neus_jax.kernel.code import FUNCTION, POINTER, SIZE, WORD, Program
+from neus_jax.kernel.code import FUNCTION, POINTER, SIZE, WARP, WORD, Program, offset
 from neus_jax.kernel.cpu import cache_name, optimized
 from neus_jax.kernel.values import call
 from neus_jax.storage.cache import cached
 
-_ENTRY, _THREADS = "walkers", 64
+_ENTRY = "walkers"
 _ARCHITECTURE = "sm_70"
 """The oldest GPU architecture that is supported. The driver compiles its PTX for any later one."""
 _TARGET = "__gpu$xla.gpu.ptx"
@@ -20,12 +21,16 @@ _TARGET = "__gpu$xla.gpu.ptx"
 
 
 class CudaKernel:
-    """The kernel on a GPU. Its working memory is CUDA's local memory, which interleaves the threads of a warp."""
+    """The kernel on a GPU. A block is one warp, so that a narrow batch spreads over many multiprocessors.
 
-    lanes_at_once = _THREADS
+    Its working memory is one of XLA's buffers. The driver would reserve local memory for all the threads that the GPU
+    can hold, however few run.
+    """
+
+    lanes_at_once = WARP
 
     def __init__(self, program: Program) -> None:
-        self._constants = program.constants
+        self._constants, self._block_bytes = program.constants, program.scratch
         _add_entry(program)
         self.source = str(program.module)
 
@@ -41,30 +46,30 @@ class CudaKernel:
 
     def __call__(self, operands: Sequence[Any], results: Sequence[Any]) -> Sequence[Any]:
         text = self.ptx().translate({ord(char): f"\\{ord(char):02X}" for char in '\\"\n\t'})
-        blocks, first = results[0].shape[-1] // _THREADS, 1 + len(operands)
+        blocks, first = results[0].shape[-1] // WARP, 1 + len(operands)
+        results = (*results, jax.ShapeDtypeStruct((blocks, self._block_bytes // 4), np.float32))
         settings = (
             f'{{name = "{_ENTRY}", kernel_type = "ptx", kernel_data = "{text}", grid_x = {blocks}, grid_y = 1, '
-            f"grid_z = 1, block_x = {_THREADS}, block_y = 1, block_z = 1, shared_mem_bytes = 0, "
+            f"grid_z = 1, block_x = {WARP}, block_y = 1, block_z = 1, shared_mem_bytes = 0, "
             f"output_indices = {list(range(first, first + len(results)))}}}"
         )
-        launch = jax.ffi.ffi_call(
-            _TARGET, tuple(results), custom_call_api_version=2, legacy_backend_config=settings
-        )
-        return launch(self._constants, *operands)
+        launch = jax.ffi.ffi_call(_TARGET, results, custom_call_api_version=2, legacy_backend_config=settings)
+        return launch(self._constants, *operands)[:-1]
 
 
 def _add_entry(program: Program) -> None:
-    signature = ir.FunctionType(ir.VoidType(), [POINTER] * (1 + program.buffers))
+    signature = ir.FunctionType(ir.VoidType(), [POINTER] * (2 + program.buffers))
     function = ir.Function(program.module, signature, _ENTRY)
     function.calling_convention = "ptx_kernel"
     for pointer in function.args:
         pointer.add_attribute("noalias")
     builder = ir.IRBuilder(function.append_basic_block())
-    scratch = builder.alloca(ir.ArrayType(WORD, program.scratch // 4))
     thread, block, blocks = (
         builder.zext(call(builder, f"llvm.nvvm.read.ptx.sreg.{name}.x", WORD, []), SIZE)
         for name in ("tid", "ctaid", "nctaid")
     )
-    lane, lanes = builder.add(builder.mul(block, SIZE(_THREADS)), thread), builder.mul(blocks, SIZE(_THREADS))
-    builder.call(program.module.globals[FUNCTION], [*function.args, scratch, lane, lanes])
+    lane, lanes = builder.add(builder.mul(block, SIZE(WARP)), thread), builder.mul(blocks, SIZE(WARP))
+    *buffers, scratch = function.args
+    own = builder.add(builder.mul(block, SIZE(program.scratch)), builder.mul(thread, SIZE(4)))
+    builder.call(program.module.globals[FUNCTION], [*buffers, offset(builder, scratch, own), lane, lanes])
     builder.ret_void()

@@ -1,21 +1,23 @@
 """Writing the kernel for a whole frame: the integrators of `dynamics.integrators`, around the force loops."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import and_
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr
 
+from neus_jax.dynamics.base import CONSTRAINTS_BROKEN, NOT_FINITE
 from neus_jax.dynamics.constraints import Constraints, Solver
-from neus_jax.kernel.code import SIZE, Array, Emitter, Index, Program
+from neus_jax.kernel.code import SIZE, WARP, Array, Emitter, Index, Program
 from neus_jax.kernel.dihedrals import add_dihedrals
 from neus_jax.kernel.noise import Noise
 from neus_jax.kernel.pairs import add_bonded, add_nonbonded, add_solvated
 from neus_jax.kernel.periodic import BoxWriter
-from neus_jax.kernel.tracing import Evaluation, SharedArray, inline
-from neus_jax.kernel.values import FLOAT, INT, UINT, Unsupported, Value, objects
+from neus_jax.kernel.tables import bound, shared_tables
+from neus_jax.kernel.tracing import Evaluation, inline
+from neus_jax.kernel.values import BOOL, FLOAT, INT, UINT, Value, objects
 from neus_jax.systems.box import connected
 from neus_jax.systems.forcefield.forces import rigid_waters
 from neus_jax.systems.molecule import Molecule
@@ -28,61 +30,27 @@ class Scheme(NamedTuple):
     friction: float
 
 
-def shared_tables(extras: Sequence[ClosedJaxpr]) -> list[Any]:
-    """The arrays that the extra forces read and whose values are known only at run time, such as a bias."""
-    return [each for extra in extras for each in extra.consts if isinstance(each, Tracer)]
-
-
-def write_frame(
-    molecule: Molecule, scheme: Scheme, extras: Sequence[ClosedJaxpr], width: int, *, frugal: bool = False
-) -> Program:
-    """Write the kernel that advances walkers by one frame.
+def write_frame(molecule: Molecule, scheme: Scheme, extras: Sequence[ClosedJaxpr], width: int) -> Program:
+    """Write the kernel that advances walkers by one frame. Width 1 gives the program for a thread of a GPU.
 
     Its buffers are the number of steps, kT, the keys, the `shared_tables`, the state, and the state a frame later. A
-    state is the position and any momentum. Each of `extras` is a force on one centred walker. `frugal` saves memory at
-    the cost of arithmetic.
+    state is the position and any momentum. Each of `extras` is a force on one centred walker.
     """
     fields = 1 + scheme.inertial
-    code = Emitter(width, 3 + len(shared_tables(extras)) + 2 * fields)
+    code = Emitter(width, 3 + len(shared_tables(extras)) + 2 * fields, WARP if width == 1 else 1)
     steps, kT, keys, *tables = code.buffers[: -2 * fields]
-    buffers = [code.lanes_of(buffer, 3) for buffer in code.buffers[-2 * fields :]]
-    writer = _FrameWriter(code, molecule, scheme, _bound(extras, tables), frugal)
-    state, rows = (writer.position, writer.momentum), writer.order
-    with code.loop(len(rows)) as row:
-        for own, given in zip(state, buffers[:fields], strict=False):
-            own[row] = given[row.lookup(rows)]
-        writer.force[row] = 0
-    count = Index(code, code.builder.sext(code.scalar(steps, SIZE(0), INT), SIZE))
-    thermal = code.splat(code.scalar(kT, SIZE(0), FLOAT)).sqrt()
-    noise = Noise(code, code.lanes_of(keys, 2, UINT)[0], writer.atoms)
-    (writer.langevin if scheme.inertial else writer.brownian)(count, thermal, noise)
-    center = writer.center() if molecule.bath is None else 0  # `Stepper` arranges a box
-    with code.loop(len(rows)) as row:
-        for own, result, origin in zip(state, buffers[fields:], (center, 0), strict=False):
-            result[row.lookup(rows)] = own[row] - origin
+    states, unused = [code.lanes_of(buffer, 3) for buffer in code.buffers[-2 * fields :]], iter(tables)
+    writer = FrameWriter(code, molecule, scheme, [bound(each, unused) for each in extras])
+    writer.frame(steps, kT, code.lanes_of(keys, 2, UINT)[0], states[:fields], states[fields:])
     return code.finished()
 
 
-def _bound(extras: Sequence[ClosedJaxpr], buffers: list[Any]) -> list[ClosedJaxpr]:
-    """Copies of `extras` in which each of the `shared_tables` is read from its buffer."""
-    unused = iter(buffers)
+class FrameWriter:
+    """Emits the frame of a molecule into `code`."""
 
-    def bound(constant: Any) -> Any:
-        if not isinstance(constant, Tracer):
-            return constant
-        if constant.ndim != 1 or constant.dtype != np.float32:
-            raise Unsupported("an added force reads an array that is not a row of float32")
-        return SharedArray(next(unused), constant.size, FLOAT)
-
-    return [ClosedJaxpr(extra.jaxpr, [bound(each) for each in extra.consts]) for extra in extras]
-
-
-class _FrameWriter:
-    def __init__(
-        self, code: Emitter, molecule: Molecule, scheme: Scheme, extras: list[ClosedJaxpr], frugal: bool
-    ) -> None:
+    def __init__(self, code: Emitter, molecule: Molecule, scheme: Scheme, extras: list[ClosedJaxpr]) -> None:
         self._code, self._molecule, self._scheme = code, molecule, scheme
-        self._extras, self._frugal, bath = extras, frugal, molecule.bath
+        self._extras, bath = extras, molecule.bath
         self._solute, self.order = molecule.solute(), np.arange(len(molecule.start))
         """`order` has the row of a state for each row of the kernel's own arrays. Those that move come first."""
         self.position, self.momentum, self.force, self._before = (
@@ -99,6 +67,35 @@ class _FrameWriter:
             shares /= shares.sum()
         self._masses = molecule.masses[self.order[: self.atoms]].astype(float)
         self._origin_shares = np.trim_zeros(shares[self.order[: self.atoms]], "b")
+
+    def frame(self, steps: Any, kT: Any, keys: np.ndarray, before: list[Array], after: list[Array]) -> None:
+        """Advance the state `before` into `after`, which may be the same. `steps` and `kT` are buffers."""
+        code, state, rows = self._code, (self.position, self.momentum), self.order
+        with code.loop(len(rows)) as row:
+            for own, given in zip(state, before, strict=False):
+                own[row] = given[row.lookup(rows)]
+            self.force[row] = 0
+        count = Index(code, code.builder.sext(code.scalar(steps, SIZE(0), INT), SIZE))
+        thermal = code.splat(code.scalar(kT, SIZE(0), FLOAT)).sqrt()
+        (self.langevin if self._scheme.inertial else self.brownian)(
+            count, thermal, Noise(code, keys, self.atoms)
+        )
+        center = self.center() if self._box is None else 0  # `Stepper` arranges a box
+        with code.loop(len(rows)) as row:
+            for own, result, origin in zip(state, after, (center, 0), strict=False):
+                result[row.lookup(rows)] = own[row] - origin
+
+    def health(self) -> Value:
+        """What `Dynamics.health` says of the state after the frame."""
+        code, flags = self._code, self._code.variable([1, 0], INT)
+        with code.loop(self.atoms) as atom:
+            entries = [*self.position[atom], *(self.momentum[atom] if self._scheme.inertial else ())]
+            finite = reduce(and_, (abs(each) < np.inf for each in entries))
+            flags[0] &= finite.astype(INT), -1
+        for constraints, members, _ in self._each_cluster():
+            flags[0] |= 0, inline(code, constraints.broken, _rows(self.position, members))[0].astype(INT)
+        finite, broken = flags[0]
+        return finite.astype(BOOL).where(broken * CONSTRAINTS_BROKEN, NOT_FINITE)
 
     def langevin(self, steps: Index, thermal: Value, noise: Noise) -> None:
         code, builder, (_, timestep, friction) = self._code, self._code.builder, self._scheme
@@ -157,7 +154,7 @@ class _FrameWriter:
         if terms:
             add_bonded(*arguments)
             if "born" in terms:
-                add_solvated(*arguments, frugal=self._frugal)
+                add_solvated(*arguments, frugal=self._code.width == 1)
             else:
                 add_nonbonded(*arguments)
             add_dihedrals(self._code, terms, self.position, self.force)

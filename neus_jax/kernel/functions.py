@@ -9,8 +9,6 @@ _MANTISSA, _BIAS = 23, 127
 _ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
 _EXP2 = fit_polynomial(np.exp2, 5, -0.5, 0.5)
 _LOG1P_RATIO = fit_polynomial(lambda x: np.log1p(x) / x, 7, 0.5**0.5 - 1, 2**0.5 - 1)
-_SINC = fit_polynomial(lambda square: np.sinc(np.sqrt(square) / np.pi), 5, 0, np.pi**2)
-_COSINE = fit_polynomial(lambda square: np.cos(np.sqrt(square)), 6, 0, np.pi**2)
 
 
 def exp(x: Value) -> Value:
@@ -29,12 +27,6 @@ def log(x: Value) -> Value:
 
 def tanh(x: Value) -> Value:
     return 1 - 2 / (exp(2 * x) + 1)
-
-
-def sine_and_cosine(angle: Value) -> tuple[Value, Value]:
-    """The sine and cosine of an angle that lies within ±π."""
-    square = angle * angle
-    return angle * _SINC(square), _COSINE(square)
 
 
 def wrapped(angle: Value) -> Value:

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from neus_jax.dynamics.noise import threefry
+from neus_jax.dynamics.rows import sine_and_cosine
 from neus_jax.kernel.code import Array, Emitter
-from neus_jax.kernel.functions import log, sine_and_cosine
+from neus_jax.kernel.functions import log
 from neus_jax.kernel.tracing import inline
 from neus_jax.kernel.values import FLOAT, INT, UINT, Value
 

@@ -14,7 +14,9 @@ from neus_jax.dynamics.integrators import brownian, langevin
 from neus_jax.dynamics.mechanics import Mechanics
 from neus_jax.kernel.cpu import CpuKernel, native_width
 from neus_jax.kernel.cuda import CudaKernel
-from neus_jax.kernel.frame import Scheme, shared_tables, write_frame
+from neus_jax.kernel.frame import Scheme, write_frame
+from neus_jax.kernel.queue import Frame, Job, run_queue
+from neus_jax.kernel.tables import shared_tables
 from neus_jax.kernel.values import Unsupported
 from neus_jax.systems.molecule import Molecule
 
@@ -64,21 +66,33 @@ class Stepper:
         def with_force(extra: Callable[[Any], Any]) -> Dynamics:
             return self.with_force(extra).by_kernel(kT, steps)
 
+        def run_job(job: Job, cores: int) -> tuple[Job, Any]:
+            frame = Frame(self.molecule, self.scheme, self._extras(), self.fields, least, steps, kT)
+            return run_queue(frame, job, cores)
+
         general, least = self.by_jax_md(kT, steps), self.width or native_width()
         is_box = self.molecule.bath is not None
         lanes = least if is_box else _CPU_LANES
         return replace(
-            general, advance=advance, with_force=with_force, cpu_lanes=lanes, cpu_least_lanes=least
+            general,
+            advance=advance,
+            with_force=with_force,
+            cpu_lanes=lanes,
+            cpu_least_lanes=least,
+            run_job=run_job if self.platform == "cpu" and not is_box else None,
         )
 
     @cached_property
     def compiled(self) -> tuple[CpuKernel | CudaKernel, list[Any]]:
         """The kernel, and the traced arrays that the added forces read. It may raise `Unsupported`."""
-        walker = jax.ShapeDtypeStruct((*self.molecule.start.shape, 1), np.float32)
-        extras = [jax.make_jaxpr(extra)(walker) for extra in self.mechanics.added]
+        extras = self._extras()
         if self.platform not in ("cpu", "cuda"):
             raise Unsupported(f"it runs on CPUs and NVIDIA GPUs, and not on {self.platform}")
         width = 1 if self.platform == "cuda" else self.width or native_width()
-        program = write_frame(self.molecule, self.scheme, extras, width, frugal=width == 1)
+        program = write_frame(self.molecule, self.scheme, extras, width)
         kernel = CudaKernel(program) if self.platform == "cuda" else CpuKernel(program, len(self.fields))
         return kernel, shared_tables(extras)
+
+    def _extras(self) -> list[Any]:
+        walker = jax.ShapeDtypeStruct((*self.molecule.start.shape, 1), np.float32)
+        return [jax.make_jaxpr(extra)(walker) for extra in self.mechanics.added]

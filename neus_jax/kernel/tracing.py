@@ -8,32 +8,25 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.lax import RoundingMethod
 
-from neus_jax.dynamics.rows import arctan2
+from neus_jax.dynamics.rows import arctan2, sine_and_cosine
 from neus_jax.kernel import functions
-from neus_jax.kernel.code import Emitter
+from neus_jax.kernel.code import Emitter, Index
 from neus_jax.kernel.indexing import REARRANGEMENTS, windows
+from neus_jax.kernel.tables import SharedArray, picked
 from neus_jax.kernel.values import BOOL, FLOAT, INT, UINT, Unsupported, Value, objects
 
 _MOST_OPERATIONS = 40_000
 """The limit on the length of one translated function, since LLVM's time grows faster than that length."""
-_MOST_UNROLLED = 4
+_MOST_UNROLLED, _MOST_LOADED = 4, 256
 _DTYPES: dict[str, Any] = {FLOAT: np.float32, INT: np.int32, UINT: np.uint32, BOOL: np.bool_}
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
-
-
-class SharedArray(NamedTuple):
-    """A one-dimensional array that all walkers share, and that is known only when the kernel runs."""
-
-    pointer: Any
-    size: int
-    kind: str
 
 
 def inline(code: Emitter, function: Callable[..., Any], *arguments: Any, kinds: str = "") -> Any:
@@ -48,6 +41,18 @@ def inline(code: Emitter, function: Callable[..., Any], *arguments: Any, kinds: 
 
 def _remainder(x: Value, y: Value) -> Value:
     return x - (x / y).intrinsic("trunc") * y if x.kind == FLOAT else x.remainder(abs(y).maximum(1))
+
+
+def _quotient(x: Any, y: Any) -> Any:
+    """Integers divide toward zero. A processor would trap on a divisor that turned out to be 0."""
+    if isinstance(y, Value) or y <= 0:
+        raise Unsupported("it divides integers by one that it computes")
+    return x.quotient(y) if isinstance(x, Value) else math.trunc(x / y)
+
+
+def _log1p(x: Value) -> Value:
+    """The second term restores what rounding took from the sum."""
+    return functions.log(total := 1 + x) + (x - (total - 1)) / total
 
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
@@ -72,10 +77,12 @@ _ELEMENTWISE: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "rsqrt": (lambda x: x**-0.5, Value.rsqrt),
     "exp": (np.exp, functions.exp),
     "log": (np.log, functions.log),
+    "log1p": (np.log1p, _log1p),
+    "is_finite": (np.isfinite, lambda x: abs(x) < math.inf),
     "tanh": (np.tanh, functions.tanh),
     "logistic": (lambda x: 1 / (1 + np.exp(-x)), lambda x: 1 / (1 + functions.exp(-x))),
-    "sin": (np.sin, lambda x: functions.sine_and_cosine(functions.wrapped(x))[0]),
-    "cos": (np.cos, lambda x: functions.sine_and_cosine(functions.wrapped(x))[1]),
+    "sin": (np.sin, lambda x: sine_and_cosine(functions.wrapped(x))[0]),
+    "cos": (np.cos, lambda x: sine_and_cosine(functions.wrapped(x))[1]),
     "eq": (np.equal, Value.equal),
     "ne": (np.not_equal, Value.unequal),
     "not": (np.invert, lambda x: x ^ -1),
@@ -85,6 +92,7 @@ _ELEMENTWISE: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     **{name: (getattr(operator, f"{name}_"),) * 2 for name in ("and", "or")},
 }
 """JAX's primitives that need one function for plain numbers and another for `Value`s."""
+_REDUCTIONS = {"reduce_sum": operator.add, "reduce_and": operator.and_, "reduce_or": operator.or_}
 
 
 class Evaluation:
@@ -114,17 +122,17 @@ class Evaluation:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
         if name == "gather":
             return self._gather(params, *operands)
-        if any(isinstance(each, SharedArray) for each in operands):
-            raise Unsupported(f"it applies `{name}` to a table")
+        if name == "scan" and not params["reverse"]:
+            return self._scan(equation, operands)
+        operands = [self._whole(name, each) for each in operands]
         if name in REARRANGEMENTS:
             return REARRANGEMENTS[name](*operands, **params)
-        if name == "scan" and _only_carries(equation):
-            return self._scan(operands, params)
         if name == "scatter-add":
             return _scatter_add(params["dimension_numbers"], *operands)
-        if name == "reduce_sum":
+        if name in _REDUCTIONS:
             self._count(operands[0])
-            return reduce(lambda array, axis: np.sum(array, axis), sorted(params["axes"])[::-1], operands[0])
+            fold = np.frompyfunc(_REDUCTIONS[name], 2, 1).reduce
+            return reduce(lambda array, axis: fold(array, axis), sorted(params["axes"])[::-1], operands[0])
         if name == "dot_general":
             return self._dot(params["dimension_numbers"], *operands)
         kinds = [np.dtype(each.aval.dtype).kind for each in (*equation.invars, *equation.outvars)]
@@ -135,12 +143,21 @@ class Evaluation:
         is_known = not any(isinstance(each, Value) for each in result.flat)
         return result.astype(equation.outvars[0].aval.dtype) if is_known else result
 
+    def _whole(self, name: str, operand: Any) -> np.ndarray:
+        if not isinstance(operand, SharedArray):
+            return operand
+        if operand.size > _MOST_LOADED:
+            raise Unsupported(f"it applies `{name}` to a table")
+        return operand.loaded(self._code)
+
     def _scalar_function(self, name: str, kinds: list[str], params: dict[str, Any]) -> Callable[..., Any]:
         """What a primitive does to one entry. `kinds` has the operands' kinds of number, and then the result's."""
         if name in _ARITHMETIC:
             return _ARITHMETIC[name]
         if name == "div" and kinds[0] == FLOAT:
             return lambda x, y: x * (1 / (y if isinstance(y, Value) else np.float32(y)))
+        if name == "div":
+            return _quotient
         if name == "integer_pow":
             return lambda x: (x if isinstance(x, Value) else np.float32(x)) ** params["y"]
         if name == "convert_element_type":
@@ -164,41 +181,59 @@ class Evaluation:
             return if_true if condition else if_false
         return if_true if if_true == if_false else condition.where(condition.like(if_true, kind), if_false)
 
-    def _gather(self, params: dict[str, Any], operand: Any, indices: np.ndarray) -> np.ndarray:
-        numbers = params["dimension_numbers"]
-        if not isinstance(operand, SharedArray):
-            if not any(isinstance(each, Value) for each in indices.flat):
-                return operand[windows(operand.shape, indices, numbers, params["slice_sizes"])]
-            if operand.ndim != 1 or operand.dtype.kind not in (FLOAT, INT):
-                raise Unsupported("it picks rows by an index that it computes")
-            operand = SharedArray(self._code.column(operand), len(operand), operand.dtype.kind)
-        if numbers.offset_dims or params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP:
-            raise Unsupported("it slices a table by an index that it computes")
-        pointer, size, kind = operand
+    def _gather(self, params: dict[str, Any], operand: Any, indices: Any) -> np.ndarray:
+        numbers, sizes, indices = (
+            params["dimension_numbers"],
+            params["slice_sizes"],
+            self._whole("gather", indices),
+        )
+        if not isinstance(operand, SharedArray) and not any(isinstance(each, Value) for each in indices.flat):
+            return operand[windows(operand.shape, indices, numbers, sizes)]
+        whole_rows = (
+            tuple(numbers.start_index_map) == tuple(numbers.collapsed_slice_dims) == (0,)
+            and tuple(sizes[1:]) == tuple(operand.shape[1:])
+            and min(numbers.offset_dims, default=indices.ndim) >= indices.ndim - 1
+        )
+        if not whole_rows or params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP:
+            raise Unsupported("it slices an array by an index that it computes")
+        rows = [picked(self._code, operand, self._code.zero.like(each, INT)) for each in indices.flat]
+        return np.stack(rows).reshape(*indices.shape[:-1], *operand.shape[1:])
 
-        def entry(row: Any) -> Value:
-            return self._code.gather(pointer, size, self._code.zero.like(row, INT), kind)
-
-        return objects(np.frompyfunc(entry, 1, 1)(indices[..., 0]))
-
-    def _scan(self, operands: list[np.ndarray], params: dict[str, Any]) -> list[np.ndarray]:
-        """Emit a `jax.lax.scan` as a loop, or unrolled if it is short."""
-        body = params["jaxpr"]
-        shared, carry = operands[: -len(body.out_avals)], operands[-len(body.out_avals) :]
-        if params["length"] <= _MOST_UNROLLED:
-            for _ in range(params["length"]):
+    def _scan(self, equation: Any, operands: list[Any]) -> list[np.ndarray]:
+        """Emit a `jax.lax.scan` that stacks no outputs as a loop, or unrolled if it is short."""
+        body, length = equation.params["jaxpr"], equation.params["length"]
+        if [each.aval.shape for each in equation.outvars] != [each.shape for each in body.out_avals]:
+            raise Unsupported("it keeps a result from each turn of a loop")
+        held = sum(
+            each.aval.shape == own.shape for each, own in zip(equation.invars, body.in_avals, strict=True)
+        )
+        first = held - len(body.out_avals)
+        shared, carry = operands[:first], [self._whole("scan", each) for each in operands[first:held]]
+        if length <= _MOST_UNROLLED and held == len(operands):
+            for _ in range(length):
                 carry = self.run(body, [*shared, *carry])
             return carry
+        scanned = [self._by_turn(*each) for each in zip(operands[held:], body.in_avals[held:], strict=True)]
         kinds = [np.dtype(each.dtype).kind for each in body.out_avals]
         variables = [self._code.variable(each.ravel(), kind) for each, kind in zip(carry, kinds, strict=True)]
 
         def current() -> list[np.ndarray]:
             return [variable[0].reshape(each.shape) for variable, each in zip(variables, carry, strict=True)]
 
-        with self._code.loop(params["length"]):
-            for variable, result in zip(variables, self.run(body, [*shared, *current()]), strict=True):
-                variable[0] = result.ravel()
+        with self._code.loop(length) as turn:
+            results = self.run(body, [*shared, *current(), *(row_of(turn) for row_of in scanned)])
+            for variable, result in zip(variables, results, strict=True):
+                variable[0] = self._whole("scan", result).ravel()
         return current()
+
+    def _by_turn(self, array: Any, row: Any) -> Callable[[Index], Any]:
+        """The function that gives the row of `array` for a turn of a loop. `row` has its shape and type."""
+        if isinstance(array, SharedArray):
+            return partial(array.row, self._code)
+        stored = self._code.array(len(array), row.size, np.dtype(row.dtype).kind)
+        for number, values in enumerate(array.reshape(len(array), -1)):
+            stored[number] = values
+        return lambda turn: stored[turn].reshape(row.shape)
 
     def _dot(self, dimensions: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         (summed, batch), matrices = dimensions, []
@@ -217,13 +252,6 @@ class Evaluation:
         self._operations += times * sum(isinstance(each, Value) for each in array.flat)
         if self._operations > _MOST_OPERATIONS:
             raise Unsupported(f"it takes more than {_MOST_OPERATIONS:,} operations")
-
-
-def _only_carries(scan: Any) -> bool:
-    """Whether a `jax.lax.scan` only updates its carry, and neither scans over an array nor stacks outputs."""
-    body = scan.params["jaxpr"]
-    outside = [each.aval.shape for each in (*scan.invars, *scan.outvars)]
-    return outside == [each.shape for each in (*body.in_avals, *body.out_avals)]
 
 
 def _scatter_add(dimensions: Any, operand: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> Any:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from neus_jax.dynamics.base import Keys, State
+from neus_jax.dynamics.compiler import compiler_options
 from neus_jax.kernel.step import Stepper
 from neus_jax.kernel.values import Unsupported
 from neus_jax.storage.cache import cached
@@ -57,7 +58,7 @@ def try_kernel(stepper: Stepper, kT: float, start: np.ndarray, push: Push | None
     mesh, whole = Mesh(np.array(jax.local_devices()[:1]), ("walkers",)), PartitionSpec()
     on_mesh = partial(jax.shard_map, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     kernel = jax.jit(on_mesh(partial(advance, Stepper.by_kernel)))
-    oracle = jax.jit(partial(advance, Stepper.by_jax_md), compiler_options=general.cpu_compiler_options)
+    oracle = jax.jit(partial(advance, Stepper.by_jax_md), compiler_options=compiler_options())
 
     def judged() -> bytes:
         state = jax.jit(general.start)(keys, batch)

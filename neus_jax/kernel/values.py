@@ -72,7 +72,7 @@ class Value:
     __or__ = __ror__ = _binary(None, "or_")
     __xor__ = __rxor__ = _binary(None, "xor")
     __lshift__, __rshift__ = _binary(None, "shl"), _binary(None, "ashr", "lshr")
-    remainder = _binary(None, "srem", "urem")
+    remainder, quotient = _binary(None, "srem", "urem"), _binary(None, "sdiv", "udiv")
     __lt__, __le__, __gt__, __ge__, equal, unequal = map(_comparison, ("<", "<=", ">", ">=", "==", "!="))
 
     def __add__(self, other: Any) -> Any:

@@ -10,7 +10,19 @@ def select(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda array: array[rows], tree)
 
 
-gather = jax.jit(select)
+def rows_of(tree: Any, rows: Any) -> Any:
+    """Like `select` for traced arrays and rows that are in range, which lets XLA copy each row as a whole."""
+
+    def taken(array: Any) -> Any:
+        flat = (
+            array.reshape(len(array), -1).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+        return flat.reshape(len(rows), *array.shape[1:])
+
+    return jax.tree.map(taken, tree)
+
+
+gather = jax.jit(rows_of)
 
 
 def as_numpy(tree: Any) -> Any:
@@ -25,3 +37,15 @@ def joined(trees: list[Any]) -> Any:
 def numbered(counts: np.ndarray) -> np.ndarray:
     """0 to `count − 1` for each count in turn."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def packed(dtype: np.dtype, fields: dict[str, np.ndarray]) -> np.ndarray:
+    """Records with these fields, which are all of those in `dtype`."""
+    records = np.empty(len(next(iter(fields.values()))), dtype)
+    for name in dtype.names or ():
+        field, values = records[name], np.ascontiguousarray(fields[name], dtype[name].base)
+        if field.ndim > 1:  # NumPy would otherwise start a loop over each row's few numbers
+            row = np.dtype((np.void, dtype[name].itemsize))
+            field, values = field.view(row), values.view(row)
+        field[...] = values
+    return records

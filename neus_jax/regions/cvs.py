@@ -55,6 +55,8 @@ class CV(NamedTuple):
     measure: Callable[[States], Shaped[Array, " lanes"]]
     dihedral: Sequence[int] = ()
     """The atoms of a dihedral that needs no periodic images: `cv_force` has a fast path for those."""
+    is_users: bool = False
+    """Whether a user's own function computes it."""
 
 
 class BuiltCV(NamedTuple):
@@ -139,7 +141,9 @@ def function(name: str, of_walker: Callable[..., Any], *, period: float | None =
     """A JAX function of one walker's position, and of its momentum if it requires a second argument."""
     fields = ("position", "momentum") if takes_momentum(of_walker) else ("position",)
     batched = jax.vmap(lambda *arrays: jnp.reshape(of_walker(*arrays), ()), in_axes=-1)
-    return CV(Axis(name, period, unit), lambda state: batched(*(state[field] for field in fields)))
+    return CV(
+        Axis(name, period, unit), lambda state: batched(*(state[field] for field in fields)), is_users=True
+    )
 
 
 def of_fractions(cv: CV, cell: FixedCell) -> CV:

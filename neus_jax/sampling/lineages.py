@@ -4,6 +4,10 @@ Nobody knows which walkers will cross. But merging ends most lineages soon, so t
 back to their last basin, are few enough to hold in memory until one of them does.
 """
 
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
 
 from neus_jax.numerics.batches import numbered
@@ -17,6 +21,7 @@ _SEGMENT = np.dtype(
 """A segment that was in its last basin has no parent here, since no path reaches further back."""
 HARVEST_BYTES = 16_000_000
 """Dead lineages are pruned, and arrived ones written out, each time that so many bytes of positions were added."""
+Harvest = tuple[np.ndarray, np.ndarray]
 
 
 class Lineages:
@@ -31,35 +36,57 @@ class Lineages:
         if "lineage_segments" in arrays:
             self._blocks = [(arrays["lineage_segments"].copy().view(_SEGMENT), arrays["lineage_positions"])]
 
-    def add(self, records: Records, first_segment: int, first_frame: int) -> None:
-        """Take in the records of one iteration, which begin at these rows of the log."""
-        logged, label = records.segments, records.frames["label"]
-        firsts = np.cumsum(logged["length"]) - logged["length"]
-        at_home = np.logical_or.reduceat(label == np.repeat(logged["last_basin"], logged["length"]), firsts)
-        last_label = label[firsts + logged["length"] - 1]
-        segments = np.empty(len(logged), _SEGMENT)
-        segments["id"], segments["first_frame"] = first_segment + np.arange(len(logged)), first_frame + firsts
+    def add(self, records: Records, first_segment: int, first_frame: int) -> Iterator[tuple[int, Harvest]]:
+        """Take in the records of some iterations, which begin at these rows of the log.
+
+        It yields each harvest that falls due after one of them, with the number of frames given out before it.
+        """
+        length = records.segments["length"]
+        own = np.flatnonzero(records.segments["replica"] == 0)
+        logged, firsts = records.segments.take(own), (np.cumsum(length) - length)[own]
+        length, home = logged["length"], logged["last_basin"]
+        label, ends = records.frames["label"][_rows(firsts, length)], np.cumsum(length)
+        at_home, last_label = (
+            np.logical_or.reduceat(label == np.repeat(home, length), ends - length),
+            label[ends - 1],
+        )
+        segments = np.empty(len(own), _SEGMENT)
+        segments["id"], segments["first_frame"], segments["length"] = (
+            first_segment + own,
+            first_frame + firsts,
+            length,
+        )
         segments["parent"] = np.where(at_home, NO_PARENT, logged["parent"])
-        segments["length"] = logged["length"]
-        segments["crossed"] = (last_label != OUTSIDE) & (last_label != logged["last_basin"])
-        segments, positions = _chosen(segments, records.positions, logged["replica"] == 0)
-        self._blocks.append((segments, positions))
-        self._fresh, self._living = self._fresh + positions.nbytes, len(segments)
+        segments["crossed"] = (last_label != OUTSIDE) & (last_label != home)
 
-    @property
-    def ripe(self) -> bool:
-        return self._fresh >= min(HARVEST_BYTES, self._limit)
+        bounds, begun = np.flatnonzero(np.diff(logged["iteration"], prepend=-1, append=-1)).tolist(), 0
+        frame_bytes = records.positions[:0].itemsize * math.prod(records.positions[:0].shape[1:])
+        for first, stop in pairwise(bounds):
+            self._fresh, self._living = (
+                self._fresh + frame_bytes * int(length[first:stop].sum()),
+                stop - first,
+            )
+            is_due = self._fresh >= min(HARVEST_BYTES, self._limit)
+            if is_due or stop == len(segments):
+                # Most lineages have died out by now, and their positions need never leave the device.
+                some, begun = segments[begun:stop], stop
+                some = some[_needed(some, self._living)[0]]
+                self._blocks.append(
+                    (some, records.positions[_rows(some["first_frame"] - first_frame, some["length"])])
+                )
+            if is_due:
+                yield self.harvested, self.harvest()
 
-    def harvest(self) -> tuple[np.ndarray, np.ndarray]:
+    def harvest(self) -> Harvest:
         """The rows and positions of the frames on paths that have arrived. Each is given once, after its ancestors."""
         segments, positions, arrived = self._pruned()
         paths, given = _chosen(segments, positions, arrived)
         from_newest = np.cumsum((segments["length"] * ~arrived)[::-1])[::-1]
-        waiting = ~arrived & (from_newest * positions[0].nbytes <= self._limit)
+        waiting = ~arrived & (from_newest * positions[:1].nbytes <= self._limit)
         self._blocks = [_chosen(segments, positions, waiting)]
         self._fresh, self._living = 0, int(waiting[len(waiting) - self._living :].sum())
         self.harvested += len(given)
-        return np.repeat(paths["first_frame"], paths["length"]) + numbered(paths["length"]), given
+        return _rows(paths["first_frame"], paths["length"]), given
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The arrays for a checkpoint. Making them changes no later harvest."""
@@ -72,14 +99,23 @@ class Lineages:
     def _pruned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The segments that lead to a living walker or to a crossing, their positions, and which do the latter."""
         segments = np.concatenate([segments for segments, _ in self._blocks])
-        count, ids = len(segments), np.append(segments["id"], NO_PARENT - 1)
-        link = np.searchsorted(ids[:-1], segments["parent"])
-        link[ids[link] != segments["parent"]] = count
-        arrived = _with_ancestors(link, segments["crossed"])
-        kept = arrived | _with_ancestors(link, np.arange(count) >= count - self._living)
+        kept, arrived = _needed(segments, self._living)
         masks = np.split(kept, np.cumsum([len(segments) for segments, _ in self._blocks[:-1]], dtype=int))
         positions = [_chosen(*block, mask)[1] for block, mask in zip(self._blocks, masks, strict=True)]
         return segments[kept], np.concatenate(positions), arrived[kept]
+
+
+def _needed(segments: np.ndarray, living: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which segments lead to a crossing or to one of the last `living`, and which to a crossing."""
+    count, ids = len(segments), np.append(segments["id"], NO_PARENT - 1)
+    link = np.searchsorted(ids[:-1], segments["parent"])
+    link[ids[link] != segments["parent"]] = count
+    arrived = _with_ancestors(link, segments["crossed"])
+    return arrived | _with_ancestors(link, np.arange(count) >= count - living), arrived
+
+
+def _rows(firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    return np.repeat(firsts, lengths) + numbered(lengths)
 
 
 def _chosen(segments: np.ndarray, positions: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

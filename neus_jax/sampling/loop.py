@@ -16,18 +16,25 @@ from neus_jax.engine.base import Problem
 from neus_jax.engine.hosts import from_each_host, from_primary, is_primary, on_any_host, own_parts
 from neus_jax.errors import RunError
 from neus_jax.sampling.interrupts import GRACE, Interrupts
-from neus_jax.sampling.method import Method, Totals
+from neus_jax.sampling.method import Method, RepeatingMethod, Totals
 from neus_jax.sampling.methods import METHODS
 from neus_jax.sampling.part import Part, last_good_states
 from neus_jax.sampling.settings import SamplingSettings, StopRule
-from neus_jax.sampling.stopping import Precision, fraction_done, gave_up, is_error_due, note_precision
+from neus_jax.sampling.stopping import (
+    Precision,
+    fraction_done,
+    gave_up,
+    is_error_due,
+    note_precision,
+    unwatched_iterations,
+)
 from neus_jax.storage.directory import part_folders, saved_iterations
 from neus_jax.storage.info import RunInfo, read_info, read_step
 from neus_jax.storage.log import SegmentLog
 from neus_jax.storage.progress import Progress, write_progress
 
 MOST_SEGMENTS = 2**31 - 2**25
-"""A log with more segments is full: parent ids are 32-bit integers on the device, and an iteration adds up to 2²⁴."""
+"""A log with more segments is full: parent ids are 32-bit integers on the device, and a round adds up to 2²⁴."""
 _ADDED = ("segments", "frames", "lane_frames", "crossings")
 """The fields of `Totals` that add up over the parts of a run."""
 _OF_THE_RUN = ("relative_error", "error_check", "withheld", "seconds", "timed_frames")
@@ -35,6 +42,9 @@ _OF_THE_RUN = ("relative_error", "error_check", "withheld", "seconds", "timed_fr
 _PART_SEEDS = 2**128
 """The seeds of a run's parts are so far apart that none is the seed of another run."""
 _REPORT_SECONDS = 0.5
+_ROUND_SECONDS, _ROUND_SEGMENTS = 0.5, 2**24
+"""A *round* is the iterations between two looks at the clock, the signals and the stop rule. It takes at most about
+so long and has at most so many segments, unless it is a single iteration."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +107,11 @@ class Loop:
         self._devices = methods[replicas[own[0]]].device_count * (
             jax.process_count() if info.parts > 1 else 1
         )
+        some = methods[replicas[own[0]]]
+        self._most_segments = info.replicas * some.most_walkers if isinstance(some, RepeatingMethod) else None
+        """The most segments in an iteration of the whole run, if its method makes several iterations at once."""
+        self._pace = self._round = 1
+        """The iterations that fit a round in this process, and those that all processes have agreed on."""
         self._parts: list[Part] = []
         self._stores = info.parts > 1 or is_primary()
         self._totals, self._awake, self._saved = Totals(), 0, -1
@@ -121,6 +136,8 @@ class Loop:
                 self._iterate()
             except RunError:
                 if self._info.parts == 1:  # otherwise the parts that did not fail are an iteration ahead
+                    for name in ("iterations", *_ADDED):  # the round's first iterations may have been made
+                        setattr(self._totals, name, getattr(self._parts[0].state.totals, name))
                     self._save()
                 self._report("failed")
                 raise
@@ -153,9 +170,10 @@ class Loop:
             with interrupts.waiting(GRACE if is_saved else GRACE + 2 * longest), self._together():
                 if due:
                     self._save()
-                began = time.monotonic()
+                began, iterations = time.monotonic(), self._round_iterations()
                 for part in self._parts:
-                    part.advance()
+                    part.advance(iterations)
+                self._set_pace(iterations, time.monotonic() - began)
             longest = max(longest, time.monotonic() - began)
             self._estimate_error_if_due()
             now = time.monotonic()
@@ -165,6 +183,23 @@ class Loop:
             clock = now
             if now - self._reported_at >= _REPORT_SECONDS:
                 self._report("running")
+
+    def _round_iterations(self) -> int:
+        """How many iterations to make next. A run ends at the same one however they fall into rounds."""
+        if (segments := self._most_segments) is None:
+            return 1
+        steps, frames = self._info.steps_per_frame, segments * self._settings.max_frames
+        free = unwatched_iterations(
+            self._stop, self._totals, frames * steps, segments, self._totals.frames * steps
+        )
+        return max(min(self._round, free, _ROUND_SEGMENTS // segments), 1)
+
+    def _set_pace(self, iterations: int, seconds: float) -> None:
+        """Double or halve the round. A renewal makes one round slow, so a greater change would overshoot."""
+        if seconds > _ROUND_SECONDS:
+            self._pace = max(self._pace // 2, 1)
+        elif 2 * self._pace * seconds < iterations * _ROUND_SECONDS:
+            self._pace *= 2
 
     @contextmanager
     def _together(self) -> Iterator[None]:
@@ -176,6 +211,8 @@ class Loop:
             counts["failed"] = True
             from_each_host(counts)
             raise
+        to_renewal = (part.state.totals.renewal - part.state.totals.iterations for part in self._parts)
+        counts["round"] = min(self._pace, *to_renewal)
         for state in (part.state for part in self._parts if self._stores):
             for name in _ADDED:
                 counts[name] += getattr(state.totals, name)
@@ -192,7 +229,7 @@ class Loop:
             )
         totals.iterations = self._parts[0].state.totals.iterations
         totals.z_change = None if math.isnan(z_change) else z_change
-        self._awake = int(counts["awake"].any(axis=0).sum())
+        self._awake, self._round = int(counts["awake"].any(axis=0).sum()), int(counts["round"].min())
 
     def _estimate_error_if_due(self) -> None:
         if not is_error_due(self._stop, self._totals):
@@ -260,4 +297,5 @@ def _counts_dtype(info: RunInfo) -> np.dtype:
     """The record in which a process tells the others about its parts."""
     basins = info.basin_count
     added = [(name, "<i8", (basins, basins) if name == "crossings" else ()) for name in _ADDED]
-    return np.dtype([*added, ("z_change", "<f8"), ("awake", "?", (basins * info.strata,)), ("failed", "?")])
+    awake = "awake", "?", (basins * info.strata,)
+    return np.dtype([*added, ("z_change", "<f8"), awake, ("round", "<i8"), ("failed", "?")])

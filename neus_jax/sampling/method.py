@@ -3,11 +3,12 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from neus_jax.engine.base import Segments, Snapshots, Walkers
+from neus_jax.storage.positions import Positions
 
 
 @dataclass
@@ -41,8 +42,8 @@ class Totals:
         """How often the basin that was left least often has been left for another."""
         return int(self.crossings.sum(axis=1).min())
 
-    def add_iteration(self, segments: int, frames: int, lane_frames: int) -> None:
-        self.iterations += 1
+    def add_iteration(self, segments: int, frames: int, lane_frames: int, iterations: int = 1) -> None:
+        self.iterations += iterations
         self.segments += segments
         self.frames += frames
         self.lane_frames += lane_frames
@@ -74,11 +75,11 @@ def relative_change(before: np.ndarray, after: np.ndarray) -> float:
 
 
 class Records(NamedTuple):
-    """What one iteration adds to the run directory."""
+    """What one or more iterations add to the run directory."""
 
     segments: np.ndarray
     frames: np.ndarray
-    positions: np.ndarray
+    positions: Positions
     snapshots: Snapshots | None = None
 
     @classmethod
@@ -89,6 +90,12 @@ class Records(NamedTuple):
         segments["start"], segments["start_label"] = starts.cvs, starts.label
         frames["cvs"], frames["label"] = done.cvs, done.label
         return cls(segments, frames, done.position, done.snapshots)
+
+    def by_iteration(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The segments and the frames of each iteration."""
+        firsts = np.flatnonzero(np.diff(self.segments["iteration"], prepend=-1))
+        frames = np.cumsum(np.add.reduceat(self.segments["length"], firsts, dtype=np.int64))
+        return list(zip(np.split(self.segments, firsts[1:]), np.split(self.frames, frames[:-1]), strict=True))
 
 
 class MethodState(Protocol):
@@ -117,3 +124,14 @@ class Method(Protocol):
 
     def advance(self, state: Any, seed: int) -> Records:
         """Make one iteration, in place, since a state may fill much of a GPU. An error leaves `state` as it was."""
+
+
+@runtime_checkable
+class RepeatingMethod(Protocol):
+    """What a `Method` also has if it can make several iterations at less cost than one by one."""
+
+    most_walkers: int
+    """A replica runs at most so many segments in an iteration."""
+
+    def advance_many(self, state: Any, seed: int, most: int) -> Records:
+        """Make from 1 to `most` iterations. They are the same however they are divided among calls."""

@@ -1,5 +1,6 @@
 """One part of a run: some of its replicas, with their state, log, positions and checkpoints."""
 
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from neus_jax.engine.hosts import on_any_host
 from neus_jax.errors import RunError
 from neus_jax.sampling.checkpoints import to_arrays
 from neus_jax.sampling.lineages import Lineages
-from neus_jax.sampling.method import Method, Watch
+from neus_jax.sampling.method import Method, Records, RepeatingMethod, Watch
 from neus_jax.sampling.settings import SamplingSettings
 from neus_jax.storage import checkpoint
 from neus_jax.storage.directory import part_folders, saved_iterations
@@ -43,6 +44,8 @@ class Part:
         self.state = method.seeded(seed, watch) if arrays is None else method.restored(arrays)
         self._saved = -1 if arrays is None else self.state.totals.iterations
         self._log: LogWriter | None = None
+        self._writer: ThreadPoolExecutor | None = None
+        self._writing: Future[None] | None = None
         self._repeats = ENGINES[info.engine].repeats
         self._limit = (
             settings.keep_positions // info.parts // (1 + settings.keep_paths + bool(info.snapshot_shape))
@@ -59,28 +62,42 @@ class Part:
         checkpoint.discard_after(self._folder, self._saved)
         kept = log_files(self._folder, self._info, self.state.totals.iterations - len(self._unlogged))
         self._log = stack.enter_context(LogWriter(kept))
+        self._writer = stack.enter_context(ThreadPoolExecutor(1, "neus-log"))
         if not self._repeats:
             forget_positions(self._folder, self._info, self.state.totals.frames)
             self._append()
 
-    def advance(self) -> None:
-        first_segment, first_frame = self.state.totals.segments, self.state.totals.frames
-        records = self._method.advance(self.state, self._seed)
-        if self._log is None:
-            return
+    def advance(self, iterations: int) -> None:
+        """Make so many iterations. Each call's records are stored in another thread, while the next call runs."""
+        totals, method = self.state.totals, self._method
+        last = totals.iterations + iterations
+        while totals.iterations < last:
+            first = totals.segments, totals.frames
+            if isinstance(method, RepeatingMethod):
+                records = method.advance_many(self.state, self._seed, last - totals.iterations)
+            else:
+                records = method.advance(self.state, self._seed)
+            if self._writer is not None:
+                self._await_writer()
+                self._writing = self._writer.submit(self._store, records, *first)
+
+    def _await_writer(self) -> None:
+        """Raise whatever the writer met. That stays to be raised again, so no checkpoint follows a gap in the log."""
+        if self._writing is not None:
+            self._writing.result()
+
+    def _store(self, records: Records, first_segment: int, first_frame: int) -> None:
         self._latest.add(first_frame, records.positions)
-        if (lineages := self._lineages) is not None:
-            lineages.add(records, first_segment, first_frame)
-            if lineages.ripe:
-                written = lineages.harvested
-                write_path_positions(self._folder, self._info, self._limit, written, *lineages.harvest())
+        if self._lineages is not None:
+            for written, harvest in self._lineages.add(records, first_segment, first_frame):
+                write_path_positions(self._folder, self._info, self._limit, written, *harvest)
         if records.snapshots is not None:
             frames, positions = records.snapshots
             write_snapshots(
                 self._folder, self._info, self._limit, self._snapshots, first_frame + frames, positions
             )
             self._snapshots += len(frames)
-        self._unlogged.append((records.segments, records.frames))
+        self._unlogged += records.by_iteration()
         if self._repeats:
             self._append()
 
@@ -92,6 +109,7 @@ class Part:
     def save(self) -> None:
         iterations = self.state.totals.iterations
         if self._log is not None and self._saved != iterations:
+            self._await_writer()
             self._log.sync()
             self._latest.flush()
             lineages = self._lineages.to_arrays() if self._lineages else {}

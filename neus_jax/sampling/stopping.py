@@ -1,6 +1,7 @@
 """When a run has met its `[stop]` table, and when it is time to give up on `stop.relative_error`."""
 
 import math
+import sys
 from typing import NamedTuple
 
 from neus_jax.sampling.method import Totals
@@ -40,6 +41,26 @@ def fraction_done(stop: StopRule, totals: Totals, steps_per_frame: int) -> float
         if goal is not None:
             shares.append(0.0 if error is None else (goal / max(error, goal)) ** 2)
     return (min if stop.require == "all" else max)(shares, default=0.0)
+
+
+def unwatched_iterations(
+    stop: StopRule, totals: Totals, most_steps: int, most_segments: int, steps: int
+) -> int:
+    """So many iterations can be made before anything could end the run, if none exceeds the two limits.
+
+    `steps` is the number so far. `z_change` moves only with a renewal, which the caller must allow for.
+    """
+    rooms = [
+        -((done - limit) // most)
+        for done, limit, most in (
+            (steps, stop.steps, most_steps),
+            (totals.iterations, stop.iterations, 1),
+            (totals.least_crossings, stop.crossings, most_segments),
+            (totals.iterations, stop.relative_error and max(totals.error_check, _FIRST_CHECK), 1),
+        )
+        if limit is not None and done < limit
+    ]
+    return min(rooms, default=sys.maxsize)
 
 
 def is_error_due(stop: StopRule, totals: Totals) -> bool:

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Iterable
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -23,6 +23,16 @@ _FILES = (_LATEST, _ON_PATHS, _SNAPSHOTS)
 _NO_FRAME = -2
 MOST_HELD, _HELD_SECONDS = 64_000_000, 15.0
 """If the file of the latest positions has at most `MOST_HELD` bytes, it is written only every `_HELD_SECONDS`."""
+
+
+class Positions(Protocol):
+    """The positions of consecutive frames: a NumPy array, or something that fetches those that are asked for.
+
+    If it has a true `is_sparse`, it holds much more memory than its frames need.
+    """
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, frames: slice | np.ndarray, /) -> np.ndarray: ...
 
 
 def record_bytes(position_shape: tuple[int, ...]) -> int:
@@ -45,7 +55,7 @@ def _checksums(frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return total + frames.astype(np.uint32) + np.uint32(1)
 
 
-def write_positions(folder: Path, info: RunInfo, limit: int, first_frame: int, positions: np.ndarray) -> None:
+def write_positions(folder: Path, info: RunInfo, limit: int, first_frame: int, positions: Positions) -> None:
     """Store consecutive frames. Frame `f` takes row `f mod capacity`, so the file stays within `limit` bytes."""
     _write(folder / _LATEST, info, limit, first_frame, first_frame + np.arange(len(positions)), positions)
 
@@ -57,11 +67,14 @@ class LatestPositions:
         self._write = partial(write_positions, folder, info, limit)
         self._capacity = limit // _record(info).itemsize
         self._waits = limit <= MOST_HELD
-        self._held: deque[tuple[int, np.ndarray]] = deque()
+        self._held: deque[tuple[int, Positions]] = deque()
         self._due = 0.0
 
-    def add(self, first_frame: int, positions: np.ndarray) -> None:
+    def add(self, first_frame: int, positions: Positions) -> None:
         """Add the frames that follow those of the last call. Do not change `positions` afterwards."""
+        if getattr(positions, "is_sparse", False):
+            skipped = max(len(positions) - self._capacity, 0)
+            first_frame, positions = first_frame + skipped, positions[skipped:]
         self._held.append((first_frame, positions))
         while len(self._held) > 1 and self._held[1][0] <= first_frame + len(positions) - self._capacity:
             self._held.popleft()
@@ -103,15 +116,13 @@ def _mapped(path: Path, info: RunInfo, mode: Literal["r", "r+"]) -> np.memmap | 
     return np.memmap(path, dtype, mode, shape=(rows,)) if rows else None
 
 
-def _write(
-    path: Path, info: RunInfo, limit: int, row: int, frames: np.ndarray, positions: np.ndarray
-) -> None:
+def _write(path: Path, info: RunInfo, limit: int, row: int, frames: np.ndarray, given: Positions) -> None:
     dtype = _record(info, path.name)
     capacity = limit // dtype.itemsize
     if capacity == 0:
         return
-    skipped = max(len(positions) - capacity, 0)
-    frames, positions = frames[skipped:], positions[skipped:].astype(dtype["position"].base, copy=False)
+    skipped = max(len(given) - capacity, 0)
+    frames, positions = frames[skipped:], given[skipped:].astype(dtype["position"].base, copy=False)
     records = np.empty(len(positions), dtype)
     records["frame"], records["position"] = frames, positions
     records["checksum"] = _checksums(frames, positions)

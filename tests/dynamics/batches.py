@@ -3,6 +3,8 @@
 import jax
 import numpy as np
 
+from neus_jax.dynamics.compiler import compiler_options
+
 
 def lane_keys(lanes, seed=0):
     return np.random.default_rng(seed).integers(0, 2**32, (2, lanes), dtype=np.uint32)
@@ -13,7 +15,7 @@ def copies(position, lanes):
 
 
 def compiled(dynamics):
-    return jax.jit(dynamics.advance, compiler_options=dynamics.cpu_compiler_options)
+    return jax.jit(dynamics.advance, compiler_options=compiler_options())
 
 
 def frames(dynamics, position, lanes, count):

@@ -126,9 +126,9 @@ def test_a_rigid_angle_is_refused():
 
 
 def test_a_compiler_option_that_jaxlib_lacks_is_left_out(monkeypatch):
-    known = compiler.cpu_options()
+    known = compiler.compiler_options()
     monkeypatch.setitem(compiler._WANTED, "xla_cpu_no_such_option", True)
-    assert compiler.cpu_options() == known != {}
+    assert compiler.compiler_options() == known != {}
 
 
 def test_copies_of_one_stored_state_diverge_unless_they_share_a_key():

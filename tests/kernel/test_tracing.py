@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from neus_jax.dynamics.rows import sine_and_cosine
 from neus_jax.kernel import functions
 from neus_jax.kernel.tracing import inline
 from neus_jax.kernel.values import Unsupported
@@ -19,8 +20,8 @@ ELEMENTARY = {
     "exp": (functions.exp, np.exp, -80, 80, 0),
     "log": (functions.log, np.log, 2.0**-100, 2.0**100, 1e-7),
     "tanh": (functions.tanh, np.tanh, -200, 200, 3e-7),
-    "sin": (lambda x: functions.sine_and_cosine(functions.wrapped(x))[0], np.sin, -10, 10, 2e-6),
-    "cos": (lambda x: functions.sine_and_cosine(functions.wrapped(x))[1], np.cos, -10, 10, 2e-6),
+    "sin": (lambda x: sine_and_cosine(functions.wrapped(x))[0], np.sin, -10, 10, 2e-6),
+    "cos": (lambda x: sine_and_cosine(functions.wrapped(x))[1], np.cos, -10, 10, 2e-6),
     "rsqrt": (lambda x: x.rsqrt(), lambda x: x**-0.5, 2.0**-100, 2.0**100, 0),
 }
 

@@ -9,7 +9,7 @@ import openmm
 from openmm import app, unit
 
 import neus_jax
-from neus_jax.dynamics.compiler import cpu_options
+from neus_jax.dynamics.compiler import compiler_options
 from neus_jax.kernel.frame import Scheme
 from neus_jax.kernel.step import Stepper
 from neus_jax.systems.files.starts import read_starts
@@ -64,7 +64,7 @@ def assert_same_physics(molecule, system, structures, tolerance=1e-4, optimised=
     The kernel's forces are checked too, at each of `widths`.
     """
     structures = np.float32(structures)
-    options = cpu_options() | ({} if optimised else {"xla_backend_optimization_level": 0})
+    options = compiler_options() | ({} if optimised else {"xla_backend_optimization_level": 0})
     force = jax.jit(molecule_mechanics(molecule).force, compiler_options=options)
     batch, reference = np.moveaxis(structures, 0, -1), context(system, structures[0])
     found = [np.asarray(force(batch)), *(kernel_forces(molecule, batch, width) for width in widths)]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from openmm import app, unit
 
-from neus_jax.dynamics.compiler import cpu_options
+from neus_jax.dynamics.compiler import compiler_options
 from neus_jax.kernel.frame import Scheme
 from neus_jax.kernel.step import Stepper
 from neus_jax.numerics.constants import BOLTZMANN
@@ -66,7 +66,7 @@ def test_the_temperature_is_the_thermostats(inputs, step):
     mechanics = molecule_mechanics(molecule)
     half_kick = jax.jit(
         lambda x: mechanics.constraints.tangent(x, 0.0005 * mechanics.force(x)),
-        compiler_options=cpu_options(),
+        compiler_options=compiler_options(),
     )
     squares = run["momentum"][15:] ** 2 + np.array([half_kick(x) for x in run["position"][15:]]) ** 2
     assert_mean(np.sum(squares / molecule.masses[:, None, None], axis=(1, 2)) / (66 - 12), KT)

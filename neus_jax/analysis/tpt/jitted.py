@@ -13,13 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float64, Int, Int8
 
+from neus_jax.dynamics.compiler import gpu_options
 from neus_jax.regions.axis import IN_A, OUTSIDE
 
-REPEATABLE = {"xla_gpu_exclude_nondeterministic_ops": True}
-"""On a GPU a scatter adds with atomics, in no fixed order, unless it is compiled with this option."""
 CHASE_FRAMES = 128
 _CHUNK = 2**14
-_jit: Any = partial(jax.jit, compiler_options=REPEATABLE)
+_jit: Any = partial(jax.jit, compiler_options=gpu_options())
 
 
 def capacity(size: int, least: int = 4096) -> int:

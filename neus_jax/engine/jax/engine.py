@@ -1,27 +1,27 @@
 """The JAX `Engine`: it deals walkers to devices, runs them, and collects their segments."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from neus_jax.dynamics.base import CONSTRAINTS_BROKEN, HEALTHY, LIST_OVERFLOWED, NOT_FINITE, Dynamics
 from neus_jax.engine.base import NAN_CV, Orders, Problem, Rule, Segments, Walkers, walker_failure
+from neus_jax.engine.cycles import Cycle, Cycler, Cycles
 from neus_jax.engine.devices import Devices
-from neus_jax.engine.jax.cores import CorePool
-from neus_jax.engine.jax.lanes import CV_NOT_FINITE, Buffers, Queue, advance_lanes, propagate, thermal_walkers
+from neus_jax.engine.jax.lanes import CV_NOT_FINITE, Buffers, Queue, propagate, thermal_walkers
+from neus_jax.engine.jax.looped import Looped, Propagate
+from neus_jax.engine.jax.queued import may_be_queued, propagate_queued
+from neus_jax.kernel.values import Unsupported
 from neus_jax.numerics.batches import joined, numbered, select
 
+T = TypeVar("T")
 _VECTOR = 16
 """The widest CPU register holds so many float32 lanes. A step on one register takes as long as a step on two."""
 _WALKERS_TO_A_LANE = 6
 """With fewer walkers to a lane, lanes spend much of an iteration waiting for the last long segments."""
-_WALKERS_TO_SHARE = 8
-"""A `CorePool` needs so many walkers to a lane, or too few are left to hand out once the long segments run."""
-_WORK_TO_SHARE = 1_000_000
-"""A `CorePool` also needs so many coordinates × steps (about 20 ms) for each core, times the number of cores, because
-its threads take turns in Python."""
 _GPU_DIVISORS = (2, 4, 8)
 """A GPU starts all its walkers at once. As segments end, it divides its lanes by each of these."""
 _GPU_NARROWEST = 1024
@@ -55,12 +55,6 @@ def _widths(walkers: int, on_cpu: bool, dynamics: Dynamics) -> tuple[int, ...]:
     return lanes, *(each for each in (16, 8) if least and least <= each < lanes)
 
 
-def _worth_sharing(problem: Problem, walkers: int, lanes: int, cores: int) -> bool:
-    """Whether a `CorePool` pays, when each core has so many `walkers` and `lanes`."""
-    work = walkers * problem.starts[0].size * problem.dynamics.steps_per_frame
-    return cores > 1 and walkers >= _WALKERS_TO_SHARE * lanes and work >= _WORK_TO_SHARE * cores
-
-
 class JaxEngine:
     """An `Engine` that runs all walkers of a batch as lanes of one compiled loop on each device."""
 
@@ -73,23 +67,62 @@ class JaxEngine:
         devices: Devices | None = None,
     ) -> None:
         self._problem, self._rule, self._max_frames = problem, rule, max_frames
-        self._devices = devices = devices or Devices()
+        self._all_devices = devices = devices or Devices()
         self.device_count, self.home, share = devices.count, devices.home, -(-walkers // devices.count)
         self.capacity = share * devices.count
         self.widths = _widths(share, devices.on_cpu, problem.dynamics)
-        self._start = jax.jit(partial(thermal_walkers, problem))
-        self._tick = tick = partial(advance_lanes, problem, rule)
-        self.program = devices.on_each(partial(propagate, tick, self.widths, max_frames), problem.dynamics)
-        alone = devices.on_cpu and devices.local
-        self.shared = alone and _worth_sharing(problem, share, self.widths[0], devices.count)
-        """Whether a `CorePool` runs the walkers, in place of the program's fixed shares."""
-        self._pool: CorePool | None = None
+        self._start = jax.jit(partial(thermal_walkers, problem), compiler_options=devices.options_of_sums)
+        self._lanes = partial(propagate, problem, rule, self.widths)
+        self.queued = devices.on_cpu and may_be_queued(problem)
+        """Whether the kernel runs whole batches. It shares them among the cores of a process by itself."""
+        if not self.queued:
+            self._use(devices, self._lanes)
+        elif devices.local:
+            cores = min(devices.count, -(-walkers // (problem.dynamics.cpu_least_lanes or 1)))
+            self._use(Devices([devices.home]), partial(propagate_queued, problem, rule, cores))
+        else:
+            self._use(devices, partial(propagate_queued, problem, rule, 1))
+
+    def _use(self, devices: Devices, run_batch: Propagate) -> None:
+        self._devices, self._propagate, self.program = devices, run_batch, devices.on_each(run_batch)
         self._room: jax.Array | None = None
         self._table: tuple[Any, Any] = None, None
         """The latest table that a method gave, and its copies on the devices."""
         turn = np.arange(self.capacity)
-        self._dealt = turn % devices.count * share + turn // devices.count
+        self._dealt = turn % devices.count * (self.capacity // devices.count) + turn // devices.count
         """The rows of a batch in the order of dealing, which goes round the devices."""
+
+    def _by_either(self, work: Callable[[], T]) -> T:
+        """Do some work, and do it again with XLA's lanes if the kernel turns out to lack a CV or the rule."""
+        try:
+            return work()
+        except Unsupported:
+            if not self.queued:
+                raise
+        self.queued = False
+        self._use(self._all_devices, self._lanes)
+        return work()
+
+    def cycler(self, cycle: Cycle, stepwise: Cycler) -> Cycler:
+        """`stepwise` serves processes that share their walkers, and names a walker that fails."""
+        loops: dict[Propagate, Looped] = {}
+
+        def looped(carry: Any, table: Any, key: np.ndarray, most: int) -> Cycles | None:
+            if self._propagate not in loops:
+                loops[self._propagate] = self.looped(cycle)
+            return loops[self._propagate](carry, table, key, most)
+
+        def cycles(*arguments: Any) -> Cycles:
+            return self._by_either(lambda: looped(*arguments)) or stepwise(*arguments)
+
+        return cycles if self._devices.local else stepwise
+
+    def looped(self, cycle: Cycle) -> Looped:
+        start = jax.ShapeDtypeStruct(
+            (self.capacity, *self._problem.starts.shape[1:]), self._problem.starts.dtype
+        )
+        like = self._start.eval_shape(start, np.zeros(2, np.uint32))
+        return Looped(cycle, self._propagate, self._devices, like, self._max_frames)
 
     def start(self, positions: np.ndarray, key: np.ndarray) -> Walkers:
         return jax.tree.map(np.array, self._start(positions, key))
@@ -97,7 +130,11 @@ class JaxEngine:
     def run(
         self, starts: Walkers, orders: Orders, key: np.ndarray, table: Any = None
     ) -> tuple[Walkers, Segments]:
-        orders = Orders._make(np.broadcast_arrays(*orders))
+        return self._by_either(
+            lambda: self._run(starts, Orders._make(np.broadcast_arrays(*orders)), key, table)
+        )
+
+    def _run(self, starts: Walkers, orders: Orders, key: np.ndarray, table: Any) -> tuple[Walkers, Segments]:
         table = self._copies(table)
         if (count := len(orders.indices)) <= self.capacity:
             return self._run_batch(starts, orders, key, table)
@@ -110,9 +147,7 @@ class JaxEngine:
         """A copy of `table` for each device. JAX's arrays cannot change, so a table of them is sent only once."""
         leaves = jax.tree.leaves(table)
         if table is not self._table[0] or not all(isinstance(leaf, jax.Array) for leaf in leaves):
-            copies = jax.tree.map(lambda x: np.broadcast_to(x, (self.device_count, *np.shape(x))), table)
-            sent = jax.device_put(copies, self.home) if self.shared else self._devices.spread(copies)
-            self._table = table, sent
+            self._table = table, self._devices.replicated(table)
         return self._table[1]
 
     def _run_batch(
@@ -142,21 +177,12 @@ class JaxEngine:
         return devices.to_home(exits, np.resize(rows, self.capacity).astype(np.int32)), segments
 
     def propagate(self, starts: Walkers, queue: Queue, table: Any) -> tuple[Walkers, Buffers]:
-        if self.shared:
-            return self._propagate_shared(starts, queue, table)
         room, self._room, like = self._room, None, starts.state["position"]
         if room is None:
             room = self._devices.zeros((self.capacity, self._max_frames, *like.shape[1:]), like.dtype)
         exits, out = self.program(*self._devices.as_inputs((starts, queue)), table, room)
         self._room = out.position
         return exits, out
-
-    def _propagate_shared(self, starts: Walkers, queue: Queue, table: Any) -> tuple[Walkers, Buffers]:
-        inputs = jax.device_put((starts, queue, table), self.home)
-        if self._pool is None:
-            sizes = self.widths[0], self._max_frames, self.device_count
-            self._pool = CorePool(self._tick, self._problem.dynamics.cpu_compiler_options, *sizes, inputs)
-        return self._pool.propagate(inputs, self._dealt[queue.indices[self._dealt] >= 0])
 
     def _check_health(self, status: np.ndarray, orders: Orders, length: np.ndarray) -> None:
         for walker in np.flatnonzero(status != HEALTHY):

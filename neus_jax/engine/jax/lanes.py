@@ -3,7 +3,6 @@
 A *lane* is one place in the batch that a step advances. Lanes lie on the last axis, and stored walkers on the first.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int32, UInt32
 
-from neus_jax.dynamics.base import HEALTHY, Keys, State
+from neus_jax.dynamics.base import HEALTHY, Dynamics, Keys, State
 from neus_jax.dynamics.cv_forces import cv_force
 from neus_jax.dynamics.noise import threefry
 from neus_jax.dynamics.rows import materialize
@@ -59,8 +58,6 @@ class _Lanes(NamedTuple):
 
 Carry = tuple[_Lanes, State, Buffers]
 """The lanes, the last state of each finished walker, and the segments so far."""
-StartOf = Callable[[Array], State]
-"""Gives the starting states of some rows of a queue, as lanes."""
 
 
 def lanes_last(tree: Any) -> Any:
@@ -86,24 +83,25 @@ def thermal_walkers(problem: Problem, positions: jax.Array, key: jax.Array) -> W
 
 
 def propagate(
-    tick: Callable[..., Carry],
+    problem: Problem,
+    rule: Rule,
     widths: tuple[int, ...],
-    max_frames: int,
     starts: Walkers,
     queue: Queue,
     table: Any,
-    room: Array | None = None,
+    room: Array,
+    first_row: Any = 0,
 ) -> tuple[Walkers, Buffers]:
-    """Run every walker until it changes index or reaches its cap. `tick` is `advance_lanes` for some problem.
+    """Run every walker until it changes index or reaches its cap.
 
     The batch has `widths[0]` lanes, and narrows to each later width as soon as the walkers that are left fit it.
-    `room` is an earlier batch's `Buffers.position` to write over, since fresh memory costs a tenth of a short batch.
+    The positions are written into `room`, from `first_row` on, since fresh memory costs a tenth of a short batch.
     """
     count = jnp.sum(queue.indices >= 0, dtype=jnp.int32)
-    start_of = partial(take_lanes, starts.state)
-    lanes, ends, out = first_lanes(widths[0], start_of), starts.state, empty_buffers(starts, max_frames)
-    out = out if room is None else out._replace(position=room)
-    step = partial(tick, table, start_of, queue, count)
+    walker = jnp.arange(widths[0], dtype=jnp.int32)
+    lanes = _Lanes(_take_lanes(starts.state, walker), walker, jnp.zeros_like(walker), jnp.int32(widths[0]))
+    ends, out = starts.state, empty_buffers(starts, room)
+    step = partial(_advance_lanes, problem, rule, table, starts, queue, count, first_row)
 
     def overfills(width: int, carry: Carry) -> Array:
         return jnp.sum(carry[0].walker < count) > width  # while any walker waits, every lane is busy
@@ -116,28 +114,22 @@ def propagate(
     return exits(ends, out, queue), out
 
 
-def first_lanes(width: int, start_of: StartOf) -> _Lanes:
-    walker = jnp.arange(width, dtype=jnp.int32)
-    return _Lanes(start_of(walker), walker, jnp.zeros_like(walker), jnp.int32(width))
-
-
-def empty_buffers(starts: Walkers, max_frames: int) -> Buffers:
-    size = len(starts.label)
-    zeros = jnp.zeros(size, jnp.int32)
-    cvs, label, position = (
-        jnp.zeros((size, max_frames, *array.shape[1:]), array.dtype)
-        for array in (starts.cvs, starts.label, starts.state["position"])
+def empty_buffers(starts: Walkers, room: Array) -> Buffers:
+    zeros = jnp.zeros(len(starts.label), jnp.int32)
+    cvs, label = (
+        jnp.zeros((len(zeros), room.shape[1], *array.shape[1:]), array.dtype)
+        for array in (starts.cvs, starts.label)
     )
-    return Buffers(zeros, zeros, zeros, cvs, label, position, lane_frames=jnp.zeros(1, jnp.int32))
+    return Buffers(zeros, zeros, zeros, cvs, label, room, lane_frames=jnp.zeros(1, jnp.int32))
 
 
 def exits(ends: dict[str, Any], out: Buffers, queue: Queue) -> Walkers:
-    """Where the segments ended, from JAX's arrays or NumPy's."""
+    """Where the segments ended."""
     last = np.arange(len(out.length)), (out.length - 1).clip(0)
     return Walkers(ends, out.cvs[last], out.label[last], queue.segment)
 
 
-def take_lanes(state: State, rows: Array) -> State:
+def _take_lanes(state: State, rows: Array) -> State:
     """Stored rows as lanes. A row past the end, as of an idle lane, gives the last."""
     return lanes_last(jax.tree.map(lambda array: array.at[rows].get(mode="clip"), state))
 
@@ -148,33 +140,67 @@ def bias_force(cvs: CVs, kT: float, mesh: Meshes, table: Any, position: Array) -
     return cv_force(biased, lambda values: kT * mesh.spline(table, values), position)
 
 
-def advance_lanes(
-    problem: Problem, rule: Rule, table: Any, start_of: StartOf, queue: Queue, count: Array, carry: Carry
-) -> Carry:
-    """Advance every lane by a frame, record it, and hand the lanes that finished the next waiting walkers.
+def ruled_dynamics(problem: Problem, rule: Rule, table: Any) -> Dynamics:
+    """The problem's dynamics, with the force of any bias that the rule has."""
+    dynamics = problem.dynamics
+    if rule.bias is None:
+        return dynamics
+    return dynamics.with_force(partial(bias_force, problem.cvs, dynamics.kT, rule.bias, table))
 
-    `table` has a first axis of copies, since that is how each device gets one.
-    """
-    (lanes, ends, out), table = carry, jax.tree.map(lambda copies: copies[0], table)
+
+class Judged(NamedTuple):
+    """What a frame has made of each lane."""
+
+    memory: State
+    """This holds the new `MEMORY`, if the rule has one."""
+    cvs: Any
+    label: Any
+    index_after: Any
+    status: Any
+    ends: Any
+    """Whether the lane's segment ends with this frame."""
+
+
+def judged(
+    problem: Problem, rule: Rule, table: Any, own: Queue, age: Array, state: State, health: Array
+) -> Judged:
+    """Judge lanes with these orders of their `own`. `state` is that after the frame, with the memory from before."""
+    moved = {name: each for name, each in state.items() if name != MEMORY}
+    seen = cvs = problem.cvs.evaluate(moved)
+    label, memory = problem.basins.label(cvs), {}
+    if rule.remember is not None:
+        memory[MEMORY] = materialize(
+            lanes_last(rule.remember(lanes_first(state[MEMORY]), materialize(cvs), moved))
+        )
+        seen = lanes_first(memory[MEMORY])
+    index = rule.next_index(own.indices, seen, label, table)
+    status = jnp.where((health == HEALTHY) & ~jnp.isfinite(cvs).all(axis=-1), CV_NOT_FINITE, health)
+    ends = (index != own.indices) | (age + 1 == own.cap) | (status != HEALTHY)
+    return Judged(memory, cvs, label, index, status, ends)
+
+
+def _advance_lanes(
+    problem: Problem,
+    rule: Rule,
+    table: Any,
+    starts: Walkers,
+    queue: Queue,
+    count: Array,
+    first_row: Any,
+    carry: Carry,
+) -> Carry:
+    """Advance every lane by a frame, record it, and hand the lanes that finished the next waiting walkers."""
+    lanes, ends, out = carry
     own = jax.tree.map(lambda array: array.at[lanes.walker].get(mode="clip"), queue)
     keys = frame_keys(own.key, own.segment, own.first_frame + lanes.age)
-    dynamics = problem.dynamics
-    if rule.bias is not None:
-        dynamics = dynamics.with_force(partial(bias_force, problem.cvs, dynamics.kT, rule.bias, table))
-    state = dynamics.advance(keys, {name: each for name, each in lanes.state.items() if name != MEMORY})
-    seen = cvs = problem.cvs.evaluate(state)
-    label, status = problem.basins.label(cvs), problem.dynamics.health(state)
-    if rule.remember is not None:
-        memory = materialize(
-            lanes_last(rule.remember(lanes_first(lanes.state[MEMORY]), materialize(cvs), state))
-        )
-        state, seen = state | {MEMORY: memory}, lanes_first(memory)
-    index = rule.next_index(own.indices, seen, label, table)
-    status = jnp.where((status == HEALTHY) & ~jnp.isfinite(cvs).all(axis=-1), CV_NOT_FINITE, status)
-
-    busy = lanes.walker < count
-    done = busy & ((index != own.indices) | (lanes.age + 1 == own.cap) | (status != HEALTHY))
-    nowhere = len(queue.indices) + jnp.arange(len(busy))  # distinct, so that no scatter needs atomics
+    moving = {name: each for name, each in lanes.state.items() if name != MEMORY}
+    moved = ruled_dynamics(problem, rule, table).advance(keys, moving)
+    memory, cvs, label, index, status, ending = judged(
+        problem, rule, table, own, lanes.age, lanes.state | moved, problem.dynamics.health(moved)
+    )
+    state, busy = moved | memory, lanes.walker < count
+    done = busy & ending
+    nowhere = len(out.position) + jnp.arange(len(busy))  # distinct, so that no scatter needs atomics
 
     def put(array: Array, where: Any, values: Array) -> Array:
         return array.at[where].set(values.astype(array.dtype), mode="drop", unique_indices=True)
@@ -188,10 +214,10 @@ def advance_lanes(
         put(out.status, row, status),
         put(out.cvs, frame, cvs),
         put(out.label, frame, label),
-        put(out.position, frame, rows["position"]),
+        put(out.position, (first_row + frame[0], lanes.age), rows["position"]),
         out.lane_frames + len(busy),
     )
     finished = jnp.cumsum(done, dtype=jnp.int32)
     walker = jnp.where(done, lanes.waiting + finished - 1, lanes.walker)
-    state = jax.tree.map(partial(jnp.where, done), start_of(walker), state)
+    state = jax.tree.map(partial(jnp.where, done), _take_lanes(starts.state, walker), state)
     return _Lanes(state, walker, jnp.where(done, 0, lanes.age + 1), lanes.waiting + finished[-1]), ends, out

@@ -1,7 +1,6 @@
 """The guided iteration: split and merge the walkers, run a segment of each, and now and then learn a new guide."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,20 +8,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from neus_jax.dynamics.compiler import cpu_options
-from neus_jax.engine.base import MEMORY, EngineMaker, Orders, Problem, Walkers
-from neus_jax.numerics.batches import as_numpy, select
+from neus_jax.engine.base import MEMORY, EngineMaker, Problem, Walkers
+from neus_jax.engine.cycles import Cycle, cycler
+from neus_jax.numerics.batches import as_numpy, packed, select
 from neus_jax.numerics.chains import one_thread
 from neus_jax.regions.axis import IN_A
 from neus_jax.sampling.checkpoints import from_arrays
 from neus_jax.sampling.guided.balance import balancing_factors
+from neus_jax.sampling.guided.cycle import Carry, GuidedCycle
 from neus_jax.sampling.guided.facts import LEAST_EPOCH, replica_walkers
 from neus_jax.sampling.guided.guide import Fine, Guide
 from neus_jax.sampling.guided.history import History, move_dtype
 from neus_jax.sampling.guided.learning import learn
 from neus_jax.sampling.guided.levels import Seen
 from neus_jax.sampling.guided.readings import Reader
-from neus_jax.sampling.guided.resampling import Population, load_rule, resample, unbounded_index
+from neus_jax.sampling.guided.resampling import Population, load_rule, unbounded_index
 from neus_jax.sampling.method import Records, Totals, Watch, relative_change
 from neus_jax.sampling.seeding import Explorer, chosen_starts, unwatched
 from neus_jax.sampling.settings import SamplingSettings
@@ -38,8 +38,6 @@ _OLD_NAMES = {
     "stride": "history_stride",
 }
 """What the names of some arrays began with in format 2, and what they begin with now."""
-_REPEATABLE = {"xla_gpu_exclude_nondeterministic_ops": True}
-"""Without this option, a GPU adds the terms of a `segment_sum` in no fixed order."""
 
 
 @dataclass
@@ -72,13 +70,14 @@ class GuidedMethod:
             len(problem.basins),
         )
         self._reader = Reader.of(problem)
-        self._walkers, rows = replica_walkers(settings)
-        self._rows = replicas * rows
+        self._walkers, self.most_walkers = replica_walkers(settings)
+        self._rows = replicas * self.most_walkers
         self.engine = make_engine(
             load_rule(self._reader, problem.basins.names), self._rows, settings.max_frames
         )
         self.device_count = self.engine.device_count
-        self._resample = jax.jit(self._resampled, compiler_options=cpu_options() or _REPEATABLE)
+        self.cycle = GuidedCycle(self._reader, problem, settings, replicas, self.engine.capacity)
+        self._cycles = cycler(self.engine, Cycle(self.cycle.prepare, self.cycle.finish))
         self._sent: tuple[Guide | None, Any] = None, None
 
     def seeded(self, seed: int, watch: Watch = unwatched) -> GuidedState:
@@ -122,46 +121,35 @@ class GuidedMethod:
         return replace(state, walkers=self._on_device(state.walkers))
 
     def advance(self, state: GuidedState, seed: int) -> Records:
-        totals, strata = state.totals, self.problem.strata
-        with jax.enable_x64():
-            key, guide = device_key(seed, Stream.DRAWS), self._send(state.guide)
-            plan, starts = self._resample(state.population, state.walkers, guide, key, totals.iterations)
-            plan = as_numpy(plan)
-        count = int(np.count_nonzero(plan.population.weight))
-        numbers = totals.segments + np.arange(count)
-        orders = Orders(plan.index[:count], numbers, self.settings.max_frames, plan.expected_length[:count])
-        exits, done = self.engine.run(starts, orders, device_key(seed, Stream.NOISE), guide)
+        return self.advance_many(state, seed, 1)
 
-        weight, replica, before = select(plan.population, slice(count))
-        after = (done.destination % self._basins).astype(np.int8)
-        readings = [self._readings(each, np.asarray)[:count] for each in (starts, exits)]
-        starts = select(as_numpy(starts._replace(state={})), slice(count))
-        ends, cvs = done.cvs[np.cumsum(done.length) - 1], done.cvs.shape[1]
-        records = Records.of(starts, done, segment_dtype(cvs), frame_dtype(cvs))
-        logged = records.segments
-        logged["weight"], logged["last_basin"] = weight / state.basin_weights[before], IN_A + before
-        logged["replica"], logged["iteration"] = replica, totals.iterations
-        points, basins = np.array([starts.cvs, ends]), np.array([before, after], int)
-        logged["stratum"], logged["destination"] = strata.nearest(points) + strata.count * basins
-
-        kept = slice(-totals.segments % state.history.stride, None, state.history.stride)
-        moves = np.zeros(len(numbers[kept]), move_dtype(self._reader.width))
-        moves["start"], moves["end"] = (each[kept] for each in readings)
-        moves["weight"], moves["length"], moves["segment"] = weight[kept], done.length[kept], numbers[kept]
-        moves["before"], moves["after"], moves["iteration"] = before[kept], after[kept], totals.iterations
-        moves["stratum"] = logged["stratum"][kept]
-        state.history.chunks.append(moves)
-        state.walkers = exits
-        state.population = plan.population._replace(
-            basin=np.append(after, np.zeros(self._rows - count, np.int8))
+    def advance_many(self, state: GuidedState, seed: int, most: int) -> Records:
+        totals, cvs = state.totals, len(self.problem.cvs.axes)
+        carry, notes, done = self._cycles(
+            self.carry(state, seed),
+            self._send(state.guide),
+            device_key(seed, Stream.NOISE),
+            min(most, totals.renewal - totals.iterations),
         )
-        state.reached[replica, logged["destination"]] = True
-        totals.add_iteration(count, len(done.cvs), done.lane_frames)
+        logged = packed(segment_dtype(cvs), notes["segments"])
+        before, after = logged["last_basin"] - IN_A, logged["destination"] // self.problem.strata.count
+        logged["weight"] /= state.basin_weights[before]
+        frames = packed(frame_dtype(cvs), {"cvs": done.cvs, "label": done.label})
+        state.history.chunks.append(packed(move_dtype(self._reader.width), notes["moves"]))
+        state.walkers, state.population = carry.walkers, carry.population
+        state.reached[logged["replica"], logged["destination"]] = True
+        iterations = int(logged["iteration"][-1]) + 1 - totals.iterations
+        totals.add_iteration(len(logged), len(frames), done.lane_frames, iterations)
         totals.add_crossings(before, after)
         if totals.iterations >= totals.renewal:
             with one_thread():
                 self._renew(state)
-        return records
+        return Records(logged, frames, done.position, done.snapshots)
+
+    @staticmethod
+    def carry(state: GuidedState, seed: int) -> Carry:
+        numbers = np.array([state.totals.iterations, state.totals.segments, state.history.stride], np.int32)
+        return Carry(state.walkers, state.population, numbers, device_key(seed, Stream.DRAWS))
 
     def _send(self, guide: Guide) -> Guide:
         """The guide on the device, where it stays until another is learned."""
@@ -169,30 +157,15 @@ class GuidedMethod:
             self._sent = guide, jax.device_put(guide, self.engine.home)
         return self._sent[1]
 
-    def _readings(self, walkers: Walkers, as_array: Callable[[Any], Any]) -> Any:
-        if self._reader.velocities:
-            return as_array(walkers.state[MEMORY])[: self._rows]
-        return self._reader.at_rest(as_array(walkers.cvs)[: self._rows])
-
-    def _resampled(
-        self, population: Population, walkers: Walkers, guide: Guide, key: Any, iteration: Any
-    ) -> Any:
-        key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), iteration)
-        readings = self._readings(walkers, jax.numpy.asarray)
-        plan = resample(
-            population, readings, guide, key, self._walkers, reader=self._reader, replicas=self._replicas
-        )
-        return plan, select(walkers, jax.numpy.resize(plan.source, (self.engine.capacity,)))
-
     def _renew(self, state: GuidedState) -> None:
         """Balance the slow exchanges of weight, and learn the next guide."""
-        totals, (weight, replica, basin) = state.totals, state.population
+        totals, (weight, replica, basin) = state.totals, as_numpy(state.population)
         growth = _GROWTH if totals.least_crossings else _EARLY_GROWTH
         epoch = max(int(growth * totals.iterations), LEAST_EPOCH)
         moves = state.history.recent(totals.iterations)
         seen = partial(Seen.of, self._reader, state.guide.fine and state.guide.fine.levels)
         ends = seen(moves["before"], moves["start"]), seen(moves["after"], moves["end"])
-        walkers = seen(basin, self._readings(state.walkers, np.asarray))
+        walkers = seen(basin, self.cycle.readings(state.walkers, np.asarray))
         for_moves, for_walkers = balancing_factors(self._basins, moves, ends, walkers, weight, epoch)
         weight = weight * for_walkers
         total = np.bincount(replica, weight)

@@ -76,16 +76,22 @@ class Network(NamedTuple):
     def _traced(self, basin: Any, features: Any) -> Any:
         """These are plain sums, because a matrix product rounds differently on batches of different widths."""
 
-        def layer(inputs: Any, weights: Any, bias: Any) -> Any:
-            return (bias + (weights[:, :, None] * materialize(inputs)[:, None]).sum(axis=0)).clip(0)
+        def summed(total: Any, left: Any, right: Any) -> Any:
+            """The kernel keeps this as a loop, and XLA writes it out as one fused sum."""
+
+            def add(total: Any, pair: Any) -> Any:
+                return total + pair[0].reshape(len(pair[0]), -1) * pair[1], None
+
+            return materialize(jax.lax.scan(add, total, (left, materialize(right)), unroll=True)[0])
 
         first_bias, output, output_bias = (
             array.take(basin, axis=0, mode="clip").T
             for array in (self.first_bias, self.output, self.output_bias)
         )
-        first = layer(self._standardised(features), self.first, first_bias)
-        second = materialize(layer(first, self.second, self.second_bias[:, None]))
-        return output_bias + (second * output).sum(axis=0)
+        first = summed(first_bias, self.first, self._standardised(features)).clip(0)
+        second_bias = jax.numpy.broadcast_to(self.second_bias[:, None], first.shape)
+        second = summed(second_bias, self.second, first).clip(0)
+        return summed(output_bias[None], output[:, None], second)[0]
 
     def fitted(
         self, basin: np.ndarray, features: np.ndarray, columns: np.ndarray, outcome: np.ndarray

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neus_jax.dynamics.base import State
-from neus_jax.dynamics.rows import materialize
+from neus_jax.dynamics.rows import materialize, sine_and_cosine
 from neus_jax.engine.base import Problem
 from neus_jax.regions.axis import Axis
 from neus_jax.regions.basins import Rectangle
@@ -107,9 +107,9 @@ class Reader(NamedTuple):
         xp, rows = readings.__array_namespace__(), readings.T
         period = np.array([axis.period or 0 for axis in self.axes], np.float32)
         angles = rows[np.flatnonzero(period)] * (2 * np.pi / period[period > 0, None])
-        return xp.concat(
-            [rows[np.flatnonzero(period == 0)], xp.sin(angles), xp.cos(angles), rows[len(period) :]]
-        )
+        # XLA would call the C library for each angle.
+        waves = (np.sin(angles), np.cos(angles)) if xp is np else sine_and_cosine(angles)
+        return xp.concat([rows[np.flatnonzero(period == 0)], *waves, rows[len(period) :]])
 
 
 def _goals(problem: Problem) -> Iterator[tuple[int, int, Rectangle]]:

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from neus_jax.dynamics.compiler import cpu_options
+from neus_jax.dynamics.compiler import compiler_options
 from neus_jax.sampling.guided.network import BATCH, Network
 
 COUNT = 500 * BATCH
@@ -27,7 +27,7 @@ def test_a_fit_finds_the_logarithm_of_the_mean_and_not_the_mean_logarithm(fit):
 
 def test_the_compiled_network_is_the_fitted_one_to_the_same_bits_at_any_width(fit):
     network, basin, features, _ = fit
-    compiled = jax.jit(Network.__call__, compiler_options=cpu_options())
+    compiled = jax.jit(Network.__call__, compiler_options=compiler_options())
     narrow, wide = (compiled(network, basin[:n], features[:, :n]) for n in (8, 107))
     np.testing.assert_allclose(wide, network(basin[:107], features[:, :107]), atol=1e-4)
     assert (narrow == wide[:8]).all()
