@@ -19,6 +19,7 @@ import numpy as np
 import optax
 
 from neus_jax.committor.neural import Features, Layers, NeuralCommittor, forward
+from neus_jax.dynamics.compiler import repeatable_jit
 
 ROUNDS, _JUDGED = 10, 50_000
 _BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 512, 5e-3, 0.1
@@ -143,7 +144,7 @@ def _optimise(
     ]
     schedule = optax.cosine_decay_schedule(_LEARNING_RATE, steps, alpha=0.01)
     optimiser = optax.adamw(schedule, weight_decay=_WEIGHT_DECAY, mask=[(True, False)] * len(layers))
-    descend, state = jax.jit(partial(_descend, optimiser)), optimiser.init(layers)
+    descend, state = repeatable_jit(partial(_descend, optimiser)), optimiser.init(layers)
     at_ends, guess = examples.end_grid_q, examples.grid_q
     for finished in range(1, ROUNDS + 1):
         batches = examples.draw(-(-steps // ROUNDS) * _BATCH, random, guess).reshape(-1, _BATCH)

@@ -19,6 +19,7 @@ from neus_jax.config.load import Config, Source, read_origin
 from neus_jax.config.schema.regions import CV_NAMES, CVTable
 from neus_jax.config.schema.table import Table, parse
 from neus_jax.config.snapshot import load_stored
+from neus_jax.dynamics.compiler import multiply_precisely, repeatable_jit
 from neus_jax.dynamics.mechanics import Mechanics
 from neus_jax.errors import InputError, RunError
 from neus_jax.regions.cvs import CV, BuiltCV, CVs, States
@@ -41,6 +42,7 @@ class AddedTable(Table):
 
 def added_cvs(run: Path, source: Source) -> tuple[AddedCVs, list[str]]:
     """The CVs of a table like `[cvs]`, with that header or without, and the warnings about them."""
+    multiply_precisely()
     info, warnings = read_info(run), list[str]()
     if info.imported:
         raise InputError(f"cvs: {run} was imported and has no positions; import it again with these CVs.")
@@ -130,7 +132,7 @@ def _at_roots(config: Config, system: System, measure: Measure, roots: np.ndarra
 
 def _measure(built: Mapping[str, BuiltCV], system: System) -> Measure:
     """`AddedCVs.measure`, which works in batches of one size, so that it compiles once."""
-    evaluate = jax.jit(CVs([each.cv for each in built.values()]).evaluate)
+    evaluate = repeatable_jit(CVs([each.cv for each in built.values()]).evaluate)
     pairs = sum(len(each.pairs) for each in built.values() if each.pairs is not None)
     lanes = min(_BATCH_NUMBERS // (math.prod(system.shape) + 3 * pairs) + 1, _MOST_LANES)
     start = system.batch[..., :1]

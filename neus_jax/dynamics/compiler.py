@@ -1,7 +1,8 @@
 """XLA options that make small batched steps fast on a CPU, and sums repeatable on a GPU."""
 
 import os
-from functools import cache
+from collections.abc import Callable
+from functools import cache, wraps
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -51,12 +52,29 @@ def interleave_loops() -> None:
 def compiler_options(on_cpu: bool | None = None) -> dict[str, Any]:
     """The options for a program that steps walkers, by default on JAX's own backend."""
     on_cpu = jax.default_backend() == "cpu" if on_cpu is None else on_cpu
-    return _known(_WANTED | _PATIENT) if on_cpu else gpu_options()
+    return _known(_WANTED | _PATIENT if on_cpu else _REPEATABLE)
 
 
-def gpu_options() -> dict[str, Any]:
-    """The options that any program with a scatter needs on a GPU. A CPU ignores them."""
-    return _known(_REPEATABLE)
+def repeatable_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` for a program that gives the same bits each time on a GPU too. A gradient often has a scatter.
+
+    The options are found at the first call, since asking for them starts JAX's backend.
+    """
+    jitted = cache(lambda: jax.jit(function, compiler_options=_known(_REPEATABLE), **options))
+    return wraps(function)(lambda *arguments: jitted()(*arguments))
+
+
+def multiply_precisely() -> None:
+    """Have products of float32 keep all their bits on a GPU, which would round their factors to 10, unless the user
+    has chosen a precision. The forces of a user's energy would otherwise be wrong in the third digit."""
+    if given_precision() is None and entry_points(group="jax_plugins"):
+        jax.config.update("jax_default_matmul_precision", "highest")
+
+
+@cache
+def given_precision() -> str | None:
+    """The precision of matrix products, as it was before `multiply_precisely`."""
+    return jax.config.values["jax_default_matmul_precision"]
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:

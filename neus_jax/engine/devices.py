@@ -15,9 +15,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from neus_jax.dynamics.compiler import compiler_options, gpu_options, interleave_loops
+from neus_jax.dynamics.compiler import compiler_options, interleave_loops, multiply_precisely
 from neus_jax.engine.hosts import from_all_hosts
 from neus_jax.numerics.batches import as_numpy, gather, rows_of
+from neus_jax.numerics.threads import allowed_cores
 from neus_jax.storage.cache import cache_folder, remove_damaged
 
 _AXIS = "walkers"
@@ -44,6 +45,7 @@ def prepare_devices() -> None:
     with contextlib.suppress(AttributeError):  # a JAX without this flag
         jax.config.update("jax_cpu_enable_async_dispatch", False)
     interleave_loops()
+    multiply_precisely()
     _quiet_cache_loader()
     # Every sum in jax-md asks for float64, and is content with float32.
     warnings.filterwarnings("ignore", "Explicitly requested dtype.*float64")
@@ -68,15 +70,6 @@ def _quiet_cache_loader() -> None:
         jaxlib.utils.absl_set_min_log_level(3)
 
 
-def allowed_cores() -> int:
-    """The cores in this process's affinity mask, or its container's quota if that is smaller."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):  # no control groups, or a quota of "max"
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return max(1, min(cores, int(quota) // int(period)))
-    return cores
-
-
 class Devices:
     """A one-dimensional mesh. Each process in it also keeps a whole copy of the walkers on its first device."""
 
@@ -96,11 +89,6 @@ class Devices:
     def of_run(cls, alone: bool) -> "Devices":
         """Those of this process if it runs `alone`, and otherwise those of all processes."""
         return cls(jax.local_devices() if alone else None)
-
-    @property
-    def options_of_sums(self) -> dict[str, Any]:
-        """The XLA options that a program needs in order to repeat to the bit."""
-        return {} if self.on_cpu else gpu_options()
 
     def on_each(self, function: Callable[..., Any]) -> Any:
         """Compile a function of two trees of spread arrays, a `replicated` one, and a room, which it may write over."""

@@ -33,6 +33,8 @@ class Setup(NamedTuple):
     options: dict[str, Any]
     """The values that the config gives to the engine's own `keys`."""
     warn: Warn
+    walkers: int = 1
+    """About so many walkers of the run advance at once."""
 
 
 class EngineFacts(ABC):

@@ -19,7 +19,10 @@ from neus_jax.kernel.values import Unsupported
 from neus_jax.storage.cache import cached
 from neus_jax.systems.box import nearest_image
 
-_STEPS, _GPU_LANES, _TIMINGS = 10, 8192, 3
+_STEPS, _TIMINGS = 10, 3
+_GPU_LANES = 32, 8192
+"""On a GPU the trial has as many lanes as the run, within these limits. A few walkers leave most of its threads idle
+under the kernel, which has one for each walker, and far fewer under the jax-md step."""
 _TOLERANCE = 2e-3
 """The allowed error, as a share of the distance moved. Rounding leaves about 1e-5, and the constraints up to 1e-4."""
 _SIGMAS = 6
@@ -42,7 +45,9 @@ class Push(NamedTuple):
     table: np.ndarray
 
 
-def try_kernel(stepper: Stepper, kT: float, start: np.ndarray, push: Push | None = None) -> Verdict:
+def try_kernel(
+    stepper: Stepper, kT: float, start: np.ndarray, push: Push | None = None, walkers: int = 1
+) -> Verdict:
     """Check and time the kernel. The verdict is cached for the same code, constants, start and kind of device."""
     steps = int(np.clip(_TRIED_PAIRS / len(start) ** 2, 1, _STEPS))
 
@@ -51,7 +56,7 @@ def try_kernel(stepper: Stepper, kT: float, start: np.ndarray, push: Push | None
         return by(pushed, kT, steps).advance(keys, state)
 
     general, table = stepper.by_jax_md(kT, steps), push.table if push else None
-    lanes = general.cpu_lanes if stepper.platform == "cpu" else _GPU_LANES
+    lanes = general.cpu_lanes if stepper.platform == "cpu" else int(np.clip(walkers, *_GPU_LANES))
     keys = np.arange(2 * lanes, dtype=np.uint32).reshape(2, lanes)
     batch = np.repeat(start[..., None], lanes, axis=-1)
     # A run traces its step inside `shard_map`, where JAX adds operations that a plain `jit` does not show.

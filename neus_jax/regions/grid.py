@@ -16,7 +16,10 @@ OFF_GRID = -1
 def displacements(axes: Sequence[Axis], start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """From each row of `start` to that of `end`, both [points, CVs], the short way round a periodic CV."""
     moved = end - start.astype(float)
-    return np.stack([axis.wrap(moved[:, i]) for i, axis in enumerate(axes)], axis=1)
+    for column, axis in zip(moved.T, axes, strict=True):
+        if axis.period is not None:  # `Axis.wrap` takes five times as long
+            column -= np.floor(column / axis.period + 0.5) * axis.period
+    return moved
 
 
 def unwrapped(axes: Sequence[Axis], path: np.ndarray) -> np.ndarray:
@@ -101,7 +104,8 @@ class Grid:
             going = np.flatnonzero(until < 1)
             passed = (arrival <= until).take(going, axis=1)
             origin, speed, edge = (each.take(going, axis=1) for each in (origin, speed, edge))
-            edge = np.where(passed, [self._next_edge(i, edge[i], speed[i]) for i in axes], edge)
+            for i, own in enumerate(map(np.flatnonzero, passed)):
+                edge[i, own] = self._next_edge(i, edge[i].take(own), speed[i].take(own))
             line, done = line[going], until[going]
 
     def _in_bins(self, i: int, values: np.ndarray) -> np.ndarray:
@@ -122,7 +126,8 @@ class Grid:
         """The first edge past `position`, in bins, in the direction of `speed`; infinite if there is none."""
         bins, turn, rising = self.shape[i], self._turn(i), speed >= 0
         if turn == bins:
-            return np.where(rising, np.floor(position) + 1, np.ceil(position) - 1)
+            way = 2.0 * rising - 1
+            return way * (np.floor(way * position) + 1)
         # Off the grid there are no edges, up to the next image of a grid that covers part of a period.
         images = 0.0 if turn is None else np.floor(position / turn + 1e-9 * np.where(rising, 1, -1)) * turn
         local, gap = np.round(position - images, 9), np.inf if turn is None else turn

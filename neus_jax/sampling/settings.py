@@ -36,3 +36,6 @@ class StopRule:
     relative_error: float | None = None
     wall_seconds: float | None = None
     require: Literal["any", "all"] = "any"
+    least_iterations: int = 0
+    """Crossings and errors end a run only after so many iterations. No key sets this: it is for the replicas that fill
+    a GPU, which would together meet such a limit before any had left its start behind."""

@@ -10,8 +10,13 @@ from neus_jax.storage.info import ENSEMBLES
 from neus_jax.storage.log import frame_dtype, segment_dtype
 from neus_jax.storage.positions import MOST_HELD, record_bytes
 
-_LEAST_ITERATIONS = 200
+LEAST_ITERATIONS = 200
 """A replica with fewer iterations has hardly left its start behind."""
+_ERROR_OF_A_REPLICA = 0.25
+"""A replica of the dipeptide's example has about this relative error after the fewest iterations that a limit on the
+steps would give it."""
+_GPU_SCRATCH = 80
+"""The kernel's working memory on a GPU takes at most so many bytes for each coordinate of each walker."""
 _CHECKPOINTS, _CHECKPOINT_OVERHEAD = 3, 100_000
 """Two checkpoints are kept while a third is written, and each has at most so many bytes of metadata."""
 _UNLOGGED_FRAMES = 20_000
@@ -39,12 +44,22 @@ def default_replicas(
     processes: int,
     costly: bool = False,
 ) -> int:
-    """Enough to keep the engine busy and give each process its own, as far as each still gets enough iterations."""
+    """Enough to keep the engine busy and give each process its own, as far as that brings the answer sooner.
+
+    An iteration on a GPU takes about as long for one replica as for many. But each replica needs its own iterations,
+    so more than those that reach the goal by then would only lengthen the log and its analysis.
+    """
     busy = int(engine.wanted_walkers(costly) * method.gpu_share) // demand.walkers
+    if engine.batched:
+        needed = [] if stop.crossings is None else [stop.crossings // LEAST_ITERATIONS]
+        needed += (
+            [] if stop.relative_error is None else [int((_ERROR_OF_A_REPLICA / stop.relative_error) ** 2)]
+        )
+        busy = min(busy, (min if stop.require == "any" else max)(needed, default=busy))
     replicas = max(busy, processes if method.replicas_by_process else 1)
     if stop.steps is not None:
         replicas = min(
-            replicas, stop.steps // (_LEAST_ITERATIONS * demand.walkers * demand.frames * steps_per_frame)
+            replicas, stop.steps // (LEAST_ITERATIONS * demand.walkers * demand.frames * steps_per_frame)
         )
     return max(replicas, 1 if engine.batched else processes)
 
@@ -68,6 +83,7 @@ def estimate_sizes(
     recorded: int | None = None,
     repeats: bool = True,
     parts: int = 1,
+    on_gpu: bool = False,
 ) -> Sizes:
     """A position has `coordinates` numbers. If the engine keeps snapshots apart, a frame has only `recorded` ones."""
     replicas, demand = settings.replicas or 1, method.demand(settings, scale)
@@ -100,7 +116,9 @@ def estimate_sizes(
         state += for_each_frame(
             logged, (settings.checkpoint_seconds * _UNLOGGED_FRAMES + walkers * longest) * logged
         )
-    batch = walkers * (4 * entry + 3 * longest * 4 * (in_frame + scale.cvs + 1))
+    batch = walkers * (
+        4 * entry + 3 * longest * 4 * (in_frame + scale.cvs + 1) + on_gpu * _GPU_SCRATCH * coordinates
+    )
     return Sizes(
         2 * (state + min(learned, lasting)) + batch + min(positions, MOST_HELD),
         _CHECKPOINTS * (state + learned + parts * _CHECKPOINT_OVERHEAD),

@@ -27,19 +27,15 @@ class Precision(NamedTuple):
 
 def fraction_done(stop: StopRule, totals: Totals, steps_per_frame: int) -> float:
     """The share of the work done, which is 1 exactly when the rule is met. Errors fall as 1/√work."""
-    shares = [
-        min(done / limit, 1.0)
-        for done, limit in (
-            (totals.frames * steps_per_frame, stop.steps),
-            (totals.iterations, stop.iterations),
-            (totals.least_crossings, stop.crossings),
-        )
-        if limit is not None
-    ]
+    budgets = (totals.frames * steps_per_frame, stop.steps), (totals.iterations, stop.iterations)
+    shares = [min(done / limit, 1.0) for done, limit in budgets if limit is not None]
+    goals = [] if stop.crossings is None else [totals.least_crossings / stop.crossings]
     relative_error = 0.0 if gave_up(stop, totals) else totals.relative_error
     for error, goal in ((totals.z_change, stop.z_change), (relative_error, stop.relative_error)):
         if goal is not None:
-            shares.append(0.0 if error is None else (goal / max(error, goal)) ** 2)
+            goals.append(0.0 if error is None else (goal / max(error, goal)) ** 2)
+    matured = totals.iterations / stop.least_iterations if stop.least_iterations else 1.0
+    shares += [min(share, matured, 1.0) for share in goals]
     return (min if stop.require == "all" else max)(shares, default=0.0)
 
 
@@ -55,8 +51,9 @@ def unwatched_iterations(
         for done, limit, most in (
             (steps, stop.steps, most_steps),
             (totals.iterations, stop.iterations, 1),
+            (totals.iterations, stop.least_iterations, 1),
             (totals.least_crossings, stop.crossings, most_segments),
-            (totals.iterations, stop.relative_error and max(totals.error_check, _FIRST_CHECK), 1),
+            (totals.iterations, stop.relative_error and _next_check(stop, totals), 1),
         )
         if limit is not None and done < limit
     ]
@@ -64,7 +61,11 @@ def unwatched_iterations(
 
 
 def is_error_due(stop: StopRule, totals: Totals) -> bool:
-    return stop.relative_error is not None and totals.iterations >= max(totals.error_check, _FIRST_CHECK)
+    return stop.relative_error is not None and totals.iterations >= _next_check(stop, totals)
+
+
+def _next_check(stop: StopRule, totals: Totals) -> int:
+    return max(totals.error_check, _FIRST_CHECK, stop.least_iterations)
 
 
 def note_precision(stop: StopRule, totals: Totals, found: Precision) -> None:

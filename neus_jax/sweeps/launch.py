@@ -11,7 +11,7 @@ from contextlib import suppress
 from importlib.util import find_spec
 from typing import NamedTuple
 
-from neus_jax.engine.devices import allowed_cores
+from neus_jax.numerics.threads import allowed_cores
 from neus_jax.sweeps.task import TASKS, Ending, Task
 
 Poll = Callable[[], bool]

@@ -128,7 +128,8 @@ class FieldSums(GridSums):
         self._squares = np.zeros(grid.size)
 
     def add_block(self, traced: Traced) -> None:
-        frames, values = traced.frames, traced.frames.cvs[:, self._columns]
+        frames = traced.frames
+        before, values = (cvs.take(self._columns, axis=1) for cvs in (frames.before, frames.cvs))
         cell, outside = self._grid.cells(values), frames.label == OUTSIDE
         on_grid = cell != OFF_GRID
         own = traced.own.take(on_grid[traced.own.frame])
@@ -140,8 +141,8 @@ class FieldSums(GridSums):
             entries.append(Entries(row, (layer, cell[frame]), by=by))
 
         def lines(direction: int, steps: WeightedFrames) -> Iterator[Entries]:
-            start = frames.before[:, self._columns][steps.frame]
-            moved = displacements(self._grid.axes, start, values[steps.frame])
+            start = before.take(steps.frame, axis=0)
+            moved = displacements(self._grid.axes, start, values.take(steps.frame, axis=0))
             return self._lines(direction, steps.row, start, moved, np.ones(len(start)), steps.by)
 
         for (estimator, side), found in traced.toward.items():

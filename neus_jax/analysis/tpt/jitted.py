@@ -13,12 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float64, Int, Int8
 
-from neus_jax.dynamics.compiler import gpu_options
+from neus_jax.dynamics.compiler import repeatable_jit
 from neus_jax.regions.axis import IN_A, OUTSIDE
 
 CHASE_FRAMES = 128
 _CHUNK = 2**14
-_jit: Any = partial(jax.jit, compiler_options=gpu_options())
 
 
 def capacity(size: int, least: int = 4096) -> int:
@@ -38,7 +37,7 @@ def window_width(segments: int) -> int:
     return segments // 64
 
 
-@partial(_jit, donate_argnums=0)
+@partial(repeatable_jit, donate_argnums=0)
 def sweep(
     value: Float64[Array, "segments kinds replicates"],
     weight: Float64[Array, "segments replicates"],
@@ -73,7 +72,7 @@ def sweep(
     return (value * jnp.where(is_chance, weight[:, None], 1)).reshape(kinds * size, -1)
 
 
-@_jit
+@repeatable_jit
 def jump(
     link: Int[Array, " segments"], distance: Int[Array, " segments"]
 ) -> tuple[Int[Array, " segments"], Int[Array, " segments"]]:
@@ -87,7 +86,7 @@ def jump(
     return lax.while_loop(lambda state: state[2], double, (link, distance, jnp.array(True)))[:2]
 
 
-@_jit
+@repeatable_jit
 def chase(
     parent: Int[Array, " segments"],
     first_frame: Int[Array, " segments+1"],
@@ -110,7 +109,7 @@ def chase(
     return segment, row, rows
 
 
-@partial(_jit, donate_argnums=0)
+@partial(repeatable_jit, donate_argnums=0)
 def deposit(
     total: Float64[Array, "slots components replicates"],
     table: Float64[Array, "rows replicates"],

@@ -22,6 +22,7 @@ from neus_jax.config.builders.starts import Started, start_system
 from neus_jax.config.code import Code, blaming
 from neus_jax.config.load import Config, as_surveyed, log
 from neus_jax.config.snapshot import require_unchanged
+from neus_jax.dynamics.compiler import given_precision
 from neus_jax.engine.devices import prepare_devices
 from neus_jax.errors import InputError
 from neus_jax.regions.cvs import takes_momentum
@@ -45,7 +46,8 @@ class Probe:
 
     @cached_property
     def _lowered(self) -> Any:
-        with blaming(self.key, self.code):
+        # The hash must be that of the user's own program, whatever precision the run then asks for.
+        with blaming(self.key, self.code), jax.default_matmul_precision(given_precision()):
             return jax.jit(self.compute).lower(self.inputs)
 
     @cached_property

@@ -24,13 +24,13 @@ from neus_jax.config.code import blaming
 from neus_jax.config.load import Config
 from neus_jax.engine.base import Problem
 from neus_jax.engine.engines import ENGINES
-from neus_jax.engine.facts import Setup
+from neus_jax.engine.facts import EngineFacts, Setup
 from neus_jax.errors import InputError
 from neus_jax.regions.axis import IN_A
 from neus_jax.sampling.facts import Scale
 from neus_jax.sampling.methods import DEFAULT, METHODS
 from neus_jax.sampling.settings import SamplingSettings, StopRule
-from neus_jax.sampling.sizes import Sizes, default_replicas, estimate_sizes
+from neus_jax.sampling.sizes import LEAST_ITERATIONS, Sizes, default_replicas, estimate_sizes
 from neus_jax.storage.directory import has_started
 from neus_jax.storage.info import ENSEMBLES, FORMAT, RunInfo, Step, read_info, read_step
 from neus_jax.storage.inputs import Fingerprints
@@ -87,7 +87,14 @@ def assemble(config: Config, run: Path | None = None) -> Assembly:
     sizes = _require_fit(config, settings, stop, scale, started)
     _check_starts(config, started)
     walls = make_walls(config.walls, started, config.warn)
-    setup = Setup(system, cvs, started.by_cv, walls, _engine_options(config, started), config.warn)
+    walkers = (settings.replicas or 1) * config.method.demand(settings, scale).walkers
+    setup = Setup(system, cvs, started.by_cv, walls, _engine_options(config, started), config.warn, walkers)
+    if (
+        config.sampling.replicas is None
+        and _on_gpus(engine)
+        and (settings.replicas or 1) > jax.process_count()
+    ):
+        stop = replace(stop, least_iterations=LEAST_ITERATIONS)
     regions, starts = (started.cvs, started.basins, strata), np.stack(list(system.starts.values()))
     dynamics, began_in = engine.dynamics(setup), begun.format if begun else FORMAT
     problem = Problem(
@@ -153,6 +160,10 @@ def _settings(
         _is_costly(started),
     )
     return replace(settings, replicas=begun.replicas if begun else settings.replicas or usual)
+
+
+def _on_gpus(engine: EngineFacts) -> bool:
+    return engine.batched and engine.wanted_walkers(False) > 0
 
 
 def _is_costly(started: Started) -> bool:
@@ -301,6 +312,7 @@ def _require_fit(
     method, replicas, known = config.method, settings.replicas or 1, dict[str, Any](coordinates=1)
     if started:
         known = {"coordinates": math.prod(started.system.shape), "repeats": started.engine.repeats}
+        known["on_gpu"] = _on_gpus(started.engine)
         known["recorded"] = (
             math.prod(started.system.recorded_shape) if started.engine.keeps_snapshots else None
         )

@@ -14,6 +14,7 @@ from neus_jax.config.builders.system import Starts, model_system, molecular_syst
 from neus_jax.config.load import Config
 from neus_jax.config.regions import make_basins
 from neus_jax.config.schema.regions import BasinTable
+from neus_jax.dynamics.compiler import repeatable_jit
 from neus_jax.engine.engines import chosen_engine
 from neus_jax.engine.facts import EngineFacts
 from neus_jax.errors import InputError
@@ -153,7 +154,7 @@ def _with_regions(config: Config, system: System, engine: EngineFacts) -> Starte
 
 
 def _values(cvs: CVs, batch: np.ndarray) -> np.ndarray:
-    return np.asarray(jax.jit(cvs.evaluate)({"position": batch, "momentum": np.zeros_like(batch)}))
+    return np.asarray(repeatable_jit(cvs.evaluate)({"position": batch, "momentum": np.zeros_like(batch)}))
 
 
 def _arrays(config: Config) -> Starts:

@@ -8,12 +8,12 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from neus_jax.config.builders.scouting import Scouting
 from neus_jax.config.document import lookup
 from neus_jax.config.load import Config
+from neus_jax.dynamics.compiler import repeatable_jit
 from neus_jax.engine.base import EngineMaker
 from neus_jax.engine.hosts import is_primary
 from neus_jax.errors import InputError, RunError
@@ -70,7 +70,7 @@ class _Findings:
         self._config, self._scouting, self._run, self._tell = config, scouting, run, tell
         self._full, self._molecule = scouting.config, scouting.built.setup.system.molecule
         self._swaps = swaps(self._molecule) if self._molecule else []
-        self._evaluate = jax.jit(scouting.built.problem.cvs.evaluate)
+        self._evaluate = repeatable_jit(scouting.built.problem.cvs.evaluate)
         self._wells: dict[str, list[Well]] = {}
         self.survey = Survey(additions={"cvs": {}, "strata": {}, "basins": {}, "sampling": {}})
 

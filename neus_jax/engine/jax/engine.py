@@ -1,13 +1,14 @@
 """The JAX `Engine`: it deals walkers to devices, runs them, and collects their segments."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from neus_jax.dynamics.base import CONSTRAINTS_BROKEN, HEALTHY, LIST_OVERFLOWED, NOT_FINITE, Dynamics
+from neus_jax.dynamics.compiler import repeatable_jit
 from neus_jax.engine.base import NAN_CV, Orders, Problem, Rule, Segments, Walkers, walker_failure
 from neus_jax.engine.cycles import Cycle, Cycler, Cycles
 from neus_jax.engine.devices import Devices
@@ -71,7 +72,7 @@ class JaxEngine:
         self.device_count, self.home, share = devices.count, devices.home, -(-walkers // devices.count)
         self.capacity = share * devices.count
         self.widths = _widths(share, devices.on_cpu, problem.dynamics)
-        self._start = jax.jit(partial(thermal_walkers, problem), compiler_options=devices.options_of_sums)
+        self._start = repeatable_jit(partial(thermal_walkers, problem))
         self._lanes = partial(propagate, problem, rule, self.widths)
         self.queued = devices.on_cpu and may_be_queued(problem)
         """Whether the kernel runs whole batches. It shares them among the cores of a process by itself."""
@@ -117,12 +118,17 @@ class JaxEngine:
 
         return cycles if self._devices.local else stepwise
 
-    def looped(self, cycle: Cycle) -> Looped:
-        start = jax.ShapeDtypeStruct(
-            (self.capacity, *self._problem.starts.shape[1:]), self._problem.starts.dtype
+    @cached_property
+    def room(self) -> jax.ShapeDtypeStruct:
+        """The shape and type of the positions of a batch: [walkers, frames, ...]."""
+        like = jax.eval_shape(
+            partial(thermal_walkers, self._problem), self._problem.starts[:1], np.zeros(2, np.uint32)
         )
-        like = self._start.eval_shape(start, np.zeros(2, np.uint32))
-        return Looped(cycle, self._propagate, self._devices, like, self._max_frames)
+        position = like.state["position"]
+        return jax.ShapeDtypeStruct((self.capacity, self._max_frames, *position.shape[1:]), position.dtype)
+
+    def looped(self, cycle: Cycle) -> Looped:
+        return Looped(cycle, self._propagate, self._devices, self.room)
 
     def start(self, positions: np.ndarray, key: np.ndarray) -> Walkers:
         return jax.tree.map(np.array, self._start(positions, key))

@@ -6,7 +6,6 @@ Each device repeats the method's own work on all walkers, and runs its share of 
 import math
 import weakref
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -81,26 +80,25 @@ class _Loop(NamedTuple):
 
 
 class Looped:
-    """Runs a `Cycle` on the devices of one process. `walkers` is like the starts of a batch."""
+    """Runs a `Cycle` on the devices of one process. `room` is like the positions of one batch."""
 
     def __init__(
-        self, cycle: Cycle, propagate: Propagate, devices: Devices, walkers: Walkers, max_frames: int
+        self, cycle: Cycle, propagate: Propagate, devices: Devices, room: jax.ShapeDtypeStruct
     ) -> None:
         self._cycle, self._propagate, self._devices = cycle, propagate, devices
-        position = walkers.state["position"]
-        self._share = len(position) // devices.count
-        size = self._share * max_frames * math.prod(position.shape[1:]) * position.dtype.itemsize
+        self._share, size = room.shape[0] // devices.count, room.size * room.dtype.itemsize // devices.count
         fitting = np.clip((_CPU_BYTES if devices.on_cpu else _GPU_BYTES) // size, 1, _MOST_ITERATIONS)
         self.most = 2 ** int(math.log2(fitting))
         """The most iterations in a call."""
-        shape = self.most * len(position), max_frames, *position.shape[1:]
-        self._new_room, self._free_rooms = partial(devices.zeros, shape, position.dtype), list[Array]()
+        self.room = jax.ShapeDtypeStruct((self.most * room.shape[0], *room.shape[1:]), room.dtype)
+        self._free_rooms = list[Array]()
         self._x64 = jax.config.values["jax_enable_x64"]
         self.program = devices.with_room(self._run)
 
     def __call__(self, carry: Any, table: Any, key: np.ndarray, most: int) -> Cycles | None:
         """Like a `Cycler`, but it gives None if a walker fails in the first iteration."""
-        devices, room = self._devices, self._free_rooms.pop() if self._free_rooms else self._new_room()
+        devices = self._devices
+        room = self._free_rooms.pop() if self._free_rooms else devices.zeros(self.room.shape, self.room.dtype)
         with jax.enable_x64():
             inputs = devices.replicated((carry, table, key, np.int32(min(most, self.most))))
             loop, room = self.program(inputs, room)

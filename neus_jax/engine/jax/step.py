@@ -46,7 +46,7 @@ def chosen_step(
 ) -> tuple[Dynamics, Step | None]:
     """Choose between the kernel and jax-md. A run that has begun keeps its step, unless the kernel fails here."""
     system, asked = setup.system, setup.options.get("dynamics.kernel")
-    inertial, kT, timestep, friction, steps = system.conditions[:5]
+    kT, steps = system.conditions.kT, system.conditions.steps_per_frame
     if system.molecule is None:  # a model has no choice
         return dynamics, None
     if kept and kept.name != KERNEL:
@@ -59,9 +59,9 @@ def chosen_step(
     platform = "cuda" if "cuda" in device.client.platform_version.lower() else device.platform
     if system.molecule.bath and platform != "cpu" and not asked:
         return dynamics, Step(JAX_MD, "as the kernel would give a whole box to each of a GPU's threads")
-    stepper = Stepper(system.molecule, walled(setup), Scheme(inertial, timestep, friction), platform)
+    stepper = stepper_of(setup, platform)
     start = next(iter(system.starts.values()))
-    fault, speedup = try_kernel(stepper, kT, start)
+    fault, speedup = try_kernel(stepper, kT, start, walkers=setup.walkers // jax.device_count())
     if fault is None and (bias or setup.walls):
         fault = try_kernel(stepper, kT, start, _push(setup, bias)).fault
     faulty, slower = on_any_host([fault is not None, speedup <= 1])
@@ -75,6 +75,12 @@ def chosen_step(
     if slower and not (kept or asked):
         return dynamics, Step(JAX_MD, "as the kernel is no faster here")
     return stepper.by_kernel(kT, steps), kept or Step(KERNEL, f"{speedup:.1f} × as fast as the jax-md step")
+
+
+def stepper_of(setup: Setup, platform: str) -> Stepper:
+    inertial, _, timestep, friction = setup.system.conditions[:4]
+    assert setup.system.molecule is not None
+    return Stepper(setup.system.molecule, walled(setup), Scheme(inertial, timestep, friction), platform)
 
 
 def _declined(dynamics: Dynamics, asked: bool | None, fault: str) -> tuple[Dynamics, Step]:

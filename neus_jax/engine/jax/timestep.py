@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from neus_jax.dynamics.compiler import repeatable_jit
 from neus_jax.dynamics.mechanics import shifted
 from neus_jax.engine.base import StepEffect
 from neus_jax.engine.facts import Setup
@@ -84,7 +85,9 @@ def _along_cvs(setup: Setup, cvs: CVs) -> tuple[float, np.ndarray]:
         ahead, behind = (_forces(setup, shifted(mechanics.box, position, way * move)) for way in (1, -1))
         return jnp.abs(jnp.sum(move * (behind - ahead), coordinates)) / (2 * kT), moved
 
-    found = jax.jit(lambda at: [along(at, column) for column in range(len(cvs.members))])(setup.system.batch)
+    found = repeatable_jit(lambda at: [along(at, column) for column in range(len(cvs.members))])(
+        setup.system.batch
+    )
     stiffness, moves = np.nan_to_num(np.array(found, float), posinf=0).max(axis=-1).T
     return float(stiffness.max()), moves
 
@@ -102,7 +105,7 @@ def _correction(setup: Setup, bias: Meshes, walkers: int) -> Correction:
         terms = -mobility * added * (2 * force + added) / (4 * kT) - divergence / 2
         return jnp.nan_to_num(terms.reshape(-1, walkers).sum(axis=0)).clip(-1, 1)
 
-    @jax.jit
+    @repeatable_jit
     def correction(table: Any, positions: Any) -> Any:
         batches = positions.reshape(-1, walkers, *positions.shape[1:])
         return jax.lax.map(partial(of_batch, table), batches).ravel()

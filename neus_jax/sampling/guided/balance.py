@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from neus_jax.numerics.chains import Transitions, solver, stationary
 from neus_jax.regions.tree import evenly_filled
+from neus_jax.sampling.guided.history import Moves
 from neus_jax.sampling.guided.levels import Seen
 
 _CELLS, _LEAST_MOVES = 768, 100
@@ -19,7 +20,7 @@ below the second share of an even weight. The rates are not known yet, and a dra
 
 
 def balancing_factors(
-    basins: int, moves: np.ndarray, ends: Sequence[Seen], walkers: Seen, weight: np.ndarray, horizon: int
+    basins: int, moves: Moves, ends: Sequence[Seen], walkers: Seen, weight: np.ndarray, horizon: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """What to multiply the weight of each move by, and that of each walker.
 
@@ -29,10 +30,12 @@ def balancing_factors(
     so they fade as the run grows. Cells that are not linked both ways exchange nothing. They are cut along the
     stratified CVs and the network's estimate, which at low friction tells hot walkers from cold.
     """
-    tree = evenly_filled(basins, ends[0].basin, ends[0].place, min(_CELLS, len(moves) // _LEAST_MOVES + 1))
+    tree = evenly_filled(
+        basins, ends[0].basin, ends[0].place, min(_CELLS, len(moves.weight) // _LEAST_MOVES + 1)
+    )
     start, end, now = (tree.cells(each.basin, each.place) for each in (*ends, walkers))
     size = len(tree.cut)
-    flows = csr_array((moves["weight"].copy(), (start, end)), shape=(size, size))
+    flows = csr_array((moves.weight, (start, end)), shape=(size, size))
     held, factors = np.bincount(now, weight, size), np.ones(size)
     _, component = connected_components(flows, connection="strong")
     for each in np.unique(component[held > 0]):
@@ -49,11 +52,11 @@ def balancing_factors(
     return factors[start], factors[now]
 
 
-def _is_rising(basins: int, moves: np.ndarray) -> bool:
+def _is_rising(basins: int, moves: Moves) -> bool:
     """Whether the rate out of some basin still grows fast, as it does while walkers first heat up at low friction."""
-    group = moves["before"] + basins * (np.arange(len(moves)) >= len(moves) // 2)
-    amounts = moves["before"] != moves["after"], moves["length"]
-    left, time = (np.bincount(group, moves["weight"] * each, 2 * basins).reshape(2, -1) for each in amounts)
+    group = moves.before + basins * (np.arange(len(moves.weight)) >= len(moves.weight) // 2)
+    amounts = moves.before != moves.after, moves.length
+    left, time = (np.bincount(group, moves.weight * each, 2 * basins).reshape(2, -1) for each in amounts)
     return bool((left[1] * time[0] > _RISE * left[0] * time[1]).any())
 
 

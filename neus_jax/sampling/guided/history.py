@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cache
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -23,6 +24,22 @@ def move_dtype(width: int) -> np.dtype:
     return np.dtype(
         [*numbers, ("start", "<f4", (width,)), ("end", "<f4", (width,)), ("before", "i1"), ("after", "i1")]
     )
+
+
+class Moves(NamedTuple):
+    """The fields that a guide is learned from. Each is read many times, and is quicker to read outside its records."""
+
+    weight: np.ndarray
+    length: np.ndarray
+    before: Any = None
+    after: Any = None
+    start: Any = None
+    end: Any = None
+
+    @classmethod
+    def of(cls, records: np.ndarray) -> Self:
+        numbers = (records[name].copy() for name in cls._fields[:4])
+        return cls._make((*numbers, records["start"], records["end"]))
 
 
 @dataclass

@@ -12,13 +12,14 @@ from neus_jax.engine.base import MEMORY, EngineMaker, Problem, Walkers
 from neus_jax.engine.cycles import Cycle, cycler
 from neus_jax.numerics.batches import as_numpy, packed, select
 from neus_jax.numerics.chains import one_thread
+from neus_jax.numerics.threads import side_by_side
 from neus_jax.regions.axis import IN_A
 from neus_jax.sampling.checkpoints import from_arrays
 from neus_jax.sampling.guided.balance import balancing_factors
 from neus_jax.sampling.guided.cycle import Carry, GuidedCycle
 from neus_jax.sampling.guided.facts import LEAST_EPOCH, replica_walkers
 from neus_jax.sampling.guided.guide import Fine, Guide
-from neus_jax.sampling.guided.history import History, move_dtype
+from neus_jax.sampling.guided.history import History, Moves, move_dtype
 from neus_jax.sampling.guided.learning import learn
 from neus_jax.sampling.guided.levels import Seen
 from neus_jax.sampling.guided.readings import Reader
@@ -31,6 +32,9 @@ from neus_jax.storage.log import frame_dtype, segment_dtype
 
 _GROWTH, _EARLY_GROWTH = 0.3, 0.1
 """A guide serves until the run has grown by the first share, or by the second while some basin has never been left."""
+_LATE_GROWTH, _SETTLED = 0.7, 200
+"""It serves for this share once the history is full, so that a new guide would have no more moves to learn from, and
+the run has made so many iterations, and left each basin so often."""
 _OLD_NAMES = {
     "state": "walkers_state",
     "tree": "guide_tree",
@@ -161,20 +165,25 @@ class GuidedMethod:
         """Balance the slow exchanges of weight, and learn the next guide."""
         totals, (weight, replica, basin) = state.totals, as_numpy(state.population)
         growth = _GROWTH if totals.least_crossings else _EARLY_GROWTH
+        if state.history.stride > 1 and min(totals.iterations, totals.least_crossings) >= _SETTLED:
+            growth = _LATE_GROWTH
         epoch = max(int(growth * totals.iterations), LEAST_EPOCH)
-        moves = state.history.recent(totals.iterations)
-        seen = partial(Seen.of, self._reader, state.guide.fine and state.guide.fine.levels)
-        ends = seen(moves["before"], moves["start"]), seen(moves["after"], moves["end"])
+        records = state.history.recent(totals.iterations)
+        moves, seen = (
+            Moves.of(records),
+            partial(Seen.of, self._reader, state.guide.fine and state.guide.fine.levels),
+        )
+        ends = side_by_side(seen, (moves.before, moves.after), (moves.start, moves.end))
         walkers = seen(basin, self.cycle.readings(state.walkers, np.asarray))
         for_moves, for_walkers = balancing_factors(self._basins, moves, ends, walkers, weight, epoch)
         weight = weight * for_walkers
         total = np.bincount(replica, weight)
-        moves["weight"] *= for_moves / total.mean()
+        records["weight"] = moves.weight[:] = moves.weight * (for_moves / total.mean())
         weight /= total[replica]
         state.population = Population(weight, replica, basin)
         held = np.bincount(basin, weight, self._basins) / self._replicas
         state.basin_weights = np.where(held > 0, held, 1.0)
-        z = np.bincount(moves["stratum"], moves["weight"] * moves["length"], len(state.z))
+        z = np.bincount(records["stratum"], moves.weight * moves.length, len(state.z))
         z = z / z.sum()
         totals.z_change, state.z = relative_change(state.z, z), z
         state.guide, totals.renewal = learn(state.guide, self._reader, moves, ends), totals.iterations + epoch

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from neus_jax.regions.tree import Subdivision, halved_cells, kinetic_cells
 from neus_jax.sampling.guided.facts import LEVELS, NODES, REGIONS
 from neus_jax.sampling.guided.guide import Fine, Guide
+from neus_jax.sampling.guided.history import Moves
 from neus_jax.sampling.guided.lessons import learn_levels
 from neus_jax.sampling.guided.levels import PROGRESS, Levels, Seen
 from neus_jax.sampling.guided.outlook import Outlook, kind_of, outlook
@@ -38,20 +39,20 @@ _PERIODS = 9
 _TINY = np.finfo(float).tiny
 
 
-def learn(guide: Guide, reader: Reader, moves: np.ndarray, ends: Sequence[Seen]) -> Guide:
+def learn(guide: Guide, reader: Reader, moves: Moves, ends: Sequence[Seen]) -> Guide:
     """The next guide. Its importance is a sum of terms, each scaled to its share of the work.
 
     The main term is the spread `v` of a frame's effect on the rate: walkers in proportion to density × `v` give
     the least variance for their cost. Until a basin has been left for another, that term pushes the fringe out.
     """
     axes, basins = reader.axes[: reader.stratified], len(guide.share)
-    most = max(len(moves) / _CELLS, _LEAST_MOVES)
+    most = max(len(moves.weight) / _CELLS, _LEAST_MOVES)
     moves, (first, last) = _tempered(guide, moves, ends), (each.values for each in ends)
     if len(axes) > 2:
-        nodes = kinetic_cells(axes, basins, moves["after"], first, last, most, NODES)
+        nodes = kinetic_cells(axes, basins, moves.after, first, last, most, NODES)
     else:
-        nodes = halved_cells(axes, basins, moves["after"], last, most, NODES)
-    start, end, size = nodes.tree.cells(moves["before"], first), nodes.cell, len(nodes.volume)
+        nodes = halved_cells(axes, basins, moves.after, last, most, NODES)
+    start, end, size = nodes.tree.cells(moves.before, first), nodes.cell, len(nodes.volume)
     time, progress, spread = coarse = outlook(moves, start, end, nodes.basin, nodes.volume)
     main = spread * np.maximum(progress, _TINY) ** -_EARLY
     density, visits = time / nodes.volume, np.bincount(end, minlength=size)
@@ -73,7 +74,7 @@ def learn(guide: Guide, reader: Reader, moves: np.ndarray, ends: Sequence[Seen])
             1 / np.maximum(both[cells], floor),
             np.average(main[cells], weights=time[cells]),
         )
-    flat += _ahead(flat, start, end, moves["weight"].copy())
+    flat += _ahead(flat, start, end, moves.weight)
 
     # The rate that is harder to get has more walkers. Squares would make both errors alike if the CVs were all that
     # mattered, but a higher barrier also suffers more from those that the model lacks.
@@ -100,7 +101,7 @@ def learn(guide: Guide, reader: Reader, moves: np.ndarray, ends: Sequence[Seen])
         _by_period(moves, start, nodes.basin) if fine else time[None], nodes.basin, (for_maps, flat), *terms
     )
     importance[importance == 0] = 1
-    frames = np.bincount(start, moves["length"], size) / np.maximum(np.bincount(start, minlength=size), 1)
+    frames = np.bincount(start, moves.length, size) / np.maximum(np.bincount(start, minlength=size), 1)
     like = _nearest_visited(nodes, frames > 0)
     kind = kind_of(progress)[like]
     rank = np.argsort(np.lexsort((importance[like], kind, nodes.basin))).astype(np.int32)
@@ -111,7 +112,7 @@ def learn(guide: Guide, reader: Reader, moves: np.ndarray, ends: Sequence[Seen])
 
 
 def _fine(
-    levels: Levels, moves: np.ndarray, start: np.ndarray, found: Outlook, for_paths: Any, for_rates: Any
+    levels: Levels, moves: Moves, start: np.ndarray, found: Outlook, for_paths: Any, for_rates: Any
 ) -> Fine:
     """The importance of the cells of `levels`, which place these shares of the work in each last basin."""
     # Each level takes the time of its fullest neighbour, so that one which is empty by chance does not stand out.
@@ -131,29 +132,28 @@ def _fine(
         return Fine(levels, np.log(importance).astype(np.float32), kind_of(found.progress))
 
 
-def _tempered(guide: Guide, moves: np.ndarray, ends: Sequence[Seen]) -> np.ndarray:
+def _tempered(guide: Guide, moves: Moves, ends: Sequence[Seen]) -> Moves:
     """The moves, with less weight for those that were far heavier than `guide` meant them to be.
 
     One such arrival can outweigh all other crossings. Its track would then be all that the next guides follow.
     """
     if guide.fine is None or not (settled := guide.fine.levels.aim == PROGRESS).any():
         return moves
-    moves, basin, loads = moves.view(np.uint8).copy().view(moves.dtype), ends[0].basin, []
+    basin, loads, log_weight = ends[0].basin, [], np.log(moves.weight)
     for each in ends:
         node = guide.tree.cells(each.basin, each.values)
         added = guide.fine.log_importance[guide.fine.levels.cells(each.basin, node, each.estimate)]
-        loads.append(np.logaddexp(guide.log_importance[node], added) + np.log(moves["weight"]))
+        loads.append(np.logaddexp(guide.log_importance[node], added) + log_weight)
     excess = np.maximum(loads[0], np.where(basin == ends[1].basin, loads[1] - np.log(_MOST_LEAP), -np.inf))
     for own in (basin == each for each in np.flatnonzero(settled) if (basin == each).any()):
         excess[own] -= np.median(loads[0][own]) + np.log(_MOST_LOAD)
-    moves["weight"] *= np.exp(-np.maximum(excess * settled[basin], 0))
-    return moves
+    return moves._replace(weight=moves.weight * np.exp(-np.maximum(excess * settled[basin], 0)))
 
 
-def _by_period(moves: np.ndarray, start: np.ndarray, basin: np.ndarray) -> np.ndarray:
+def _by_period(moves: Moves, start: np.ndarray, basin: np.ndarray) -> np.ndarray:
     """[periods, cells]: each cell's share of its last basin's time, in each period of the history."""
-    place = np.arange(len(moves)) * _PERIODS // len(moves) * len(basin) + start
-    held = np.bincount(place, moves["weight"] * moves["length"], _PERIODS * len(basin)).reshape(_PERIODS, -1)
+    place = np.arange(len(moves.weight)) * _PERIODS // len(moves.weight) * len(basin) + start
+    held = np.bincount(place, moves.weight * moves.length, _PERIODS * len(basin)).reshape(_PERIODS, -1)
     return held / np.maximum([np.bincount(basin, each) for each in held], _TINY)[:, basin]
 
 

@@ -1,12 +1,15 @@
 """Learning a guide's levels: what its network is fitted to, and what is then measured in its cells."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from neus_jax.numerics.threads import side_by_side
 from neus_jax.regions.tree import Subdivision
 from neus_jax.sampling.guided.facts import LEVELS, NODES, REGIONS
+from neus_jax.sampling.guided.history import Moves
 from neus_jax.sampling.guided.levels import PROGRESS, RARITY, Levels, Seen
 from neus_jax.sampling.guided.network import BATCH
 from neus_jax.sampling.guided.outlook import Outlook, outlook
@@ -32,22 +35,20 @@ _COMMITTED = 0.1
 class _Sample(NamedTuple):
     """Moves, with how the guide sees the start and the end of each, and the nodes of its tree that hold those."""
 
-    moves: np.ndarray
+    moves: Moves
     seen: Sequence[Seen]
     nodes: Sequence[np.ndarray]
 
     def joined(self, other: Self) -> Self:
-        seen = [one.joined(more) for one, more in zip(self.seen, other.seen, strict=True)]
-        moves = np.zeros(len(seen[0].basin), [("weight", float), ("length", int)])
-        for name in ("weight", "length"):
-            moves[name] = np.concatenate([self.moves[name], other.moves[name]])
+        seen = side_by_side(Seen.joined, self.seen, other.seen)
+        moves = Moves(*(np.concatenate(both) for both in zip(self.moves[:2], other.moves[:2], strict=True)))
         return type(self)(moves, seen, list(np.concatenate([self.nodes, other.nodes], axis=1)))
 
 
 def learn_levels(
     levels: Levels,
     reader: Reader,
-    moves: np.ndarray,
+    moves: Moves,
     ends: Sequence[Seen],
     nodes: Subdivision,
     start: np.ndarray,
@@ -63,7 +64,7 @@ def learn_levels(
     left = np.bincount(nodes.basin, coarse.progress, basins) > 0
     has_moves = np.bincount(ends[0].basin, minlength=basins) > 0
     aim = np.where(left, PROGRESS, RARITY * has_moves).astype(np.int32)
-    levels = levels._replace(region=_regions(nodes, basins, len(moves)))
+    levels = levels._replace(region=_regions(nodes, basins, len(moves.weight)))
     if reader.reversible and (known := left & (levels.aim == PROGRESS)).sum() > 1:
         sample = sample.joined(_reversed(levels, reader, sample, nodes, coarse, known))
     before, after = (each.basin for each in sample.seen)
@@ -79,22 +80,20 @@ def learn_levels(
             own = np.flatnonzero((before == basin) & (after == basin))
             height[own], rarity = _rarity(moves, own, reader.leading(basin, ends[1].values[own]))
             outcome[own] = np.maximum(rarity, np.where(kept[own], sample.seen[1].estimate[own] - _FADE, 0))
-        steps = min(_PASSES * len(moves) // BATCH, _STEPS_A_FEATURE * len(levels.network.center))
+        steps = min(_PASSES * len(moves.weight) // BATCH, _STEPS_A_FEATURE * len(levels.network.center))
         steps = np.clip(steps, _LEAST_STEPS, _MOST_STEPS)
         rows = _examples(before, np.where(np.isfinite(outcome), height, np.nan), steps * BATCH)
         network = levels.network.fitted(
             before[rows], sample.seen[0].features, rows, outcome[rows].astype(np.float32)
         )
         levels = levels._replace(network=network, aim=aim)
-        sample = sample._replace(
-            seen=[each._replace(estimate=network(each.basin, each.features)) for each in sample.seen]
-        )
+        sample = sample._replace(seen=side_by_side(partial(Seen.by, network), sample.seen))
     levels, (first, _), found = _measured(levels, sample)
     for basin in np.flatnonzero(aim).tolist():
         own = np.arange(len(found.time)) // (REGIONS * LEVELS) == basin
         if not found.progress[own].any():
             found.progress[own], found.spread[own] = _upward(found.time[own], first[before == basin] % LEVELS)
-    return levels, first[: len(moves)], found
+    return levels, first[: len(moves.weight)], found
 
 
 def _measured(levels: Levels, sample: _Sample) -> tuple[Levels, list[Any], Outlook]:
@@ -106,7 +105,7 @@ def _measured(levels: Levels, sample: _Sample) -> tuple[Levels, list[Any], Outlo
     levels = levels._replace(top=top, width=np.maximum((top - low) / LEVELS, np.float32(_THINNEST)))
     cells = [levels.cells(each.basin, node, each.estimate) for each, node in zip(*sample[1:], strict=True)]
     side = np.arange(basins).repeat(REGIONS * LEVELS)
-    held = np.bincount(cells[0], moves["weight"] * moves["length"], len(side))
+    held = np.bincount(cells[0], moves.weight * moves.length, len(side))
     above = held.reshape(basins, REGIONS, LEVELS).sum(axis=1).cumsum(axis=1)
     patience = np.where(above >= (1 - _BULK) * above[:, -1:], _PATIENCE, np.inf)
     found = outlook(moves, cells[0], cells[1], side, patience=patience.repeat(REGIONS, axis=0).ravel())
@@ -125,30 +124,34 @@ def _reversed(
     (start, end), (_, (first, last), found) = sample.seen, _measured(levels, sample)
     chance = np.where(start.basin == end.basin, found.progress[last], 1)
     rows = np.flatnonzero((chance >= _COMMITTED) & known[start.basin])
-    moves, origin, targets = sample.moves[rows], start.basin[rows], np.flatnonzero(known)
+    moves, origin, targets = (
+        Moves._make(each[rows] for each in sample.moves),
+        start.basin[rows],
+        np.flatnonzero(known),
+    )
     density = np.append(coarse.time / nodes.volume, -1)
     places = [
         np.where(origin == n, -1, nodes.tree.cells(np.full(len(rows), n), end.values[rows])) for n in targets
     ]
     goal = targets[density[np.array(places)].argmax(axis=0)]
-    moves["weight"] *= np.minimum(chance[rows], 1)
+    moves.weight[:] *= np.minimum(chance[rows], 1)
     basins = goal, np.where(found.progress[first[rows]] < _COMMITTED, origin, goal)
     seen = [
-        Seen.of(reader, levels, basin, reader.reversed(moves[side]))
-        for basin, side in zip(basins, ("end", "start"), strict=True)
+        Seen.of(reader, levels, basin, reader.reversed(readings))
+        for basin, readings in zip(basins, (moves.end, moves.start), strict=True)
     ]
     return _Sample(moves, seen, [nodes.tree.cells(each.basin, each.values) for each in seen])
 
 
-def _rarity(moves: np.ndarray, rows: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def _rarity(moves: Moves, rows: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """At both ends of some moves, the highest free energy along any one of these `columns` of their readings.
 
     Pushing this up explores each CV by itself. The joint free energy would lead into the corners of their space,
     which among many CVs far outnumber the passes.
     """
-    rarity, weight = np.zeros((2, len(rows))), np.tile(moves["weight"][rows] * moves["length"][rows], 2)
+    rarity, weight = np.zeros((2, len(rows))), np.tile(moves.weight[rows] * moves.length[rows], 2)
     for column in columns:
-        values = np.concatenate([moves[end][rows, column] for end in ("start", "end")])
+        values = np.concatenate([moves.start[rows, column], moves.end[rows, column]])
         place = np.digitize(values, np.linspace(values.min(), values.max(), _BINS + 1)[1:-1])
         density = np.bincount(place, weight)
         rarity = np.maximum(rarity, np.log(density.max() / density[place]).reshape(2, -1))

@@ -58,6 +58,11 @@ class Seen(NamedTuple):
         features = reader.features(readings)
         return cls(basin, values, features, levels.network(basin, features))
 
+    @staticmethod
+    def by(network: Network, seen: "Seen") -> "Seen":
+        """The same readings, with the estimates of another network."""
+        return seen._replace(estimate=network(seen.basin, seen.features))
+
     def joined(self, other: Self) -> Self:
         pairs = zip(self, other, (0, 0, 1, 0), strict=True)  # the features have a column for each reading
         return type(self)._make(np.concatenate([one, more], axis=axis) for one, more, axis in pairs)

@@ -15,8 +15,10 @@ _RATE, _WARM_UP = 0.006, 20
 """Adam's step rises to this rate over so many steps, and then falls to 0."""
 _MOST_SURPRISE = 2.5
 """An outcome that beats its estimate by more than this logarithm pulls no harder."""
-_CHUNK = 2048
+_CHUNK = 1024
 """The activations of so many walkers fit in a processor's cache."""
+_ZEROS = np.zeros(_CHUNK, np.float32)
+"""NumPy's `maximum` is vectorised between two arrays, and not against a number."""
 
 
 class Network(NamedTuple):
@@ -51,27 +53,29 @@ class Network(NamedTuple):
         """The estimates for [features, walkers], which are a NumPy or a JAX array."""
         if isinstance(features, jax.Array):
             return self._traced(basin, features)
-        found = np.empty(len(basin), np.float32)
+        found, own = np.empty(len(basin), np.float32), self._replace(first=self.first / self.spread[:, None])
         for first in range(0, len(basin), _CHUNK):
             rows = slice(first, first + _CHUNK)
-            found[rows] = self._layers(basin[rows], self._standardised(features[:, rows]).T)[-1]
+            found[rows] = own._layers(self._one_hot(basin[rows]), features[:, rows] - self.center[:, None])[
+                -1
+            ]
         return found
 
     def _standardised(self, features: Any) -> Any:
         return (features - self.center[:, None]) / self.spread[:, None]
 
-    def _layers(self, basin: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        first = inputs @ self.first
-        first += self.first_bias.take(basin, axis=0)
-        first *= first > 0
-        second = first @ self.second
-        second += self.second_bias
-        second *= second > 0
-        return (
-            first,
-            second,
-            np.einsum("wu,wu->w", second, self.output.take(basin, axis=0)) + self.output_bias[basin],
-        )
+    def _one_hot(self, basin: np.ndarray) -> np.ndarray:
+        return (basin == np.arange(len(self.output))[:, None]).astype(np.float32)
+
+    def _layers(self, of_basin: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The arguments and both layers have a column for each walker, which makes NumPy's loops long."""
+        first = self.first.T @ inputs
+        first += self.first_bias.T @ of_basin
+        np.maximum(first, _ZEROS[: inputs.shape[1]], out=first)
+        second = self.second.T @ first
+        second += self.second_bias[:, None]
+        np.maximum(second, _ZEROS[: inputs.shape[1]], out=second)
+        return first, second, ((self.output @ second + self.output_bias[:, None]) * of_basin).sum(axis=0)
 
     def _traced(self, basin: Any, features: Any) -> Any:
         """These are plain sums, because a matrix product rounds differently on batches of different widths."""
@@ -102,7 +106,7 @@ class Network(NamedTuple):
         of gamma regression, `exp(r) − r` for a residual `r`. Least squares would estimate the mean logarithm, which
         hardly sees the few walkers that leap ahead.
         """
-        inputs = np.ascontiguousarray(features.T).take(columns, axis=0)
+        inputs = features.T.take(columns, axis=0)
         moments = (moment(inputs[: 64 * BATCH], axis=0, dtype=float) for moment in (np.mean, np.std))
         center, spread = (each.astype(np.float32) for each in moments)
         spread = np.where(spread > 1e-6 * np.abs(center) + 1e-30, spread, 1)
@@ -114,8 +118,8 @@ class Network(NamedTuple):
         inputs -= center
         inputs /= spread
         # The outcomes shift together whenever the rate is revised, which small steps would take long to follow.
-        some = slice(8 * BATCH)
-        missed = outcome[some] / unit - own._layers(basin[some], inputs[some])[-1]
+        some, of_basin = slice(8 * BATCH), self._one_hot(basin)
+        missed = outcome[some] / unit - own(basin[some], features[:, columns[some]])
         count = np.bincount(basin[some], minlength=len(self.output))
         own.output_bias[:] += np.bincount(basin[some], missed, len(count)) / np.maximum(count, 1)
         flat = np.concatenate([array.ravel() for array in own[2:]])
@@ -125,24 +129,27 @@ class Network(NamedTuple):
         mean, square, steps = np.zeros_like(flat), np.zeros_like(flat), len(basin) // BATCH
         for step in range(steps):
             rows = slice(step * BATCH, (step + 1) * BATCH)
-            gradient = own._gradient(basin[rows], inputs[rows], outcome[rows], unit)
+            gradient = own._gradient(of_basin[:, rows], inputs[rows].T, outcome[rows], unit)
             mean += 0.1 * (gradient - mean)
             square += max(0.01, 1 / (step + 1)) * (gradient**2 - square)
             flat -= _RATE * min((step + 1) / _WARM_UP, 1 - step / steps) * mean / (np.sqrt(square) + 1e-8)
         return own._replace(output=own.output * unit, output_bias=own.output_bias * unit)
 
-    def _gradient(self, basin: np.ndarray, inputs: np.ndarray, outcome: np.ndarray, unit: Any) -> np.ndarray:
-        first, second, estimate = self._layers(basin, inputs)
-        pull = 1 - np.exp(np.minimum(outcome - unit * estimate, _MOST_SURPRISE))
-        of_basin = (basin == np.arange(len(self.output))[:, None]).astype(np.float32)
-        on_second = pull[:, None] * self.output.take(basin, axis=0) * (second > 0)
-        on_first = on_second @ self.second.T * (first > 0)
+    def _gradient(
+        self, of_basin: np.ndarray, inputs: np.ndarray, outcome: np.ndarray, unit: Any
+    ) -> np.ndarray:
+        first, second, estimate = self._layers(of_basin, inputs)
+        pulls = of_basin * (1 - np.exp(np.minimum(outcome - unit * estimate, _MOST_SURPRISE)))
+        on_second = self.output.T @ pulls
+        on_second *= second > 0
+        on_first = self.second @ on_second
+        on_first *= first > 0
         parts = (
-            inputs.T @ on_first,
-            of_basin @ on_first,
-            first.T @ on_second,
-            on_second.sum(axis=0),
-            of_basin * pull @ second,
-            of_basin @ pull,
+            inputs @ on_first.T,
+            of_basin @ on_first.T,
+            first @ on_second.T,
+            on_second @ of_basin.sum(axis=0),
+            pulls @ second.T,
+            pulls.sum(axis=1),
         )
         return np.concatenate([part.ravel() for part in parts])

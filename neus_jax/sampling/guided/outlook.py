@@ -7,6 +7,8 @@ from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.special import logit
 
 from neus_jax.numerics.chains import solver
+from neus_jax.numerics.threads import side_by_side
+from neus_jax.sampling.guided.history import Moves
 
 _SMOOTHING_ROUNDS = 2
 _KIND_WIDTH = 1.5
@@ -28,7 +30,7 @@ class Outlook(NamedTuple):
 
 
 def outlook(
-    moves: np.ndarray,
+    moves: Moves,
     start: np.ndarray,
     end: np.ndarray,
     basin: np.ndarray,
@@ -40,16 +42,19 @@ def outlook(
     With `patience`, a walker gives up after so many frames in each cell on average, and the outlook is that of the
     attempt that it is making. That leaves out the slow wandering in a well, which would mask the start of a climb.
     """
-    weight, length, size = moves["weight"].copy(), moves["length"].astype(float), len(basin)
+    weight, length, size = moves.weight, moves.length.astype(float), len(basin)
     time = np.bincount(start, weight * length, size) + np.bincount(end, weight, size)
     density, before, (progress, spread) = time / volume, basin[start], np.zeros((2, size))
-    for side in np.unique(basin[time > 0]):
+
+    def fill(side: int) -> None:
         cells, own = np.flatnonzero((time > 0) & (basin == side)), np.flatnonzero(before == side)
         place = np.full(size, len(cells))
         place[cells] = np.arange(len(cells))
         ground = density[cells], None if patience is None else patience[cells]
         if found := _of_basin(place[start[own]], place[end[own]], weight[own], length[own], *ground):
             progress[cells], spread[cells] = found
+
+    side_by_side(fill, np.unique(basin[time > 0]))
     return Outlook(time, progress, spread)
 
 
@@ -74,7 +79,9 @@ def _of_basin(
     size = len(density)
     if not (end == size).any():
         return None
-    flows, home = csr_array((weight, (start, end)), shape=(size + 1, size + 1)), density.argmax()
+    # One sort serves both sums: the weights are the real part, and the counts the imaginary.
+    both, home = csr_array((weight + 1j, (start, end)), shape=(size + 1, size + 1)), density.argmax()
+    flows, links = both.real, both.imag[:size, :size]
     flows = (flows + _BACKWARD * flows.T)[:size]
     step = diags_array(1 / np.maximum(flows.sum(axis=1), _TINY)) @ flows
     leaving = np.maximum(np.bincount(start, weight, size), _TINY)
@@ -99,15 +106,14 @@ def _of_basin(
         return None
     variance = np.bincount(start, weight / leaving[start] * effect**2, size) / duration
     # The spread grows by orders of magnitude with the progress, and their ratio is what neighbours have in common.
-    around = progress**2 * _smoothed(variance / progress**2, start[end < size], end[end < size])
+    around = progress**2 * _smoothed(variance / progress**2, links)
     return progress, np.sqrt(
         (variance + around) / 2 if patience is None else (np.minimum(variance, 4 * around) + around) / 2
     )
 
 
-def _smoothed(values: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+def _smoothed(values: np.ndarray, links: csr_array) -> np.ndarray:
     """Replace each cell's noisy value by the geometric mean over the cells that moves link it to. 0 is unknown."""
-    links = csr_array((np.ones(len(start)), (start, end)), shape=(len(values),) * 2)
     links = links + links.T + eye_array(len(values))
     known = values > 0
     logs = np.log(np.where(known, values, 1))

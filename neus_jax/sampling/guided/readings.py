@@ -14,6 +14,8 @@ from neus_jax.regions.basins import Rectangle
 from neus_jax.sampling.guided.companions import Atoms, companions, torsion_angles
 from neus_jax.sampling.guided.facts import MOST_READ, MOST_RECORDED, velocities_of
 
+_CHUNK = 1024
+"""So many readings fit in a processor's cache."""
 _FIRST_FORMAT = 4
 """Runs that began in an earlier format read only their stratified CVs."""
 _LOW_FRICTION = 0.09
@@ -104,12 +106,20 @@ class Reader(NamedTuple):
 
     def features(self, readings: Any) -> Any:
         """[features, walkers]: the readings, with a sine and a cosine in place of each periodic CV."""
-        xp, rows = readings.__array_namespace__(), readings.T
         period = np.array([axis.period or 0 for axis in self.axes], np.float32)
-        angles = rows[np.flatnonzero(period)] * (2 * np.pi / period[period > 0, None])
-        # XLA would call the C library for each angle.
-        waves = (np.sin(angles), np.cos(angles)) if xp is np else sine_and_cosine(angles)
-        return xp.concat([rows[np.flatnonzero(period == 0)], *waves, rows[len(period) :]])
+        plain, turning, count = np.flatnonzero(period == 0), np.flatnonzero(period), len(period)
+        radians = 2 * np.pi / period[turning]
+        if not isinstance(readings, np.ndarray):
+            rows = readings.T  # XLA's own sine would call the C library for each angle
+            return jnp.concat([rows[plain], *sine_and_cosine(rows[turning] * radians[:, None]), rows[count:]])
+        # In memory each walker's features lie together, as they do in a reading and in a batch of examples.
+        found = np.empty((len(readings), self.width + len(turning)), np.float32)
+        for first in range(0, len(readings), _CHUNK):
+            some = readings[first : first + _CHUNK]
+            angles = some.take(turning, axis=1) * radians
+            parts = some.take(plain, axis=1), np.sin(angles), np.cos(angles), some[:, count:]
+            np.concatenate(parts, axis=1, out=found[first : first + _CHUNK])
+        return found.T
 
 
 def _goals(problem: Problem) -> Iterator[tuple[int, int, Rectangle]]:

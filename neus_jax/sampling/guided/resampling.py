@@ -168,7 +168,8 @@ def _merge(weight: Array, importance: Array, alike: tuple[Array, ...], parity: A
         merges &= label == label[before]
     survives = draw * both < weight
     weight = jnp.where(merges, both * survives, weight)
-    return weight.at[jnp.where(merges, before, len(row))].set(both * ~survives, mode="drop")
+    partner = jnp.where(merges, before, len(row) + row)  # distinct, which spares a GPU a sort
+    return weight.at[partner].set(both * ~survives, mode="drop", unique_indices=True)
 
 
 def _copies(load: Array, replica: Array, replicas: int, room: int) -> Array:
