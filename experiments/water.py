@@ -20,7 +20,7 @@ from openmm import app
 from scipy.stats import chi2
 
 from oracles import water
-from oracles.stepping import box_forces, plain_frames, problem_of, problem_of_run
+from oracles.stepping import plain_frames, problem_of, problem_of_run, step_forces
 
 CUTOFF, TIMESTEP, FRAME_STEPS, SETTLING, LANES = 0.9, 0.002, 100, 50, 8
 ROUND = 50.0
@@ -41,7 +41,7 @@ def forces(args: argparse.Namespace) -> None:
             water.write_box(args.out / "box.pdb", model, edges, solute, True),
             water.forcefield(model),
         )
-        positions, *found = box_forces(structure, forcefield=files, cutoff=CUTOFF)
+        positions, *found = step_forces(structure, forcefield=files, cutoff=CUTOFF)
         system = water.system_of(app.PDBFile(str(structure)).topology, files, CUTOFF)
         true = water.converged_forces(system, positions)
         errors = " | ".join(f"{np.linalg.norm(each - true) / np.linalg.norm(true):.1e}" for each in found)

@@ -3,13 +3,21 @@
 It needs the packages that `make test` installs into a folder of their own, on the path and with `JAX_PLATFORMS=cpu`.
 """
 
+import codecs
+import json
+import os
 import re
+import subprocess
+import sys
 from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 from jax.experimental import topologies
 
+FOLDER = Path(sys.prefix, "h100")
 _LIMITS = {
     "core_count": 132,
     "fpus_per_core": 128,
@@ -80,6 +88,29 @@ def compiled(lowered):
     return lowered.compile(_QUICK).as_text()
 
 
+def assembled(hlo):
+    """What NVIDIA's assembler says of each of our own kernels in a program. XLA leaves them to the driver."""
+    assembler = Path(find_spec("nvidia.cuda_nvcc").submodule_search_locations[0], "bin/ptxas")
+    labels = {"registers": "registers", "local": "bytes stack frame", "spills": "bytes spill stores"}
+
+    def unescaped(text):
+        once = codecs.decode(
+            text, "unicode_escape"
+        )  # HLO escapes as C does, and then MLIR by two hexadecimal digits
+        return re.sub(r"\\([0-9A-F]{2})", lambda code: chr(int(code[1], 16)), once)
+
+    found = []
+    for text in set(re.findall(r'kernel_data = \\"(.*?)\\", grid_x', hlo)):
+        command = [assembler, "-v", "-arch=sm_90", "-o", os.devnull, "-"]
+        said = subprocess.run(command, input=unescaped(text), capture_output=True, text=True)
+        if said.returncode:
+            raise RuntimeError(f"ptxas refuses the kernel: {said.stderr}")
+        found.append(
+            {name: int(re.findall(rf"(\d+) {label}", said.stderr)[0]) for name, label in labels.items()}
+        )
+    return found
+
+
 def census(hlo):
     bodies = dict(re.findall(r"(?ms)^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", hlo))
 
@@ -126,3 +157,20 @@ def loose_operations(stablehlo, repeatable):
         line for line in lines if '"stablehlo.scatter"' in line and "unique_indices = true" not in line
     ]
     return found + ["a scatter that adds in no fixed order"] * (bool(scatters) and not repeatable)
+
+
+def programs(*groups):
+    """What `oracles.h100_programs` finds for these groups, in a process that has the GPU compiler."""
+    if not FOLDER.is_dir():
+        raise FileNotFoundError(f"{FOLDER} lacks XLA's GPU compiler; `make test` installs it.")
+    root = Path(__file__).parent.parent
+    settings = {
+        "PYTHONPATH": f"{root}{os.pathsep}{FOLDER}",
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": "1",
+    }
+    command = [sys.executable, "-m", "oracles.h100_programs", *groups]
+    done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr[-4000:])
+    return {name: found for line in done.stdout.splitlines() for name, found in json.loads(line).items()}

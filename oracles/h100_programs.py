@@ -83,7 +83,7 @@ MODEL = {
         name: {"range": {"x": sorted([way * 0.6, way * 3.0])}, "start": [way * 0.8, way * 0.6]}
         for name, way in (("A", -1), ("B", 1))
     },
-    "strata": {"x": {"range": [-1, 1], "count": 6}},
+    "strata": {"x": {"range": [-1, 1]}},
     "stop": {"iterations": 30},
 }
 
@@ -92,7 +92,7 @@ def _described(lowered, repeatable=True):
     hlo = h100.compiled(lowered)
     found = h100.census(hlo)
     faults = found.faults + h100.loose_operations(lowered.as_text(), repeatable)
-    return {"census": found, "launches": found.total, "faults": faults, "kernels": hlo.count("xla.gpu.ptx")}
+    return {"census": found, "launches": found.total, "faults": faults, "kernels": h100.assembled(hlo)}
 
 
 def _shape(shape, dtype):
@@ -157,12 +157,14 @@ def guided(folder):
 
 
 def narrow(folder):
-    """The same with a sixteenth of the walkers."""
-    return _stepping(_example("alanine-dipeptide", folder), "guided", GPU_REPLICAS // 16)
+    """The same with one replica, whose batch has one width and is quicker to compile."""
+    return _stepping(_example("alanine-dipeptide", folder), "guided", 1)
 
 
 def two_gpus(folder):
-    return _stepping(MODEL, "guided", 2, gpus=2)
+    """A user's model, with as few walkers as there can be, and with 64 times as many."""
+    few = {"sampling": {"walkers": 1}}
+    return {n: _stepping(MODEL | few, "guided", n, gpus=2)["iterations"] for n in (1, 64)}
 
 
 def equilibrium(folder):
@@ -180,7 +182,8 @@ def water(folder):
 def others(folder):
     """All else that the three methods, the analysis and a fit of the committor compile, for a user's model."""
     for method in METHODS:
-        neus_jax.run(MODEL, folder / method, overrides={"sampling.method": method}, analyze=False)
+        counts = {} if method == "guided" else {"strata.x.count": 6}
+        neus_jax.run(MODEL, folder / method, overrides={"sampling.method": method} | counts, analyze=False)
     neus_jax.analyze(folder / "guided", report=False)
     neus_jax.fit(folder / "guided", steps=10)
     gpu, found = Devices(), {}

@@ -11,26 +11,39 @@ import numpy as np
 from neus_jax.config.builders.problem import build_problem
 from neus_jax.config.load import load_config
 from neus_jax.config.snapshot import load_stored
+from neus_jax.dynamics.compiler import compiler_options
 from neus_jax.engine.base import Problem
+from neus_jax.engine.jax.step import kernel_platform
 from neus_jax.kernel.frame import Scheme
 from neus_jax.kernel.step import Stepper
 from neus_jax.systems.files.reader import read_molecule
 from neus_jax.systems.forcefield.forces import molecule_mechanics
+from neus_jax.systems.molecule import Molecule
 
 
-def box_forces(
-    structure: Path, width: int | None = None, **keys: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A box's positions as they are read, and the forces there by the jax-md step and by the kernel."""
-    molecule = read_molecule(structure, **keys)
-    assert molecule.bath is not None, molecule.beyond_jax
-    mechanics, batch = molecule_mechanics(molecule), np.float32(molecule.start[..., None])
-    # A frame of no steps is one half kick. With no constraint left, the momentum then is the force.
+def kernel_forces(
+    molecule: Molecule, batch: np.ndarray, width: int | None = None, platform: str = "cpu"
+) -> np.ndarray:
+    """A frame of no steps is one half kick. With no constraint left, the momentum then is the force."""
     free = replace(molecule, constrained=np.zeros((0, 2), int), constrained_lengths=np.zeros(0))
-    advance = Stepper(free, mechanics, Scheme(True, 2.0, 1.0), width=width).by_kernel(0.0, 0).advance
-    kicked = jax.jit(advance)(np.zeros((2, 1), np.uint32), {"position": batch, "momentum": 0 * batch})
-    forces = jax.jit(mechanics.force)(batch), kicked["momentum"]
-    return molecule.positions, *(np.asarray(each)[:-3, :, 0] for each in forces)
+    stepper = Stepper(free, molecule_mechanics(molecule), Scheme(True, 2.0, 1.0), platform, width)
+    keys, state = np.zeros((2, batch.shape[-1]), np.uint32), {"position": batch, "momentum": 0 * batch}
+    return np.asarray(jax.jit(stepper.by_kernel(0.0, 0).advance)(keys, state)["momentum"])
+
+
+def step_forces(structure: Path, width: int | None = None, **keys: Any) -> list[np.ndarray]:
+    """A system's positions as they are read, and the forces there by the jax-md step and by the kernel.
+
+    Both run on JAX's own device. On a GPU a box has no kernel.
+    """
+    molecule, platform = read_molecule(structure, **keys), kernel_platform()
+    assert not molecule.beyond_jax, molecule.beyond_jax
+    batch = np.float32(molecule.start[..., None])
+    forces = [jax.jit(molecule_mechanics(molecule).force, compiler_options=compiler_options())(batch)]
+    forces += (
+        [kernel_forces(molecule, batch, width, platform)] if platform == "cpu" or not molecule.bath else []
+    )
+    return [molecule.positions, *(np.asarray(each)[: len(molecule.positions), :, 0] for each in forces)]
 
 
 def problem_of(config: Any, overrides: dict[str, Any] | None = None) -> Problem:

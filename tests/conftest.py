@@ -13,6 +13,7 @@ import tests.shapes  # noqa: F401 (the hook finds its checker by name)
 SHAPE_CHECKED = ["dynamics", "systems", "regions", "engine", "analysis.tpt", "committor"]
 MOSTLY_COMPILING = ("api/test_combinations", "api/test_stored_formats", "config/", "regions/")
 LONG = (
+    "test_every_check_passes",
     "test_intervals_hold_the_exact_rates_and_are_not_too_wide[paper-replicas]",
     "test_intervals_hold_the_exact_rates_and_are_not_too_wide[equilibrium]",
     "test_a_third_of_the_dipeptide_example_finds_the_reference_rates",

@@ -120,10 +120,18 @@ class Evaluation:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
+        if name == "platform_index":
+            return np.int32(
+                next(n for n, each in enumerate(params["platforms"]) if not each or "cpu" in each)
+            )
+        if name == "cond" and operands[0].dtype != object:
+            return self.run(params["branches"][operands[0]], operands[1:])
         if name == "gather":
             return self._gather(params, *operands)
         if name == "scan" and not params["reverse"]:
             return self._scan(equation, operands)
+        if name == "reshape" and isinstance(operands[0], SharedArray) and params["dimensions"] is None:
+            return operands[0]._replace(shape=params["new_sizes"])
         operands = [self._whole(name, each) for each in operands]
         if name in REARRANGEMENTS:
             return REARRANGEMENTS[name](*operands, **params)

@@ -2,22 +2,17 @@
 
 import jax
 import numpy as np
-import pytest
 
-import neus_jax
 from neus_jax.config.builders.problem import assemble
 from neus_jax.config.load import load_config
-from neus_jax.engine.base import Walkers
 from neus_jax.engine.devices import Devices
 from neus_jax.engine.engines import ENGINES
-from neus_jax.engine.jax.lanes import Queue
-from neus_jax.numerics.batches import gather
 from neus_jax.sampling.facts import Scale
 from neus_jax.sampling.methods import METHODS
-from neus_jax.sampling.paper import flux_lists
 from neus_jax.sampling.settings import SamplingSettings, StopRule
 from neus_jax.sampling.sizes import default_replicas
-from tests.runs import compiled, method_on, small_problem
+from oracles.lattice import Lattice
+from tests.runs import SMALL, compiled, log_bytes, method_on, sampled, small_problem
 
 REPLICAS = 64
 
@@ -57,41 +52,38 @@ def test_defaults_fill_a_gpu_unless_that_starves_the_replicas_of_iterations(monk
         return demand.walkers * default_replicas(METHODS[name], ENGINES["jax"], demand, stop, 50, 1)
 
     assert 30_000 < lanes(StopRule(relative_error=0.01), 1) <= 32_768
+    assert lanes(StopRule(relative_error=0.2), 1) == lanes(StopRule(crossings=50), 1) == 288 * 8
     assert lanes(StopRule(steps=10**13), 64) > 2_000_000
     assert lanes(StopRule(steps=140_000_000), 1) <= 288 * 8 * 3
     assert lanes(StopRule(steps=10**12), 1, "equilibrium") == 8192
     assert lanes(StopRule(steps=70_000_000), 1, "equilibrium") <= 128
 
 
-@pytest.mark.parametrize("system", ["lattice", "alanine-dipeptide", "ion-pair-water"])
-def test_the_kernels_lower_for_cuda_with_no_transfer_callback_or_loose_product(system, tmp_path):
-    problem = (
-        small_problem()
-        if system == "lattice"
-        else assemble(load_config(neus_jax.init(system, tmp_path))).problem
+def test_replicas_that_fill_a_gpu_get_their_iterations_whatever_ends_the_run(monkeypatch):
+    config = Lattice(**SMALL).config((4, 3)) | {"stop": {"crossings": 4000}}
+    on_cpu = assemble(load_config(config))
+    monkeypatch.setattr(ENGINES["jax"], "wanted_walkers", lambda costly: 32_768)
+    on_gpu, asked = (assemble(load_config(config, changes)) for changes in ({}, {"sampling.replicas": 20}))
+    assert [(each.settings.replicas, each.stop.least_iterations) for each in (on_cpu, on_gpu, asked)] == [
+        (1, 0),
+        (20, 200),
+        (20, 0),
+    ]
+    assert on_gpu.setup.walkers == 20 * on_cpu.setup.walkers
+    monkeypatch.undo()
+    assert on_gpu.sizes.memory > assemble(load_config(config, {"sampling.replicas": 20})).sizes.memory
+
+
+def test_a_guided_run_that_fetches_as_from_gpus_stores_what_any_other_does(tmp_path):
+    options, devices = (
+        {"method": "guided", "walkers": 2, "keep_positions": 20_000},
+        Devices(jax.devices()[:2]),
     )
-    batch = as_on_gpus(problem, 22 if system == "lattice" else 1).engine
-    assert len(batch.widths) == (2 if system == "lattice" else 1)
-    position = jax.ShapeDtypeStruct(
-        (batch.capacity, *problem.starts.shape[1:]), jax.numpy.asarray(problem.starts).dtype
-    )
-    rows = jax.ShapeDtypeStruct((batch.capacity,), np.int32)
-    starts = Walkers(
-        {"position": position} | ({} if system == "lattice" else {"momentum": position}),
-        jax.ShapeDtypeStruct((batch.capacity, len(problem.cvs.axes)), np.float32),
-        jax.ShapeDtypeStruct((batch.capacity,), np.int8),
-        rows,
-    )
-    queue = Queue(rows, rows, rows, rows, jax.ShapeDtypeStruct((batch.capacity, 2), np.uint32))
-    for kernel, arguments in (
-        (batch.program, (starts, queue, None)),
-        (flux_lists.scatter, (starts, rows, starts)),
-        (gather, (starts, rows)),
+    devices.on_cpu, stored = False, []
+    for name, sampler in (
+        ("cpu", None),
+        ("gpu", method_on(small_problem(), SamplingSettings(**options), devices)),
     ):
-        lines = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module().splitlines()
-        code = [line for line in lines if not line.startswith("#loc")]
-        forbidden = ("callback", "infeed", "outfeed", "stablehlo.send", "stablehlo.recv", "pinned_host")
-        assert not [line for line in code if any(word in line for word in forbidden)]
-        assert all("HIGHEST" in line for line in code if "dot_general" in line)
-        assert all("unique_indices = true" in line for line in code if '"stablehlo.scatter"' in line)
-        assert any("stablehlo.gather" in line or "stablehlo.scatter" in line for line in code)
+        run = sampled(small_problem(), tmp_path / name, iterations=90, sampler=sampler, **options)
+        stored.append([*log_bytes(run), (run / "positions.bin").read_bytes()])
+    assert stored[0] == stored[1] and len(stored[0][-1]) == 20_000

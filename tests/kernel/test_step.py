@@ -1,8 +1,6 @@
 """The whole kernel against the jax-md step, on this processor and as a GPU would get it."""
 
 import re
-import shutil
-import subprocess
 from dataclasses import replace
 
 import jax
@@ -83,7 +81,7 @@ def test_sixteen_lanes_fill_the_registers_of_avx_512():
     assert len(products) > 100 and set(products) == {"z"}
 
 
-def test_for_cuda_a_frame_is_one_launch_of_ptx_that_calls_nothing(state, tmp_path):
+def test_for_cuda_a_frame_is_one_launch_of_ptx_that_calls_nothing(state):
     made = stepper(platform="cuda")
     lowered = jax.export.export(
         jax.jit(made.by_kernel(KT, 10).advance),
@@ -99,9 +97,6 @@ def test_for_cuda_a_frame_is_one_launch_of_ptx_that_calls_nothing(state, tmp_pat
         settings = ir.DictAttr(ir.Attribute.parse(ir.StringAttr(ir.Attribute.parse(text)).value))
         assert ir.StringAttr(settings["kernel_data"]).value == ptx
         assert f".entry {ir.StringAttr(settings['name']).value}(" in ptx
-        assert ir.IntegerAttr(ir.ArrayAttr(settings["output_indices"])[1]).value + 1 == ptx.count(
+        assert ir.IntegerAttr(ir.ArrayAttr(settings["output_indices"])[2]).value + 1 == ptx.count(
             ".param .u64"
         )
-    if shutil.which("ptxas"):
-        (tmp_path / "frame.ptx").write_text(ptx)
-        subprocess.run(["ptxas", "-arch=sm_80", "frame.ptx"], cwd=tmp_path, check=True)

@@ -61,6 +61,10 @@ FUNCTIONS = {
     "products": lambda x: jnp.sum(jnp.einsum("ai,aj->ij", x, x) @ x[0] * jnp.einsum("ai,ai->i", x, x)),
     "adding": lambda x: jnp.sum(x.at[np.array([1, 1]), 2].add(x[0, :2] ** 2) ** 2),
     "lookup": lambda x: jnp.sum(jnp.asarray(TABLE)[jnp.floor(3 * x[0]).astype(int) % -7] * x[1]),
+    "rows": lambda x: jnp.sum(
+        x.take(jnp.int32(3 * x[0]) // 2, axis=0, mode="clip") * jnp.logaddexp(x[1], 9 * x[2])
+    ),
+    "scan": lambda x: jax.lax.scan(lambda y, row: (y * row[0] + row[1], None), x[0], (x, TABLE[:5]))[0],
     "loop": lambda x: sum(jax.lax.fori_loop(0, n, lambda i, y: y * x[1] + i, x[0]) for n in (3, 6)),
 }
 
@@ -68,7 +72,7 @@ FUNCTIONS = {
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_and_its_gradient_are_jaxs(name):
     function = FUNCTIONS[name]
-    if name == "loop":  # whose gradient keeps every turn
+    if name in ("loop", "scan", "rows"):  # whose gradients keep every turn, or add to computed rows
         return assert_same(function)
     assert_same(lambda x: jnp.append(jax.grad(function)(x), function(x)))
 
@@ -97,7 +101,7 @@ def test_the_force_of_a_built_in_cv_is_jaxs(cv):
     ("function", "reason"),
     [
         (force_on(cvs.rmsd("rmsd", [0, 1, 2], np.eye(3))), "it uses `svd`"),
-        (lambda x: x[jnp.int32(x[0] > 0)], "by an index that it computes"),
+        (lambda x: x[:, jnp.int32(x[0] > 0)], "by an index that it computes"),
         (lambda x: jnp.ones((5000, 15)) @ x.ravel(), "more than 40,000 operations"),
     ],
 )

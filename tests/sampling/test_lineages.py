@@ -1,4 +1,5 @@
 import csv
+from itertools import pairwise
 
 import mdtraj
 import numpy as np
@@ -7,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neus_jax as neus
+from neus_jax.numerics.batches import joined
 from neus_jax.regions.axis import IN_A, IN_B, OUTSIDE
 from neus_jax.sampling.lineages import Lineages
 from neus_jax.sampling.method import Records
@@ -33,6 +35,7 @@ def random_run(seed):
             paths += [since] * (crossed and replica == 0)
             segment["parent"], segment["length"] = parent, len(own)
             segment["replica"], segment["last_basin"] = replica, last
+            segment["iteration"] = iteration
             labels += own
             ends.append((2 * WALKERS * iteration + number, *((own[-1], rows) if crossed else (last, since))))
         frames, living = np.zeros(len(labels), frame_dtype(1)), ends
@@ -41,29 +44,49 @@ def random_run(seed):
     return iterations, paths
 
 
-@given(st.integers(0, 2**16), st.sets(st.integers(0, ITERATIONS)), st.sets(st.integers(0, ITERATIONS)))
-def test_the_harvests_are_the_reactive_paths_whenever_they_and_checkpoints_come(seed, harvests, saves):
-    (iterations, paths), lineages, found = random_run(seed), Lineages(10**6, {}), []
-    for number, iteration in enumerate(iterations):
-        if number in saves:
-            lineages = Lineages(10**6, lineages.to_arrays())
-        lineages.add(*iteration)
-        if number in {*harvests, ITERATIONS - 1}:
-            rows, positions = lineages.harvest()
-            assert np.array_equal(rows, positions)
-            found += rows.tolist()
+def harvested(iterations, limit, breaks=range(ITERATIONS), saves=()):
+    """The harvests and the last checkpoint, when a call begins at each of the `breaks` and `saves`."""
+    lineages, found = Lineages(limit, {}), []
+    for first, stop in pairwise(sorted({0, *breaks, *saves, ITERATIONS})):
+        if first in saves:
+            lineages = Lineages(limit, lineages.to_arrays())
+        records = joined([records for records, *_ in iterations[first:stop]])
+        found += [
+            (written, *map(list, rows)) for written, rows in lineages.add(records, *iterations[first][1:])
+        ]
+    return found, lineages
+
+
+@given(st.integers(0, 2**16), st.sampled_from([100, 500, 2000]), *[st.sets(st.integers(0, ITERATIONS))] * 2)
+def test_the_harvests_are_the_same_however_calls_and_checkpoints_divide_the_run(seed, limit, breaks, saves):
+    iterations = random_run(seed)[0]
+    (ours, last), (expected, one_by_one) = (
+        harvested(iterations, limit, breaks, saves),
+        harvested(iterations, limit),
+    )
+    assert ours == expected != []
+    np.testing.assert_equal(last.to_arrays(), one_by_one.to_arrays())
+
+
+@given(st.integers(0, 2**16))
+def test_the_harvests_are_the_reactive_paths(seed):
+    iterations, paths = random_run(seed)
+    harvests, lineages = harvested(iterations, 2000)
+    harvests.append((lineages.harvested, *map(list, lineages.harvest())))
+    found = []
+    for written, rows, positions in harvests:
+        assert rows == positions and written == len(found)
+        found += rows
     assert sorted(found) == sorted({row for path in paths for row in path})
-    assert lineages.harvested == len(found)
 
 
 @pytest.mark.parametrize("limit", [1, 100, 200])
 def test_it_forgets_the_oldest_beyond_its_limit(limit):
     lineages = Lineages(limit, {})
     for iteration in random_run(1)[0]:
-        lineages.add(*iteration)
-        if lineages.ripe:
-            lineages.harvest()
+        for _ in lineages.add(*iteration):
             assert lineages.to_arrays().get("lineage_positions", np.zeros(0)).nbytes <= limit
+    assert lineages.harvested
 
 
 def test_every_sample_path_has_a_trajectory_though_few_positions_are_kept(tmp_path):

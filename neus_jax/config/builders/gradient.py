@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from neus_jax.dynamics.compiler import repeatable_jit
 from neus_jax.dynamics.tracing import uses_transform
 from neus_jax.errors import InputError
 from neus_jax.systems.system import System
@@ -22,7 +23,7 @@ _ROUNDING = 4 * np.finfo(np.float32).eps
 
 def evaluator(energy: Callable[[Any], Any]) -> Evaluate:
     """With all of float32's digits, which a GPU's matrix products drop by default."""
-    compiled = jax.jit(jax.vmap(jax.value_and_grad(lambda position: energy(position).reshape(()))))
+    compiled = repeatable_jit(jax.vmap(jax.value_and_grad(lambda position: energy(position).reshape(()))))
 
     def evaluate(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with jax.default_matmul_precision("highest"):

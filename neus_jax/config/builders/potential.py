@@ -11,6 +11,7 @@ import numpy as np
 
 from neus_jax.config.code import Code, blaming
 from neus_jax.config.schema.simulation import SystemTable
+from neus_jax.dynamics.compiler import repeatable_jit
 from neus_jax.dynamics.mechanics import Mechanics, from_energy, from_force, shifted
 from neus_jax.dynamics.neighbors import Lists, watched
 from neus_jax.dynamics.tracing import hidden_overflow, uses_transform, with_true_gradient
@@ -40,7 +41,7 @@ def own_forces(
             mechanics = replace(mechanics, force=jnp.zeros_like, listed=lists.listed(mechanics.force))
         elif overflows:
             mechanics = replace(mechanics, force=jnp.zeros_like, listed=watched(mechanics.force, overflows))
-        forces, memory = jax.jit(lambda at: mechanics.forces(at, mechanics.memory(at)))(
+        forces, memory = repeatable_jit(lambda at: mechanics.forces(at, mechanics.memory(at)))(
             shifted(box, jnp.asarray(batch), jnp.zeros_like(batch)) if lists else batch
         )
     for lane, name in enumerate(starts):

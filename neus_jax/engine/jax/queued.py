@@ -65,7 +65,12 @@ def propagate_queued(
         positions=room,
         first_row=first_row,
     )
-    job, lane_frames = run_job(job, cores)
+    try:
+        job, lane_frames = run_job(job, cores)
+    except (
+        Exception
+    ) as error:  # another release of JAX may trace a CV in a way that the kernel does not expect
+        raise Unsupported(str(error)) from error
     cvs, label = job.frames
     out = Buffers._make((*job.outcome.T, cvs, label.astype(out.label.dtype), job.positions, lane_frames))
     return exits(job.state, out, queue), out

@@ -55,13 +55,12 @@ def chosen_step(
         return dynamics, Step(JAX_MD, "as dynamics.kernel is false")
     if system.energy is not None:
         return _declined(dynamics, asked, "it has no code for system.energy")
-    device = jax.local_devices()[0]  # JAX calls both NVIDIA's and AMD's devices "gpu"
-    platform = "cuda" if "cuda" in device.client.platform_version.lower() else device.platform
+    platform = kernel_platform()
     if system.molecule.bath and platform != "cpu" and not asked:
         return dynamics, Step(JAX_MD, "as the kernel would give a whole box to each of a GPU's threads")
     stepper = stepper_of(setup, platform)
     start = next(iter(system.starts.values()))
-    fault, speedup = try_kernel(stepper, kT, start, walkers=setup.walkers // jax.device_count())
+    fault, speedup = try_kernel(stepper, kT, start, None, setup.walkers // jax.device_count())
     if fault is None and (bias or setup.walls):
         fault = try_kernel(stepper, kT, start, _push(setup, bias)).fault
     faulty, slower = on_any_host([fault is not None, speedup <= 1])
@@ -75,6 +74,11 @@ def chosen_step(
     if slower and not (kept or asked):
         return dynamics, Step(JAX_MD, "as the kernel is no faster here")
     return stepper.by_kernel(kT, steps), kept or Step(KERNEL, f"{speedup:.1f} × as fast as the jax-md step")
+
+
+def kernel_platform() -> str:
+    device = jax.local_devices()[0]  # JAX calls both NVIDIA's and AMD's devices "gpu"
+    return "cuda" if "cuda" in device.client.platform_version.lower() else device.platform
 
 
 def stepper_of(setup: Setup, platform: str) -> Stepper:

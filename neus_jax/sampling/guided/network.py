@@ -80,13 +80,23 @@ class Network(NamedTuple):
     def _traced(self, basin: Any, features: Any) -> Any:
         """These are plain sums, because a matrix product rounds differently on batches of different widths."""
 
-        def summed(total: Any, left: Any, right: Any) -> Any:
+        def in_turn(total: Any, left: Any, right: Any) -> Any:
             """The kernel keeps this as a loop, and XLA writes it out as one fused sum."""
 
             def add(total: Any, pair: Any) -> Any:
-                return total + pair[0].reshape(len(pair[0]), -1) * pair[1], None
+                return total + pair[0] * pair[1], None
 
-            return materialize(jax.lax.scan(add, total, (left, materialize(right)), unroll=True)[0])
+            return jax.lax.scan(add, total, (left, right), unroll=True)[0]
+
+        def at_once(total: Any, left: Any, right: Any) -> Any:
+            """A GPU would spend a launch on each term of a wide batch."""
+            return total + (left * right[:, None]).sum(axis=0)
+
+        def summed(total: Any, left: Any, right: Any) -> Any:
+            left = left.reshape(*left.shape[:2], -1)
+            return materialize(
+                jax.lax.platform_dependent(total, left, materialize(right), cpu=in_turn, default=at_once)
+            )
 
         first_bias, output, output_bias = (
             array.take(basin, axis=0, mode="clip").T

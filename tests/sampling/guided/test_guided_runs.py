@@ -1,26 +1,33 @@
 import logging
+import re
 import shutil
 from dataclasses import replace
 from functools import cache, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import neus_jax as neus
 from neus_jax.config.builders.problem import assemble
 from neus_jax.config.load import load_config
+from neus_jax.dynamics.markov import markov
 from neus_jax.engine.base import MEMORY
 from neus_jax.engine.devices import Devices
 from neus_jax.engine.jax.engine import JaxEngine
+from neus_jax.errors import RunError
 from neus_jax.regions.axis import OUTSIDE
 from neus_jax.sampling.checkpoints import to_arrays
 from neus_jax.sampling.guided.iteration import GuidedMethod
 from neus_jax.sampling.guided.levels import PROGRESS
 from neus_jax.sampling.guided.readings import Reader
+from neus_jax.sampling.settings import SamplingSettings, StopRule
+from neus_jax.storage.directory import saved_iterations
 from neus_jax.storage.log import SegmentLog
+from neus_jax.storage.progress import read_progress
 from oracles.lattice import Lattice
-from tests.runs import SMALL, log_bytes
+from tests.runs import SMALL, compiled, log_bytes, sampled
 
 LATTICE = Lattice(**SMALL)
 CONFIG = LATTICE.config((4, 3)) | {"sampling": {"method": "guided", "walkers": 2}, "stop": {"iterations": 20}}
@@ -46,17 +53,73 @@ def method(devices):
     return GuidedMethod(built.problem, built.settings, 1, engine)
 
 
+def in_bytes(records):
+    return [b"".join(each[n][:].tobytes() for each in records) for n in range(3)]
+
+
+def made(sampler, iterations, most):
+    state, records = sampler.seeded(1), []
+    while state.totals.iterations < iterations:
+        state = sampler.restored(to_arrays(state))
+        records.append(sampler.advance_many(state, 1, min(most, iterations - state.totals.iterations)))
+    return state, records
+
+
 def test_a_checkpoint_goes_on_to_the_same_bits_on_other_devices_and_a_new_guide_compiles_nothing(caplog):
-    whole, parts = method(1).seeded(1), method(3).seeded(1)
-    for iteration in range(30):
-        parts = method(3).restored(to_arrays(parts))
-        with jax.log_compiles(iteration > 1), caplog.at_level(logging.WARNING):
-            records = method(1).advance(whole, 1), method(3).advance(parts, 1)
-        assert [part.tobytes() for part in jax.tree.leaves(records[0])] == [
-            part.tobytes() for part in jax.tree.leaves(records[1])
-        ]
+    made(method(1), 2, 1), made(method(3), 2, 1)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        (whole, singly), (_, together) = made(method(1), 60, 1), made(method(3), 60, 100)
+    assert in_bytes(singly) == in_bytes(together) and len(together) < 15
     assert np.ptp(whole.guide.log_importance) > 1 and whole.totals.z_change < 1
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+
+
+def test_an_engine_that_makes_one_batch_at_a_time_gives_the_same_run(monkeypatch):
+    expected = made(method(1), 30, 100)[1]
+    monkeypatch.delattr(JaxEngine, "cycler")
+    found = made(method.__wrapped__(1), 30, 100)[1]
+    assert len(found) == 30 and in_bytes(found) == in_bytes(expected)
+
+
+@pytest.mark.parametrize(
+    ("stop", "met"),
+    [
+        (StopRule(steps=50_000), lambda p: p.steps >= 50_000),
+        (StopRule(crossings=400), lambda p: min(p.crossings_ab, p.crossings_ba) >= 400),
+        (StopRule(z_change=0.1), lambda p: p.z_change is not None and p.z_change <= 0.1),
+        (StopRule(crossings=2, least_iterations=45), lambda p: p.iterations >= 45),
+    ],
+)
+def test_rounds_of_many_iterations_stop_at_the_first_that_meets_the_rule(tmp_path, stop, met):
+    options = {"sampler": method(1), "method": "guided", "walkers": 2}
+    final = read_progress(sampled(method(1).problem, tmp_path / "a", stop=stop, **options))
+    before = read_progress(
+        sampled(method(1).problem, tmp_path / "b", iterations=final.iterations - 1, **options)
+    )
+    assert (final.state, met(final), met(before)) == ("finished", True, False) and final.iterations > 20
+
+
+def test_a_walker_that_fails_within_a_call_loses_no_earlier_iteration(tmp_path):
+    def step(key, position):
+        moved = (position + jax.random.randint(key, (2,), -1, 2)).clip(0, LATTICE.size - 1)
+        return jnp.where(jax.random.uniform(jax.random.fold_in(key, 1)) < 4e-6, jnp.nan, moved)
+
+    dynamics = markov(step, steps_per_frame=1, timestep=1.0)
+    problem = replace(method(1).problem, dynamics=dynamics, starts=np.float32(LATTICE.centers))
+    state = (sampler := compiled(problem, SamplingSettings(method="guided", walkers=2))).seeded(1)
+    with pytest.raises(RunError, match="turned NaN") as one_by_one:
+        for _ in range(1000):
+            sampler.advance(state, 1)
+    with pytest.raises(RunError, match=re.escape(str(one_by_one.value))):
+        sampled(problem, tmp_path, iterations=1000, method="guided", walkers=2)
+    last = state.totals.iterations
+    assert (
+        last
+        == SegmentLog(tmp_path).iterations
+        == read_progress(tmp_path).iterations
+        == max(saved_iterations(tmp_path))
+    )
+    assert last > 20
 
 
 def test_a_guide_with_velocities_among_three_basins_resumes_to_the_same_bits_and_an_older_run_has_none():
@@ -94,17 +157,6 @@ def test_a_start_outside_the_basins_runs_until_it_is_in_one(tmp_path):
     neus.run(CONFIG, tmp_path, overrides=starts, analyze=False)
     first = SegmentLog(tmp_path).read(0, 1).segments
     assert (first["start_label"] != OUTSIDE).all() and first["weight"].sum() == pytest.approx(1)
-
-
-def test_splitting_and_merging_lower_for_cuda_with_no_callback():
-    state = method(1).seeded(1)
-    with jax.enable_x64():
-        exported = jax.export.export(jax.jit(method(1)._resampled), platforms=["cuda"])(
-            *jax.tree.map(np.asarray, (state.population, state.walkers, state.guide)),
-            np.zeros(2, np.uint32),
-            0,
-        )
-    assert "stablehlo.sort" in exported.mlir_module() and "xla_ffi_python" not in exported.mlir_module()
 
 
 def test_check_says_how_many_walkers_run():

@@ -22,7 +22,7 @@ from neus_jax.systems.forcefield.ewald import Ewald
 from neus_jax.systems.forcefield.forces import molecule_mechanics
 from neus_jax.systems.molecule import COULOMB, Molecule
 from oracles import water
-from oracles.stepping import box_forces
+from oracles.stepping import step_forces
 
 CUTOFF, KT = 0.7, 2.494
 TIP3P = (0.09572, 0.09572, 0.15139), (15.999, 1.008, 1.008)
@@ -39,7 +39,7 @@ def read(structure, model=IONS[0], **keys):
 
 
 def assert_converged(structure, system, width=None, **keys):
-    positions, *found = box_forces(structure, width, **keys)
+    positions, *found = step_forces(structure, width, **keys)
     true = water.converged_forces(system, positions)
     for forces in found:
         assert np.linalg.norm(forces - true) < 1e-3 * np.linalg.norm(true)
