@@ -4,6 +4,21 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+_ROUNDING = 1e-6
+"""A slant below this share of its edge is an error of single precision, as from the right angles of a DCD file."""
+
+
+def rounded(box: np.ndarray) -> np.ndarray:
+    """A box without the errors of rounding that make OpenMM refuse it.
+
+    Its GPU platforms take any slant at all for another shape than a rectangular box. Rounding can also make an
+    octahedron or a dodecahedron exceed the slant that every platform allows.
+    """
+    box = np.asarray(box, float)
+    edges = np.diag(box)
+    slants = np.tril(np.clip(box, -edges / 2, edges / 2), -1)
+    return np.diag(edges) + np.where(np.abs(slants) < _ROUNDING * edges[:, None], 0, slants)
+
 
 def nearest_image(apart: np.ndarray, box: np.ndarray) -> np.ndarray:
     """The shortest images of separations [..., 3]. In a slanted box this is exact up to half its least width."""

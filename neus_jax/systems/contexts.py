@@ -7,6 +7,7 @@ import numpy as np
 import openmm
 from openmm import NonbondedForce
 
+from neus_jax.systems.box import rounded
 from neus_jax.systems.files.text import explained
 
 _EXACT_ATOMS, _EXACT_MINIMUM_ATOMS = 5000, 600
@@ -65,9 +66,7 @@ def place(context: openmm.Context, position: np.ndarray) -> None:
     """Set a Context's positions, and its box too if `position` ends in the three rows of one."""
     position, atoms = np.asarray(position, float), context.getSystem().getNumParticles()
     if len(position) > atoms:
-        # Rounding can make an octahedron or a dodecahedron exceed the slant that OpenMM allows.
-        box, limits = position[atoms:], np.diag(position[atoms:]) / 2
-        context.setPeriodicBoxVectors(*np.where(np.eye(3, dtype=bool), box, np.clip(box, -limits, limits)))
+        context.setPeriodicBoxVectors(*rounded(position[atoms:]))
     context.setPositions(position[:atoms])
 
 

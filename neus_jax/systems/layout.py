@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,19 @@ _SMALLEST_LIPID = 8
 """The number of beads in coarse-grained cholesterol."""
 _GAP = 0.3
 """nm. Molecules that leave no wider gap along an edge of the box touch their own images."""
+
+
+class Subset(NamedTuple):
+    """Some atoms to arrange, and what that takes. The default is all atoms."""
+
+    atoms: np.ndarray | slice = slice(None)
+    molecules: np.ndarray | slice = slice(None)
+    """The molecules whose centres are needed: those of the `atoms`, and those that set the origin."""
+    members: np.ndarray | slice = slice(None)
+    """All the atoms of those molecules."""
+
+
+_ALL = Subset()
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,25 +114,39 @@ class Layout:
         slanted = spanned.any() and (np.abs(self.start[-3:])[spanned[:, None] != spanned] > 1e-3).any()
         return spanned & (not spanned.all() and not slanted)
 
-    def arranged(self, position: np.ndarray) -> np.ndarray:
+    def subset(self, atoms: np.ndarray) -> Subset:
+        """What `arranged` needs in order to place only these atoms, which are in ascending order."""
+        if len(atoms) == len(self.piece):
+            return _ALL
+        needed = (
+            np.arange(len(self._sizes)) == self.middle if self._membrane is None else self._membrane[0].copy()
+        )
+        needed[self.piece[atoms]] = True
+        return Subset(atoms, np.flatnonzero(needed), np.flatnonzero(needed[self.piece]))
+
+    def arranged(self, position: np.ndarray, subset: Subset = _ALL) -> np.ndarray:
         """A position as CVs see it: with its centre of mass at the origin, unless the system is anchored.
 
         In a box the centre is that of the largest solute or of a membrane, and each molecule is at the image
         nearest to it. An anchored system keeps its centre in the image where its own structure has it.
+        The result has the atoms of the `subset`, and then any box.
         """
         if not self.periodic:
-            return position if self.anchored else position - np.average(position, 0, self._weights)
+            atoms = position[subset.atoms]
+            return atoms if self.anchored else atoms - np.average(position, 0, self._weights)
         atoms, box = position[:-3], position[-3:]
-        centers = self._centers(atoms)
-        origin = self._origin(centers, box)
-        shift = nearest_image(centers - origin, box) - centers
+        centers = self._centers(atoms, subset.members)
+        origin, needed = self._origin(centers, box), centers[subset.molecules]
+        shift = np.zeros_like(centers)
+        shift[subset.molecules] = nearest_image(needed - origin, box) - needed
         if self.anchored:
             shift += origin if self.legacy else self._home + nearest_image(origin - self._home, box)
-        return np.concatenate([atoms + shift[self.piece], box])
+        return np.concatenate([atoms[subset.atoms] + shift.take(self.piece[subset.atoms], 0), box])
 
-    def _centers(self, atoms: np.ndarray) -> np.ndarray:
-        """The centre of mass of each molecule."""
-        return np.stack([np.bincount(self.piece, self._shares * column) for column in atoms.T], axis=1)
+    def _centers(self, atoms: np.ndarray, members: np.ndarray | slice = _ALL.members) -> np.ndarray:
+        """The centre of mass of each molecule. It is 0 for those whose atoms are not among the `members`."""
+        piece, shares = self.piece[members], self._shares[members]
+        return np.stack([np.bincount(piece, shares * x, len(self._sizes)) for x in atoms[members].T], axis=1)
 
     def _origin(self, centers: np.ndarray, box: np.ndarray) -> np.ndarray:
         """Along a membrane, which has no centre in its plane, the origin is that of the box."""

@@ -16,6 +16,7 @@ from openmm.app.internal.pdbx.reader.PdbxReader import PdbxReader
 from openmm.app.internal.unitcell import computePeriodicBoxVectors, reducePeriodicBoxVectors
 
 from neus_jax.errors import InputError
+from neus_jax.systems.box import rounded
 from neus_jax.systems.files import trajectory
 from neus_jax.systems.files.directives import numbers
 from neus_jax.systems.files.text import clean_copy, explained, read_content
@@ -70,6 +71,11 @@ def read_structures(path: Path, most: int) -> list[Structure]:
 
 def box_of(vectors: Any) -> np.ndarray | None:
     """A box in OpenMM's reduced form, from edge vectors in nm or with a unit. A placeholder for a box gives None."""
+    box = _reduced(vectors)
+    return None if box is None else rounded(box)
+
+
+def _reduced(vectors: Any) -> np.ndarray | None:
     if vectors is None:
         return None
     rows = vectors.value_in_unit(unit.nanometer) if unit.is_quantity(vectors) else vectors
@@ -266,7 +272,9 @@ def as_json(positions: list[list[float]], topology: app.Topology | None) -> str:
     topology = topology or app.Topology()
     chains = [(chain.id, list(map(fields, chain.residues()))) for chain in topology.chains()]
     bonds = sorted(sorted(atom.index for atom in bond) for bond in topology.bonds())
-    box = box_of(topology.getPeriodicBoxVectors())
+    box = _reduced(
+        topology.getPeriodicBoxVectors()
+    )  # not rounded, since a resumed run must give the same text
     cell = {} if box is None else {"box": box.tolist()}
     return json.dumps({"positions": positions, "chains": chains, "bonds": bonds} | cell)
 
