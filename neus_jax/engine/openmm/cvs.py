@@ -17,6 +17,8 @@ _OF_CENTERS = {
     "angle": f"angle(g1,g2,g3)*{180 / math.pi}",
     "dihedral": f"dihedral(g1,g2,g3,g4)*{180 / math.pi}",
 }
+_LARGEST_POWER = 1e15
+"""The power in a contact stops here. A GPU platform squares it in single precision, and an overflow ruins the force."""
 
 
 def why_unwritable(built: BuiltCV, system: System, values: np.ndarray) -> str | None:
@@ -126,7 +128,8 @@ def _contacts(built: BuiltCV, molecule: Molecule) -> list[openmm.Force]:
     if built.kind == "native_contacts":
         term = f"1/(1+exp(min(50,{NATIVE_SHARPNESS}*(r-{NATIVE_SLACK}*reach))))/{len(built.pairs)}"
     else:
-        term = f"1/(1+(r/reach)^{built.power})/{1 if built.kind == 'contacts' else len(built.atoms[0])}"
+        ratio = f"min(r/reach,{_LARGEST_POWER ** (1 / max(built.power, 1))})"
+        term = f"1/(1+{ratio}^{built.power})/{1 if built.kind == 'contacts' else len(built.atoms[0])}"
     crosses = np.not_equal(*molecule.layout.piece[built.pairs.T]) & (molecule.box is not None)
     forces = []
     for periodic in np.unique(crosses).tolist():

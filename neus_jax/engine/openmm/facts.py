@@ -23,10 +23,9 @@ class OpenMM(EngineFacts):
     def wanted_walkers(self, costly: bool) -> int:
         import jax
 
-        from neus_jax.engine.openmm.pool import cpu_workers
+        from neus_jax.engine.openmm.pool import expected_workers
 
-        workers = cpu_workers() if jax.default_backend() == "cpu" else jax.local_device_count()
-        return _WALKERS_TO_A_WORKER * workers * jax.process_count()
+        return _WALKERS_TO_A_WORKER * expected_workers() * jax.process_count()
 
     def dynamics(self, setup: Setup) -> Any:
         from neus_jax.engine.openmm.system import simulation_of
@@ -71,8 +70,9 @@ class OpenMM(EngineFacts):
         from neus_jax.engine.openmm.pool import Pool
 
         with Pool(problem.dynamics, problem.starts[0], entropy) as pool:
+            log = logging.getLogger("neus_jax")
             for failure in pool.failures:
-                logging.getLogger("neus_jax").warning(
-                    f"{failure}, so the run uses its {pool.platform} platform."
-                )
+                log.warning(f"{failure}, so the run uses {pool}.")
+            if not pool.failures:
+                log.info(f"The run uses {pool}.", extra={"label": "engine"})
             yield partial(OpenMMEngine, problem, pool, shared=not alone)

@@ -27,13 +27,13 @@ def describe_speed(simulation: Simulation, start: np.ndarray, steps: int | None)
             ) from None
 
     with Pool(simulation, start, [0]) as pool:
-        rates, platform = pool.run(trial() for _ in range(len(pool))), pool.platform
+        rates, workers = pool.run(trial() for _ in range(len(pool))), str(pool)
     frame = simulation.steps_per_frame / np.mean(rates) + _EXCHANGE_SECONDS
     speed, waiting = len(rates) * simulation.steps_per_frame / frame, _EXCHANGE_SECONDS / frame
     total = "not bounded by [stop]" if steps is None else f"about {_duration(steps / speed)} at most"
     yield (
         f"wall time: {total}, at {speed:,.0f} steps a second or {speed * simulation.timestep * 86.4:,.1f} ns a day "
-        f"on {len(rates)} worker{'s' * (len(rates) > 1)} of OpenMM's {platform} platform"
+        f"on {workers}"
     )
     yield from pool.failures
     if waiting > _MUCH_WAITING:

@@ -4,9 +4,11 @@ import numpy as np
 import openmm
 
 from neus_jax.engine.facts import Setup
+from neus_jax.engine.openmm.platforms import missing_platforms
 from neus_jax.engine.openmm.simulation import Simulation
 from neus_jax.engine.openmm.walls import wall_force
 from neus_jax.errors import InputError, suggestion
+from neus_jax.systems.box import rounded
 from neus_jax.systems.contexts import deserialized, platform_names
 from neus_jax.systems.system import Conditions
 
@@ -16,6 +18,8 @@ def simulation_of(setup: Setup) -> Simulation:
     assert molecule is not None
     system = deserialized(molecule.system)
     _set_baths(conditions, system)
+    if molecule.box is not None:
+        _allow_slants([start[-3:] for start in setup.system.given.values()], system)
     for name, wall in setup.walls.items():
         system.addForce(wall_force(setup.cvs[name], wall, setup.system, setup.start_values[name]))
     read = np.unique([atom for each in cvs for group in each.atoms for atom in group])
@@ -36,10 +40,22 @@ def simulation_of(setup: Setup) -> Simulation:
 def _platform(name: str | None) -> str | None:
     known = {each.casefold(): each for each in platform_names()}
     if name is not None and name.strip().casefold() not in known:
+        if clause := {key.casefold(): each for key, each in missing_platforms().items()}.get(
+            name.strip().casefold()
+        ):
+            raise InputError(f"system.platform: {clause}; mend that, or remove the key.")
         raise InputError(
             f"system.platform: this OpenMM has no platform {name!r}; {suggestion(name, known.values())}"
         )
     return name and known[name.strip().casefold()]
+
+
+def _allow_slants(boxes: list[np.ndarray], system: openmm.System) -> None:
+    """Give the System a slanted box if any start has one, since a GPU platform refuses it otherwise."""
+    own = np.array([edge._value for edge in system.getDefaultPeriodicBoxVectors()])
+    slanted = [box for box in map(rounded, boxes) if np.tril(box, -1).any()]
+    if slanted and not np.tril(own, -1).any():
+        system.setDefaultPeriodicBoxVectors(*slanted[0])
 
 
 def _set_baths(conditions: Conditions, system: openmm.System) -> None:

@@ -11,8 +11,9 @@ from multiprocessing.connection import Connection
 import numpy as np
 import openmm
 
+from neus_jax.engine.openmm.platforms import Device, devices_of, properties_of
 from neus_jax.engine.openmm.simulation import Frame, Simulation, WorkerError
-from neus_jax.systems.contexts import place, platform_names, position_of
+from neus_jax.systems.contexts import place, position_of
 
 _CONSTRAINT_TOLERANCE = 1e-5
 _SMALL = 300
@@ -23,36 +24,32 @@ _DRUDE_BATH, _DRUDE_REACH = (1.0, 20.0), 0.02  # a temperature in K and a fricti
 class Worker:
     """Its public methods are the requests that it answers."""
 
-    def open(self, simulation: Simulation, platform: str | None, device: int, seed: int) -> list[str]:
-        """Make the Context, on the fastest platform that works if none is named. Gives a clause for each that fails."""
+    def devices(self, platform: str) -> tuple[list[Device], list[str]]:
+        return devices_of(platform)
+
+    def open(self, simulation: Simulation, platform: str, device: int, seed: int) -> None:
+        """Make the Context, on the platform's `Device` of this number."""
         self._simulation, masses = simulation, simulation.layout.masses[:, None]
-        self._read, self._recorded = simulation.read_rows, simulation.recorded_rows
+        rows = np.union1d(simulation.read_rows, simulation.recorded_rows)
+        self._sent = simulation.layout.subset(rows[rows < len(masses)])
+        self._read, self._recorded = (
+            np.searchsorted(rows, each) for each in (simulation.read_rows, simulation.recorded_rows)
+        )
+        self._read_atoms = simulation.read_rows[simulation.read_rows < len(masses)]
         self._masses, self._inverse_masses = masses, 1 / np.where(masses > 0, masses, np.inf)
         self._system, self._seed = openmm.XmlSerializer.deserialize(simulation.system), seed
         for number, force in enumerate(self._system.getForces(), 1):
             if hasattr(force, "setRandomNumberSeed"):  # a barostat's own would be the same in every worker
                 force.setRandomNumberSeed(seed + number)
-        *preferred, last = [platform] if platform else platform_names()
-        failures = list[str]()
-        for name in preferred:
-            try:
-                self._use(name, device)
-                return failures
-            except openmm.OpenMMException as error:  # a GPU's plug-in may load even where there is no GPU
-                failures.append(
-                    f"OpenMM's {name} platform failed ({' '.join(str(error).split()).rstrip('.')})"
-                )
-        self._use(last, device)
-        return failures
+        self._use(platform, device)
 
     def quickest(self, position: np.ndarray) -> str:
-        """Go on with the Reference platform if that beats the one in use."""
-        own = self._context.getPlatform().getName()
-        if own != "CPU" or len(position) > _SMALL:
-            return own
+        """Go on with the Reference platform if that beats the CPU platform, which is in use."""
+        if len(position) > _SMALL:
+            return "CPU"
         speed = self.speed(position, 0.05)
         self._use("Reference", 0)
-        return "Reference" if self.speed(position, 0.05) > speed else self._use(own, 0)
+        return "Reference" if self.speed(position, 0.05) > speed else self._use("CPU", 0)
 
     def speed(self, position: np.ndarray, seconds: float) -> float:
         """Run from `position` for so many `seconds`, and give the steps made in a second."""
@@ -80,11 +77,15 @@ class Worker:
         """
         place(self._context, state["position"])
         self._context.computeVirtualSites()
-        force = self._context.getState(forces=True).getForces(asNumpy=True)._value
-        momentum = -state["momentum"] - self._simulation.timestep * force
+        momentum = -state["momentum"] - self._simulation.timestep * self.energy_and_forces()[1]
         self._context.setVelocities(momentum * self._inverse_masses)
         self._context.applyVelocityConstraints(_CONSTRAINT_TOLERANCE)
         return self._momentum()
+
+    def energy_and_forces(self, groups: set[int] | int = -1) -> tuple[float, np.ndarray]:
+        """The energy and the forces of these force groups, or of all, at the present position."""
+        state = self._context.getState(energy=True, forces=True, groups=groups)
+        return state.getPotentialEnergy()._value, state.getForces(asNumpy=True)._value
 
     def set_bias(self, table: np.ndarray | None) -> None:
         """Run under this table from now on, or under no bias."""
@@ -121,10 +122,8 @@ class Worker:
         self._position = position_of(self._context.getState(positions=True), periodic=layout.periodic)
         if not np.abs(self._position).max() < 1e6:
             raise FloatingPointError("a coordinate is NaN or huge")
-        arranged = layout.arranged(self._position).astype(np.float32)
-        momentum = None
-        if simulation.reads_momentum:
-            momentum = self._momentum()[self._read[self._read < len(self._masses)]]
+        arranged = layout.arranged(self._position, self._sent).astype(np.float32)
+        momentum = self._momentum()[self._read_atoms] if simulation.reads_momentum else None
         kept = self._position.astype(np.float32) if whole else None
         return Frame(arranged[self._read], momentum, arranged[self._recorded], kept)
 
@@ -135,11 +134,10 @@ class Worker:
     def _use(self, platform: str, device: int) -> str:
         self._integrator = _integrator(self._simulation, self._system)
         self._integrator.setRandomNumberSeed(self._seed)
-        properties = {"Threads": "1"} if platform == "CPU" else {}
-        if platform in ("CUDA", "HIP"):
-            properties = {"Precision": "mixed", "DeviceIndex": str(device)}
         chosen = openmm.Platform.getPlatformByName(platform)
-        self._context = openmm.Context(self._system, self._integrator, chosen, properties)
+        self._context = openmm.Context(
+            self._system, self._integrator, chosen, properties_of(platform, device)
+        )
         self.set_bias(None)
         return platform
 

@@ -224,14 +224,12 @@ def test_what_does_not_fit_the_engine_is_refused_by_key(config, overrides, messa
 
 
 def test_a_platform_that_fails_is_named_with_its_cause(one_worker, monkeypatch, caplog):
-    in_workers = (
-        "; import neus_jax.engine.openmm.worker as w; w.platform_names = lambda: ['Abacus', 'Reference']"
-    )
-    monkeypatch.setattr(pool, "_COMMAND", pool._COMMAND.replace("; serve", f"{in_workers}; serve"))
+    monkeypatch.setattr(pool, "platform_names", lambda: ["Abacus", "Reference"])
     problem = assemble(
         load_config(dimer.config(), {"system.engine": "openmm", "system.platform": None})
     ).problem
     with problem.engine.opened(problem, [0], False):
         assert re.search(
-            r"Abacus platform failed \(.*no registered Platform.*uses its Reference", caplog.text
+            r"Abacus platform failed \(.*no registered Platform.*uses 1 worker of OpenMM's Reference",
+            caplog.text,
         )
