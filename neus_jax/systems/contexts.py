@@ -48,6 +48,10 @@ def has_force_switch(system: openmm.System) -> bool:
     return any(force.getName() == FORCE_SWITCH for force in system.getForces())
 
 
+def is_slanted(system: openmm.System) -> bool:
+    return bool(np.tril([edge._value for edge in system.getDefaultPeriodicBoxVectors()], -1).any())
+
+
 def surroundings(system: str, box: np.ndarray | None, *, has_mesh: bool = True) -> str:
     """Describe a serialised System's solvent or box, and its cutoff, in words. JAX's Ewald sums have no mesh."""
     forces = (built := deserialized(system)).getForces()

@@ -9,7 +9,7 @@ from neus_jax.engine.openmm.simulation import Simulation
 from neus_jax.engine.openmm.walls import wall_force
 from neus_jax.errors import InputError, suggestion
 from neus_jax.systems.box import rounded
-from neus_jax.systems.contexts import deserialized, platform_names
+from neus_jax.systems.contexts import deserialized, is_slanted, platform_names
 from neus_jax.systems.system import Conditions
 
 
@@ -52,9 +52,8 @@ def _platform(name: str | None) -> str | None:
 
 def _allow_slants(boxes: list[np.ndarray], system: openmm.System) -> None:
     """Give the System a slanted box if any start has one, since a GPU platform refuses it otherwise."""
-    own = np.array([edge._value for edge in system.getDefaultPeriodicBoxVectors()])
     slanted = [box for box in map(rounded, boxes) if np.tril(box, -1).any()]
-    if slanted and not np.tril(own, -1).any():
+    if slanted and not is_slanted(system):
         system.setDefaultPeriodicBoxVectors(*slanted[0])
 
 

@@ -13,7 +13,7 @@ import openmm
 
 from neus_jax.engine.openmm.platforms import Device, devices_of, properties_of
 from neus_jax.engine.openmm.simulation import Frame, Simulation, WorkerError
-from neus_jax.systems.contexts import place, position_of
+from neus_jax.systems.contexts import is_slanted, place, position_of
 
 _CONSTRAINT_TOLERANCE = 1e-5
 _SMALL = 300
@@ -44,8 +44,12 @@ class Worker:
         self._use(platform, device)
 
     def quickest(self, position: np.ndarray) -> str:
-        """Go on with the Reference platform if that beats the CPU platform, which is in use."""
-        if len(position) > _SMALL:
+        """Go on with the Reference platform if that beats the CPU platform, which is in use.
+
+        In a slanted box the Reference platform can miss pairs within a cutoff, so it is not tried there.
+        """
+        has_cutoff = any(hasattr(force, "getCutoffDistance") for force in self._system.getForces())
+        if len(position) > _SMALL or (has_cutoff and is_slanted(self._system)):
             return "CPU"
         speed = self.speed(position, 0.05)
         self._use("Reference", 0)

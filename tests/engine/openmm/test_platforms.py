@@ -14,9 +14,11 @@ from neus_jax.engine.openmm import opencl, platforms, pool, system
 from neus_jax.engine.openmm.cvs import as_variables
 from neus_jax.engine.openmm.opencl import Listed
 from neus_jax.engine.openmm.platforms import Device
+from neus_jax.engine.openmm.worker import Worker
 from neus_jax.errors import InputError
 from neus_jax.systems.contexts import deserialized, energies_and_forces, with_only
 from oracles import dimer
+from oracles.openmm_platform import check_platform, dimer_among_solvent
 
 ON_REFERENCE = """; from neus_jax.engine.openmm.worker import Worker; use = Worker._use
 Worker._use = lambda self, platform, device: use(self, "Abacus" if device == 7 else "Reference", 0); serve"""
@@ -150,3 +152,20 @@ def test_contacts_far_beyond_their_cutoff_stay_within_single_precision():
     position = np.concatenate([[[0, 0, 0], [0.9, 0, 0]], dimer.BOX])
     ((energy, _),) = energies_and_forces(with_only(force, setup.system.molecule.masses), [position])
     assert np.finfo(np.float32).tiny < energy**2 < 1e-20
+
+
+@pytest.mark.parametrize(("has_cutoff", "expected"), [(False, "Reference"), (True, "CPU")])
+def test_reference_is_not_chosen_for_a_cutoff_in_a_slanted_box(problem, monkeypatch, has_cutoff, expected):
+    """It misses some of the pairs there."""
+    config = dimer_among_solvent(None) if has_cutoff else dimer.config()
+    serialised = openmm.XmlSerializer.serialize(config["system"]["topology"])
+    worker, speeds = Worker(), iter([1, 2])
+    monkeypatch.setattr(worker, "speed", lambda *_: next(speeds))
+    worker.open(replace(problem.dynamics, system=serialised), "CPU", 0, 1)
+    assert worker.quickest(problem.starts[0]) == expected
+
+
+@pytest.mark.long
+def test_the_check_of_a_platform_passes_and_is_plain_data(tmp_path):
+    found = json.loads(json.dumps(check_platform(tmp_path)))
+    assert found["passed"] and 0 < found["force_error"] < 1e-3 and found["workers"] >= 1
