@@ -7,6 +7,7 @@ import numpy as np
 import openmm
 from openmm import NonbondedForce
 
+from neus_jax.systems.box import rounded
 from neus_jax.systems.files.text import explained
 
 _EXACT_ATOMS, _EXACT_MINIMUM_ATOMS = 5000, 600
@@ -47,6 +48,10 @@ def has_force_switch(system: openmm.System) -> bool:
     return any(force.getName() == FORCE_SWITCH for force in system.getForces())
 
 
+def is_slanted(system: openmm.System) -> bool:
+    return bool(np.tril([edge._value for edge in system.getDefaultPeriodicBoxVectors()], -1).any())
+
+
 def surroundings(system: str, box: np.ndarray | None, *, has_mesh: bool = True) -> str:
     """Describe a serialised System's solvent or box, and its cutoff, in words. JAX's Ewald sums have no mesh."""
     forces = (built := deserialized(system)).getForces()
@@ -65,9 +70,7 @@ def place(context: openmm.Context, position: np.ndarray) -> None:
     """Set a Context's positions, and its box too if `position` ends in the three rows of one."""
     position, atoms = np.asarray(position, float), context.getSystem().getNumParticles()
     if len(position) > atoms:
-        # Rounding can make an octahedron or a dodecahedron exceed the slant that OpenMM allows.
-        box, limits = position[atoms:], np.diag(position[atoms:]) / 2
-        context.setPeriodicBoxVectors(*np.where(np.eye(3, dtype=bool), box, np.clip(box, -limits, limits)))
+        context.setPeriodicBoxVectors(*rounded(position[atoms:]))
     context.setPositions(position[:atoms])
 
 
