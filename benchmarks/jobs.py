@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import shutil
 import statistics
 import subprocess
@@ -15,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import neus_jax
-from benchmarks.turns import OwnClock
+from benchmarks.turns import OwnClock, await_turn
 
 KT = 2.494
 """kJ/mol at 300 K."""
@@ -41,41 +40,46 @@ def _compile_clock() -> Counter:
     return spent
 
 
-def _kernel_clock(spent: Counter) -> None:
-    """Time the devices' part of each batch after the first, which compiles. The rest of a run is the host's."""
+def _clocked(spent: Counter, function: Callable[..., Any], name: str, clock: Callable[[], float]) -> Any:
+    """`function`, which adds its time to `spent[name]` once the first round, which compiles, has been made."""
     import jax
 
-    from neus_jax.engine.jax.engine import JaxEngine
-
-    propagate = JaxEngine.propagate
-
-    def timed(*inputs: Any) -> Any:
-        began, worked = time.perf_counter(), time.process_time()
-        outputs = jax.block_until_ready(propagate(*inputs))
-        if spent["batches"]:
-            spent["kernel"] += time.perf_counter() - began
-            spent["working"] += time.process_time() - worked
-        spent["batches"] += 1
+    def timed(*inputs: Any, **options: Any) -> Any:
+        counts, began = spent["rounds"] > 0, clock()
+        outputs = jax.block_until_ready(function(*inputs, **options))
+        spent[name] += counts * (clock() - began)
         return outputs
 
-    JaxEngine.propagate = timed
+    return timed
 
 
-def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, Any]:
+def _work_clocks(spent: Counter, clock: Callable[[], float] = time.perf_counter) -> None:
+    """Time the compiled calls, the renewals of a guide and the writer's thread."""
+    from neus_jax.engine.devices import Devices
+    from neus_jax.sampling.guided.iteration import GuidedMethod
+    from neus_jax.sampling.part import Part
+
+    def advance(*inputs: Any, whole: Any = Part.advance) -> None:
+        whole(*inputs)
+        spent["rounds"] += 1
+
+    compiled, Part.advance = Devices._compiled, advance
+    Devices._compiled = lambda *inputs: _clocked(spent, compiled(*inputs), "calls", clock)
+    GuidedMethod._renew = _clocked(spent, GuidedMethod._renew, "renewals", clock)
+    Part._store = _clocked(spent, Part._store, "writer", time.thread_time)
+
+
+def sample(config: dict[str, Any], out: str) -> dict[str, Any]:
     """A whole run. Start-up is everything outside the timed iterations: imports, reading, compiling.
 
-    `as_gpu` gives the CPU the batches that a GPU would get.
+    The shares are of the time of those iterations. The writer's work overlaps the compiled calls.
     """
-    from neus_jax.engine.jax import engine as jax_engine
     from neus_jax.sampling import loop
     from neus_jax.storage.log import SegmentLog
 
     spent = _compile_clock()
-    _kernel_clock(spent)
+    _work_clocks(spent)
     loop.time = CLOCK  # so that waiting is not timed, and brings no checkpoint sooner
-    if as_gpu:
-        widths = jax_engine._widths
-        jax_engine._widths = lambda walkers, _, dynamics: widths(walkers, False, dynamics)
 
     def watch(progress: neus_jax.Progress) -> None:
         if progress.iterations > 1 and progress.state == "running":
@@ -88,14 +92,39 @@ def sample(config: dict[str, Any], out: str, as_gpu: bool = False) -> dict[str, 
         "devices": last.devices,
         "rate": last.timed_steps / last.seconds,
         "useful": last.steps / last.lane_steps,
-        "host": 1 - spent["kernel"] / last.seconds,
-        "working": spent["working"] / last.devices / last.seconds,
+        "host": 1 - spent["calls"] / last.seconds,
+        "renewals": spent["renewals"] / last.seconds,
+        "writer": spent["writer"] / last.seconds,
         "stolen": CLOCK.stolen / last.seconds,
         "segments": SegmentLog(Path(out)).segments,
         "startup": CLOCK.monotonic() - STARTED - last.seconds,
         "compile": spent["compile"],
         "memory": peak_gigabytes(),
     }
+
+
+def pair(config: dict[str, Any], out: str) -> dict[str, float]:
+    """Two runs that know nothing of each other, on a core each. They take each turn together."""
+    results, processes = [Path(f"{out}-{number}.json") for number in range(2)], []
+    for result, core in zip(results, sorted(os.sched_getaffinity(0)), strict=False):
+        arguments = json.dumps({"config": config, "out": str(result.with_suffix(""))})
+        command = [
+            "taskset",
+            "-c",
+            str(core),
+            sys.executable,
+            "-m",
+            "benchmarks.jobs",
+            "sample",
+            arguments,
+            result,
+        ]
+        processes.append(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True))
+    while waiting := {each: done for each in processes if (done := await_turn(each)) is not None}:
+        CLOCK.take_turn(min(waiting.values()))
+        for each in (processes := list(waiting)):
+            print(file=each.stdin, flush=True)
+    return {"rate": sum(json.loads(result.read_text())["rate"] for result in results)}
 
 
 def gromacs(pdb: str, steps: int, turns: int) -> dict[str, Any]:
@@ -115,38 +144,25 @@ def gromacs_in_water(tpr: str, steps: int, turns: int) -> dict[str, Any]:
 
 
 def host_work(config: dict[str, Any], out: str, **joining: Any) -> dict[str, float]:
-    """The processor time that this process spends between batches, in the last three quarters of its iterations.
+    """The processor time that this process spends in an iteration outside its compiled calls, and with the writer.
 
     That of exchanging counts is given apart, since a process spins while it waits for the others.
     """
-    import jax
     from jax.experimental import multihost_utils
 
-    from neus_jax.engine.jax.engine import JaxEngine
+    from neus_jax.sampling.part import Part
 
-    propagate, allgather, marks, exchanges = (
-        JaxEngine.propagate,
-        multihost_utils.process_allgather,
-        [],
-        Counter(),
-    )
-
-    def timed(*inputs: Any) -> Any:
-        began = time.process_time()
-        outputs = jax.block_until_ready(propagate(*inputs))
-        marks.append((began, time.process_time()))
-        return outputs
-
-    def exchange(*inputs: Any, **options: Any) -> Any:
-        began, outputs = time.process_time(), allgather(*inputs, **options)
-        exchanges[len(marks)] += time.process_time() - began
-        return outputs
-
-    JaxEngine.propagate, multihost_utils.process_allgather = timed, exchange
-    last, counted = neus_jax.run(config, out, analyze=False, **joining), range(len(marks) // 4, len(marks))
-    between = statistics.fmean(marks[i][0] - marks[i - 1][1] for i in counted)
-    exchanging = statistics.fmean(exchanges[i] for i in counted)
-    return {"seconds": between - exchanging, "exchange": exchanging, "steps": last.steps / last.iterations}
+    spent, allgather = Counter(), multihost_utils.process_allgather
+    _work_clocks(spent, time.thread_time)
+    Part.advance = _clocked(spent, Part.advance, "rounds' own", time.thread_time)
+    multihost_utils.process_allgather = _clocked(spent, allgather, "exchanges", time.process_time)
+    last = neus_jax.run(config, out, analyze=False, **joining)
+    seconds = spent["rounds' own"] - spent["calls"] + spent["writer"]
+    return {
+        "seconds": seconds / last.iterations,
+        "exchange": spent["exchanges"] / last.iterations,
+        "steps": last.steps / last.iterations,
+    }
 
 
 def analyze(run: str) -> dict[str, float]:
@@ -176,8 +192,8 @@ def step(system: dict[str, Any], seconds: float, steps: int = 50) -> dict[str, A
     return {"atoms": len(molecule.masses), "costs": _median_costs(frames, seconds), "compile": compiling}
 
 
-def profile(system: dict[str, Any], seconds: float) -> dict[str, float]:
-    """The kernel's seconds a step in the example's frames, as its parts are added one by one."""
+def profile(system: dict[str, Any], turns: int) -> dict[str, float]:
+    """The kernel's mean seconds a step in the example's frames, as its parts are added one by one."""
     import numpy as np
 
     from neus_jax.systems.files.reader import read_molecule
@@ -202,20 +218,11 @@ def profile(system: dict[str, Any], seconds: float) -> dict[str, float]:
         )
         for stage in stages.values()
     ]
-    return dict(zip(stages, _median_costs(frames, seconds), strict=True))
-
-
-def cuda(system: dict[str, Any], architecture: str) -> dict[str, int]:
-    """What NVIDIA's assembler makes of the kernel."""
-    from neus_jax.systems.files.reader import read_molecule
-
-    molecule = read_molecule(**system)
-    ptx = _stepper(molecule, platform="cuda").compiled[0].ptx()
-    command = ["ptxas", "-v", f"-arch={architecture}", "-o", os.devnull, "-"]
-    printed = subprocess.run(command, input=ptx, capture_output=True, text=True, check=True).stderr
-    labels = {"registers": "registers", "local": "bytes stack frame", "spills": "bytes spill stores"}
-    found = {name: int(re.findall(rf"(\d+) {label}", printed)[0]) for name, label in labels.items()}
-    return found | {"atoms": len(molecule.masses)}
+    costs = []
+    for turn in range(turns):
+        CLOCK.take_turn(turn / turns)
+        costs += [[frame() for frame in frames] for _ in range(12)]
+    return dict(zip(stages, np.mean(costs, axis=0).tolist(), strict=True))
 
 
 def _median_costs(frames: list[Callable[[], float]], seconds: float) -> list[float]:
@@ -267,6 +274,6 @@ if __name__ == "__main__":
     job, arguments, result = sys.argv[1:]
     jobs: dict[str, Any] = {
         function.__name__: function
-        for function in (sample, gromacs, gromacs_in_water, host_work, analyze, step, profile, cuda, backend)
+        for function in (sample, pair, gromacs, gromacs_in_water, host_work, analyze, step, profile, backend)
     }
     Path(result).write_text(json.dumps(jobs[job](**json.loads(arguments))))

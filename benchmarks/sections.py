@@ -20,14 +20,16 @@ from openmm import app
 import neus_jax
 from benchmarks import engines
 from benchmarks.bench import Bench, Skipped, pinned
+from neus_jax.storage.log import SegmentLog
+from oracles import h100
 from oracles.dipeptide import STRATIFIED
 from oracles.peptide import FORCEFIELD, write_peptide
 
 _EXAMPLE = Path(neus_jax.__file__).parent / "examples/alanine-dipeptide"
 _PROGRAM = Path(sys.executable).with_name("neus")
 _STEPS = 140e6
-_GPU_REPLICAS = 102
-"""The default for one GPU."""
+GPU_REPLICAS, _WIDE_ITERATIONS = 102, 200
+"""The default for one GPU, and the fewest iterations that such replicas get."""
 _HELICES = (13, 29, 58)
 """Residues."""
 _SPEED = ("engine", "steps/s a core", "µs a step", "× GROMACS")
@@ -77,12 +79,16 @@ def _guided(bench: Bench, name: str, scale: float = 1.0, **changes: dict[str, An
 
 
 def _example(bench: Bench) -> list[dict[str, Any]]:
-    """The example on two cores and on one; on one, a quarter of it with jax-md and with the paper's method; GROMACS."""
+    """These take turns: the example on two cores, on one, and twice at once; the kernel's parts; a quarter of the
+    example with jax-md and with the paper's method; and GROMACS."""
     stratified = _arguments(bench, "stratified", _STEPS / 4)
     del stratified["config"]["dynamics"]["kernel"]
+    system = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
     named = {
         "example": _guided(bench, "example") | {"cores": 2},
         "one-core": _guided(bench, "one-core") | {"cores": 1},
+        "pair": _guided(bench, "pair") | {"job": "pair", "cores": 2},
+        "parts": {"job": "profile", "cores": 1, "system": system, "turns": math.ceil(80 * bench.scale)},
         "jax-md": _guided(bench, "jax-md", 0.25, dynamics={"kernel": False}) | {"cores": 1},
         "stratified": stratified | {"cores": 1},
     }
@@ -115,7 +121,7 @@ def _beside_peers(
 
 def dipeptide(bench: Bench) -> Iterator[str]:
     """Alanine dipeptide"""
-    two, one, general, stratified, *peer = _example(bench)
+    two, one, pair, _, general, stratified, *peer = _example(bench)
     ours = {
         f"neus-jax, the whole example of {one['steps'] / 1e6:.3g}M steps on 1 core": one["rate"],
         f"the same on {two['devices']}": two["rate"] / two["devices"],
@@ -126,57 +132,59 @@ def dipeptide(bench: Bench) -> Iterator[str]:
     if two["devices"] == 2:
         gain = two["rate"] / one["rate"]
         yield (
-            f"\nTwo cores give {gain:.2f} × one. A hypervisor withheld {two['stolen']:.0%} of the two and "
-            f"{one['stolen']:.0%} of the one; over the time that they ran, it is "
-            f"{gain * (1 - one['stolen']) / (1 - two['stolen']):.2f} ×."
+            f"\nTwo cores give {gain:.2f} × one, and two independent runs {pair['rate'] / one['rate']:.2f} ×. "
+            f"A hypervisor withheld {two['stolen']:.0%} of the two cores' time, and {one['stolen']:.0%} of the one's."
         )
     yield f"\nStart-up, with nothing cached, takes {two['startup']:.0f} s more; {two['compile']:.0f} s of it compiles."
 
 
 def profile(bench: Bench) -> Iterator[str]:
     """Where the example's step goes, on one core"""
-    system = {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}
-    totals = bench.measure("profile", "profile", system=system, seconds=5 * bench.scale)
-    run = _example(bench)[1]
+    _, run, _, totals, *_ = _example(bench)
     costs = dict(zip(totals, np.diff(list(totals.values()), prepend=0), strict=True))
-    devices, kernel = (1 - run["host"]) / run["rate"], totals["constraints"]
-    costs["around each frame: CVs, the guide, records and refilling lanes"] = devices * run["useful"] - kernel
-    costs["idle lanes"] = devices * (1 - run["useful"])
-    costs["the host: splitting and merging, learning, log and checkpoints"] = run["host"] / run["rate"]
+    costs["**all of that: the kernel's step**"] = kernel = totals["constraints"]
+    calls = (1 - run["host"] - run["writer"]) / run["rate"]
+    costs["CVs, the guide, records, refilling lanes, splitting and merging"] = calls - kernel / run["useful"]
+    costs["idle lanes"] = kernel / run["useful"] - kernel
+    costs["the host: learning guides"] = run["renewals"] / run["rate"]
+    costs["the host: records, log and checkpoints"] = (run["host"] - run["renewals"] + run["writer"]) / run[
+        "rate"
+    ]
     yield _header("part", "µs a useful step", "share")
     for name, cost in costs.items():
-        yield _row(name, f"{1e6 * cost:.2f}", f"{cost * run['rate']:.0%}")
+        yield _row(name, f"{1e6 * cost:.3f}", f"{cost * run['rate']:.0%}")
 
 
 def answer(bench: Bench) -> Iterator[str]:
-    """The example `alanine-dipeptide-equilibrium`, from the command to its report, on two cores"""
-    with tempfile.TemporaryDirectory(dir=bench.folder) as scratch, pinned(2):
-        config = neus_jax.init("alanine-dipeptide-equilibrium", Path(scratch, "config"))
-        steps = bench.steps(tomllib.loads(config.read_text(encoding="utf-8"))["stop"]["steps"])
-        yield _header("caches", "seconds", "95% interval of the flux", "of `rate_ba`")
-        for seed, caches in enumerate(("empty", "warm"), 1):
-            run, began = Path(scratch, caches), time.perf_counter()
-            command = [
-                _PROGRAM,
-                "run",
-                config,
-                "--out",
-                run,
-                "--set",
-                f"stop.steps={steps}",
-                "--set",
-                f"seed={seed}",
-            ]
-            subprocess.run(
-                command, env=os.environ | {"XDG_CACHE_HOME": scratch}, check=True, capture_output=True
-            )
-            seconds, results = time.perf_counter() - began, json.loads((run / "results.json").read_text())
-            spans = (results[name] for name in ("flux_ab", "rate_ba"))
-            yield _row(
-                caches,
-                seconds,
-                *(f"± {x['high'] / x['value'] - 1:.1%}" if x.get("high") else "none" for x in spans),
-            )
+    """The dipeptide's examples, from the command to the report, on two cores"""
+    yield _header("example", "caches", "seconds", "95% interval of the flux", "of `rate_ba`")
+    for name in ("alanine-dipeptide", "alanine-dipeptide-equilibrium"):
+        with tempfile.TemporaryDirectory(dir=bench.folder) as scratch, pinned(2):
+            config = neus_jax.init(name, Path(scratch, "config"))
+            steps = bench.steps(tomllib.loads(config.read_text(encoding="utf-8"))["stop"]["steps"])
+            for seed, caches in enumerate(("empty", "warm"), 1):
+                run, began = Path(scratch, caches), time.perf_counter()
+                command = [
+                    _PROGRAM,
+                    "run",
+                    config,
+                    "--out",
+                    run,
+                    f"--set=stop.steps={steps}",
+                    f"--set=seed={seed}",
+                ]
+                subprocess.run(
+                    command, env=os.environ | {"XDG_CACHE_HOME": scratch}, check=True, capture_output=True
+                )
+                seconds, results = time.perf_counter() - began, json.loads((run / "results.json").read_text())
+                spans = (results[each] for each in ("flux_ab", "rate_ba"))
+                words = (
+                    f"−{1 - x['low'] / x['value']:.0%} to +{x['high'] / x['value'] - 1:.0%}"
+                    if x.get("high")
+                    else "none"
+                    for x in spans
+                )
+                yield _row(f"`{name}`", caches, seconds, *words)
 
 
 def _analysis(bench: Bench, name: str) -> tuple[str, str]:
@@ -221,15 +229,26 @@ def scaling(bench: Bench) -> Iterator[str]:
 
 
 def width(bench: Bench) -> Iterator[str]:
-    """One GPU's batch of the example, run on one core"""
-    arguments = _guided(bench, "width", 0.7, sampling={"replicas": _GPU_REPLICAS})
-    run = bench.measure("width", "sample", cores=1, as_gpu=True, **arguments)
-    host = run["host"] * run["steps"] / run["rate"] / run["segments"]
-    yield _header(
-        "replicas", "steps", "steps a segment", "useful lanes", "host µs a segment", "compile s", "GB"
+    """The host's work for one GPU's batch of the example, run on one core"""
+    arguments = _guided(bench, "width", sampling={"replicas": GPU_REPLICAS})
+    arguments["config"]["stop"] = {"iterations": max(round(_WIDE_ITERATIONS * bench.scale), 5)}
+    run = bench.measure("width", "sample", cores=1, **arguments)
+    seconds, log = run["steps"] / run["rate"], SegmentLog(arguments["out"])
+    length = log.read(log.iterations - 1, log.iterations).segments["length"]
+    running = (length > np.arange(length.max())[:, None]).sum(axis=1)
+    widths = np.array([GPU_REPLICAS * 480 // n for n in (8, 4, 2, 1)])
+    shares = {
+        "records, log and checkpoints": run["host"] - run["renewals"] + run["writer"],
+        "learning guides": run["renewals"],
+    }
+    yield _header("the host's work", "seconds", "µs a segment")
+    for name, share in shares.items():
+        yield _row(name, share * seconds, 1e6 * share * seconds / run["segments"])
+    yield (
+        f"\n{GPU_REPLICAS} replicas made {log.iterations} iterations and {run['segments'] / 1e6:.1f}M segments of "
+        f"{run['steps'] / run['segments']:.0f} steps, in {run['memory']:.1f} GB. In the last iteration, "
+        f"{running.sum() / widths[np.searchsorted(widths, running)].sum():.0%} of a GPU's lanes would have been useful."
     )
-    lengths = f"{run['steps'] / 1e6:.0f}M", f"{run['steps'] / run['segments']:.0f}"
-    yield _row(_GPU_REPLICAS, *lengths, f"{run['useful']:.0%}", 1e6 * host, run["compile"], run["memory"])
 
 
 def processes(bench: Bench) -> Iterator[str]:
@@ -295,16 +314,25 @@ def solvent(bench: Bench) -> Iterator[str]:
 
 
 def cuda(bench: Bench) -> Iterator[str]:
-    """The kernel, assembled for an A100"""
-    if shutil.which("ptxas") is None:
-        raise Skipped("ptxas is not on the PATH (it comes with the CUDA toolkit)")
-    systems = {"vacuum": {"structure": _EXAMPLE / "C7eq.pdb", "topology": _charmm_system(bench)}}
-    yield _header("atoms", "solvent", "registers a thread", "bytes spilled", "bytes of local memory")
-    for solvent, system in (*systems.items(), *(("OBC2", _helix(bench, n, "obc2")) for n in _HELICES[::2])):
-        found = bench.measure(
-            f"cuda-{Path(system['structure']).stem}", "cuda", system=system, architecture="sm_80"
-        )
-        yield _row(found["atoms"], solvent, found["registers"], found["spills"], f"{found['local']:,}")
+    """What XLA's GPU compiler makes of the examples for an H100"""
+    if not h100.FOLDER.is_dir():
+        raise Skipped("XLA's GPU compiler is missing (make test installs it)")
+    found = h100.programs("guided", "narrow", "equilibrium", "paper", "water", "others")
+    yield _header("program", "launches a call", "an iteration", "a frame", "the kernel's registers")
+    for group in ("guided", "narrow", "equilibrium", "paper", "water"):
+        for name, program in found[group].items():
+            once, loops, _ = program["census"]
+            each, loops = loops[0][:2] if name == "iterations" else ("", loops)
+            registers = "".join(str(kernel["registers"]) for kernel in program["kernels"][:1])
+            yield _row(f"{group}: {name}", once, each, max(loop[0] for loop in loops), registers)
+    guided = found["guided"]["iterations"]
+    yield f"\nA guided call makes up to {guided['most']} iterations. Bytes to the host for each: {guided['bytes']}."
+    analysis = {
+        name.rpartition(".")[2]: each["census"][:2]
+        for name, each in found["others"].items()
+        if "analysis" in name
+    }
+    yield f"\nThe analysis's launches a call, and those of a turn of any loop: {analysis}."
 
 
 def commands(bench: Bench) -> Iterator[str]:

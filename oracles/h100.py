@@ -3,7 +3,6 @@
 It needs the packages that `make test` installs into a folder of their own, on the path and with `JAX_PLATFORMS=cpu`.
 """
 
-import codecs
 import json
 import os
 import re
@@ -94,13 +93,10 @@ def assembled(hlo):
     labels = {"registers": "registers", "local": "bytes stack frame", "spills": "bytes spill stores"}
 
     def unescaped(text):
-        once = codecs.decode(
-            text, "unicode_escape"
-        )  # HLO escapes as C does, and then MLIR by two hexadecimal digits
-        return re.sub(r"\\([0-9A-F]{2})", lambda code: chr(int(code[1], 16)), once)
+        return re.sub(r"\\([0-9A-F]{2})", lambda code: chr(int(code[1], 16)), text)
 
     found = []
-    for text in set(re.findall(r'kernel_data = \\"(.*?)\\", grid_x', hlo)):
+    for text in set(re.findall(r'kernel_data = "(.*?)", grid_x', hlo)):
         command = [assembler, "-v", "-arch=sm_90", "-o", os.devnull, "-"]
         said = subprocess.run(command, input=unescaped(text), capture_output=True, text=True)
         if said.returncode:

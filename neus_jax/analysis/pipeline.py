@@ -107,7 +107,7 @@ def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: Commi
     sample, centers = SpreadingSample(log, weighting), Centers(info)
 
     def add_centers(traced: Traced) -> None:
-        centers.add(traced.frames, weighting.of(traced.frames.segments)[traced.frames.segment])
+        centers.add(traced.frames, traced.weight[traced.frames.segment])
 
     adders: list[Any] = [*fields.values(), surfaces, durations, sample]
     blocks = trace(log, weighting, forest, extent, factors, committor)

@@ -174,7 +174,7 @@ class SpreadingSample:
             weight = weight * self._weighting.scale[0, stratum]
         visits = Visits(frames.cvs[rows], weight, frames.label[rows], frames.last[rows], stratum)
         chosen = np.arange(-frames.block.first_segment % segment_stride, len(frames.length), segment_stride)
-        moves = Moves.of(frames, chosen, self._weighting.of(frames.segments[chosen]))
+        moves = Moves.of(frames, chosen, traced.weight[chosen])
         self._blocks.append((visits, moves, frames.arrival_cvs()))
 
     def find(self, extent: Extent) -> list[Spreading]:

@@ -26,10 +26,11 @@ for _order, _name in enumerate(_COMMANDS):
 
 
 class _Labelled(logging.Formatter):
-    """Marks warnings as such. Anything less is a finding of the survey."""
+    """Marks warnings as such. Anything less is a finding of the survey, unless it has its own `label`."""
 
     def format(self, record: logging.LogRecord) -> str:
-        return f"{'warning' if record.levelno >= logging.WARNING else 'survey'}: {record.getMessage()}"
+        label = "warning" if record.levelno >= logging.WARNING else getattr(record, "label", "survey")
+        return f"{label}: {record.getMessage()}"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

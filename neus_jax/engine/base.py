@@ -87,8 +87,8 @@ class Rule(NamedTuple):
 class Orders(NamedTuple):
     """What each walker of a batch is to do. A single number stands for all walkers."""
 
-    indices: np.ndarray
-    segment: np.ndarray
+    indices: Any
+    segment: Any
     """A frame's noise depends only on the key, this number, and `first_frame` plus its place in the segment."""
     cap: Any
     """The most frames to run. The engine's own limit holds too."""

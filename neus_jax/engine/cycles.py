@@ -56,7 +56,7 @@ class Stepwise:
         with jax.enable_x64():
             plan, starts, orders = self._prepare(jax.device_put(carry, self._engine.home), table)
         orders = Orders._make(np.broadcast_arrays(*as_numpy(orders)))
-        count = np.count_nonzero(orders.indices >= 0)
+        count = int(np.count_nonzero(orders.indices >= 0))
         exits, done = self._engine.run(starts, select(orders, slice(count)), key, table)
         outcome = (np.pad(each.astype(np.int32), (0, len(orders.indices) - count)) for each in done[:2])
         with jax.enable_x64():

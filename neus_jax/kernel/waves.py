@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from neus_jax.dynamics.rows import sine_and_cosine
 from neus_jax.kernel import functions
 from neus_jax.kernel.code import Array, Emitter
 from neus_jax.kernel.values import objects
@@ -18,7 +19,7 @@ def add_waves(code: Emitter, ewald: Ewald, charges: np.ndarray, position: Array,
     waves = np.argwhere(influence)
     with code.loop(len(charged)) as row:
         angles = position[row.lookup(charged)] * (2 * np.pi / ewald.edges)
-        both = [functions.sine_and_cosine(functions.wrapped(angle)) for angle in angles]
+        both = [sine_and_cosine(functions.wrapped(angle)) for angle in angles]
         phases[row.lookup(charged)] = objects(both).ravel()
     sums, slopes = _sums(code, ewald, waves, charges, phases), code.array(len(waves))
     (x_partner, x_rate), (y_partner, y_rate), (z_partner, z_rate) = (_derivatives(ewald, i) for i in range(3))

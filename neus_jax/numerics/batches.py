@@ -25,6 +25,17 @@ def rows_of(tree: Any, rows: Any) -> Any:
 gather = jax.jit(rows_of)
 
 
+def sorting(keys: Any, most: float) -> Any:
+    """The stable `argsort` of traced keys from 0 to `most`, rounded to 37 bits or more, under `enable_x64`.
+
+    Sorting one integer, with the row in its low bits, takes a fifth of the time of sorting pairs.
+    """
+    bits = len(keys).bit_length()
+    rounded = (keys.astype(float) * 2.0 ** (62 - bits - int(most).bit_length())).astype(np.int64)
+    both = jax.numpy.sort(rounded << bits | jax.numpy.arange(len(keys)), stable=False)
+    return (both & (1 << bits) - 1).astype(np.int32)
+
+
 def as_numpy(tree: Any) -> Any:
     """Like `jax.device_get`, which takes three times as long on a few small arrays."""
     return jax.tree.map(np.asarray, tree)

@@ -53,7 +53,7 @@ def unwatched_iterations(
             (totals.iterations, stop.iterations, 1),
             (totals.iterations, stop.least_iterations, 1),
             (totals.least_crossings, stop.crossings, most_segments),
-            (totals.iterations, stop.relative_error and _next_check(stop, totals), 1),
+            (totals.iterations, _next_check(stop, totals) if stop.relative_error else None, 1),
         )
         if limit is not None and done < limit
     ]

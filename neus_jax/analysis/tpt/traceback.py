@@ -59,9 +59,16 @@ class Traced:
     """The frames of a block with their weights. Frames of no weight are left out of every list of entries."""
 
     def __init__(
-        self, frames: Frames, table: Any, rooted: np.ndarray, carried: bool, factors: Factors
+        self,
+        frames: Frames,
+        weight: np.ndarray,
+        table: Any,
+        rooted: np.ndarray,
+        carried: bool,
+        factors: Factors,
     ) -> None:
-        self.frames, self.table = frames, table
+        self.frames, self.table, self.weight = frames, table, weight
+        """`weight` is each segment's own, as `Weighting.of` gives it."""
         positive = np.asarray(table)[:, 0] > 0
         own = frames.segment * (1 + 2 * frames.basins)
 
@@ -139,11 +146,11 @@ def trace(
         local = np.where(parent >= first, parent - first, count + np.searchsorted(earlier, parent))
         share = np.divide(segments["weight"], siblings, out=np.zeros(count), where=siblings > 0)
         share *= ~model.merged[parent] if by_merging else 1
-        bounds = _windows(log, own, window_width(size))
+        bounds, weights = _windows(log, own, window_width(size)), weighting.replicated(segments)
         with jax.enable_x64():
             table = sweep(
                 value,
-                padded(weighting.replicated(segments), size, 1),
+                padded(weights, size, 1),
                 padded(share, size),
                 padded(frames.ahead[frames.first], size),
                 padded(np.where(parent == NO_PARENT, size, local), size, size),
@@ -153,7 +160,7 @@ def trace(
         pending_parents = np.concatenate([pending_parents[~due], earlier])
         collected = np.asarray(table).reshape(size, *shape)[count : count + len(earlier)]
         pending = np.concatenate([pending[~due], collected])
-        yield Traced(frames, table, forest.rooted[own], log.info.ensemble.carried, factors)
+        yield Traced(frames, weights[:, 0], table, forest.rooted[own], log.info.ensemble.carried, factors)
 
 
 def _windows(log: SegmentLog, segments: slice, width: int) -> np.ndarray:

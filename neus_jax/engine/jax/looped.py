@@ -18,7 +18,7 @@ from neus_jax.engine.base import Orders, Segments, Walkers
 from neus_jax.engine.cycles import Cycle, Cycles
 from neus_jax.engine.devices import Devices
 from neus_jax.engine.jax.lanes import Buffers, Queue
-from neus_jax.numerics.batches import rows_of
+from neus_jax.numerics.batches import rows_of, sorting
 
 Propagate = Callable[..., tuple[Walkers, Buffers]]
 """`lanes.propagate` or its like, with the arguments before the starts already given."""
@@ -151,9 +151,8 @@ class Looped:
         orders = Orders._make(jnp.broadcast_arrays(*orders))
         is_walker, rows = orders.indices >= 0, jnp.arange(len(orders.indices), dtype=jnp.int32)
         # The longest start first, so that the batch ends on short segments. They are dealt round the devices.
-        # Sorting one integer, with the row in its low bits, takes a fraction of the time of sorting pairs.
-        rank = jnp.where(is_walker, -orders.expected_length.astype(np.float32).view(np.int32), 1)
-        order = jnp.sort(rank.astype(np.int64) << 32 | rows, stable=False).astype(np.int32)
+        spare = (max_frames - orders.expected_length).clip(0, max_frames)
+        order = sorting(jnp.where(is_walker, spare, max_frames + 1), max_frames + 1)
         dealt = order.reshape(self._share, devices.count).T
         own, back = dealt[devices.own_number()], rows.at[dealt.ravel()].set(rows, unique_indices=True)
         numbers = orders.indices, orders.segment, jnp.minimum(orders.cap, max_frames), orders.first_frame

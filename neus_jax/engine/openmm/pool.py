@@ -14,10 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from neus_jax.engine.devices import allowed_cores
 from neus_jax.engine.openmm.platforms import GPU_PLATFORMS, Device, missing_platforms
 from neus_jax.engine.openmm.simulation import Simulation, WorkerError
 from neus_jax.errors import RunError
+from neus_jax.numerics.threads import allowed_cores
 from neus_jax.systems.contexts import platform_names
 
 Job = Generator[tuple[Any, ...], Any, Any]

@@ -48,6 +48,16 @@ class History:
     stride: int = 1
     """Only segments whose number is a multiple of this are kept."""
 
+    @property
+    def fullness(self) -> float:
+        """The share of its room that it fills. That is 1 once it has had to be thinned."""
+        count = sum(map(len, self.chunks))
+        return (
+            1.0
+            if self.stride > 1
+            else min(count * max(1 / MOST_MOVES, self.chunks[0].itemsize / MOST_BYTES), 1.0)
+        )
+
     def joined(self) -> np.ndarray:
         """All the moves. They are joined as bytes, since NumPy would copy records field by field."""
         return np.concatenate([chunk.view(np.uint8) for chunk in self.chunks]).view(self.chunks[0].dtype)

@@ -32,9 +32,9 @@ from neus_jax.storage.log import frame_dtype, segment_dtype
 
 _GROWTH, _EARLY_GROWTH = 0.3, 0.1
 """A guide serves until the run has grown by the first share, or by the second while some basin has never been left."""
-_LATE_GROWTH, _SETTLED = 0.7, 200
-"""It serves for this share once the history is full, so that a new guide would have no more moves to learn from, and
-the run has made so many iterations, and left each basin so often."""
+_LATE_GROWTH, _SETTLED_ITERATIONS, _SETTLED_CROSSINGS = 1.0, 100, 10
+"""After so many iterations and crossings, the share rises to the first number as the history fills. Learning then
+costs the most, and a new guide has few more moves to learn from than the last."""
 _OLD_NAMES = {
     "state": "walkers_state",
     "tree": "guide_tree",
@@ -165,10 +165,10 @@ class GuidedMethod:
         """Balance the slow exchanges of weight, and learn the next guide."""
         totals, (weight, replica, basin) = state.totals, as_numpy(state.population)
         growth = _GROWTH if totals.least_crossings else _EARLY_GROWTH
-        if state.history.stride > 1 and min(totals.iterations, totals.least_crossings) >= _SETTLED:
-            growth = _LATE_GROWTH
-        epoch = max(int(growth * totals.iterations), LEAST_EPOCH)
         records = state.history.recent(totals.iterations)
+        if totals.iterations >= _SETTLED_ITERATIONS and totals.least_crossings >= _SETTLED_CROSSINGS:
+            growth += (_LATE_GROWTH - growth) * state.history.fullness
+        epoch = max(int(growth * totals.iterations), LEAST_EPOCH)
         moves, seen = (
             Moves.of(records),
             partial(Seen.of, self._reader, state.guide.fine and state.guide.fine.levels),

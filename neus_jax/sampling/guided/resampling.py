@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float64, Int
 
 from neus_jax.engine.base import Rule
-from neus_jax.numerics.batches import select
+from neus_jax.numerics.batches import select, sorting
 from neus_jax.regions.basins import last_basin
 from neus_jax.sampling.guided.facts import NODES
 from neus_jax.sampling.guided.guide import Guide
@@ -98,12 +98,11 @@ def resample(
     importance = log_importance.astype(float)
     # Walkers are sorted by replica, last basin, kind and importance, so that neighbours are alike.
     if guide.fine is None:
-        place = population.replica.astype(float) * NODES + guide.rank[cell]
+        place, places = population.replica.astype(float) * NODES + guide.rank[cell], float(replicas * NODES)
     else:
-        place = ((basins * population.replica + population.basin) * _ROOM + kind).astype(
-            float
-        ) * _ROOM + importance
-    order = jnp.argsort(jnp.where(population.weight > 0, place, jnp.inf), stable=True)
+        group = (basins * population.replica + population.basin).astype(float)
+        place, places = ((group + 0.5) * _ROOM + kind) * _ROOM + importance, replicas * basins * _ROOM**2
+    order = sorting(jnp.where(population.weight > 0, place, places), places)
     (weight, replica, basin), cell, kind, importance = select(
         (population, cell, kind, jnp.exp(importance)), order
     )
@@ -158,10 +157,10 @@ def _scale(load: Float64[Array, " rows"], group: Int[Array, " rows"], wanted: Ar
 
 def _merge(weight: Array, importance: Array, alike: tuple[Array, ...], parity: Array, draw: Array) -> Array:
     """Pair each walker with a neighbour. If one is light, either takes both weights, with its share as its chance."""
-    row, alive = jnp.arange(len(weight)), weight > 0
+    row, alive = jnp.arange(len(weight), dtype=np.int32), weight > 0
     before = jnp.roll(jax.lax.cummax(jnp.where(alive, row, -1)), 1).at[0].set(-1)
     both, load = weight + weight[before], weight * importance
-    merges: Bool[Array, " rows"] = alive & (before >= 0) & (jnp.cumsum(alive) % 2 == parity)
+    merges: Bool[Array, " rows"] = alive & (before >= 0) & (jnp.cumsum(alive, dtype=np.int32) % 2 == parity)
     merges &= jnp.minimum(load, load[before]) < LIGHT
     merges &= both * jnp.maximum(importance, importance[before]) < HEAVY
     for label in alike:
