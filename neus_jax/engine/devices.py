@@ -146,7 +146,12 @@ class Devices:
 
     def replicated(self, tree: Any) -> Any:
         """Give each device a copy of arrays that every process holds."""
-        return self._placed(tree, self._whole)
+        return jax.tree.map(
+            lambda each: (
+                each if getattr(each, "sharding", None) == self._whole else self._placed(each, self._whole)
+            ),
+            tree,
+        )
 
     def _placed(self, tree: Any, sharding: NamedSharding) -> Any:
         if self.local:

@@ -15,7 +15,8 @@ import numpy as np
 from llvmlite import ir
 
 from neus_jax.kernel.code import FUNCTION, POINTER, SIZE, WORD, Program, counting, offset
-from neus_jax.kernel.values import Unsupported, call
+from neus_jax.kernel.threads import call_in_threads
+from neus_jax.kernel.values import Unsupported
 from neus_jax.storage.cache import cached
 
 _HANDLER, _ALIGNMENT = "handler", 64
@@ -152,39 +153,7 @@ def _add_handler(program: Program, results: int, thread_bytes: int | None) -> No
         with counting(builder, SIZE(0), lanes, program.width) as first:
             builder.call(program.module.globals[FUNCTION], [*data, scratch, first, lanes])
     else:
-        _in_threads(builder, [*data, scratch], field(field(buffers[-1], _DIMENSIONS), 0, SIZE), thread_bytes)
+        call_in_threads(
+            builder, [*data, scratch], field(field(buffers[-1], _DIMENSIONS), 0, SIZE), thread_bytes
+        )
     builder.ret(success)
-
-
-def _in_threads(builder: ir.IRBuilder, pointers: list[Any], threads: Any, thread_bytes: int) -> None:
-    """Call the program in this thread and in further POSIX threads, each with its own part of the working memory.
-
-    Starting a thread takes some tens of microseconds. One that cannot start leaves its work to the others.
-    """
-    start = ir.Function(builder.module, ir.FunctionType(POINTER, [POINTER]), "start")
-    start.linkage = "internal"
-    start.attributes.add("noinline")
-    inside, (given,) = ir.IRBuilder(start.append_basic_block()), start.args
-    *data, scratch = (inside.load(offset(inside, given, 8 * n), typ=POINTER) for n in range(len(pointers)))
-    own = inside.atomic_rmw("add", offset(inside, given, 8 * len(pointers)), SIZE(thread_bytes), "monotonic")
-    inside.call(builder.module.globals[FUNCTION], [*data, offset(inside, scratch, own), SIZE(0), SIZE(0)])
-    inside.ret(POINTER(None))
-
-    def room(count: Any) -> Any:
-        words = builder.alloca(SIZE, count)
-        words.type = POINTER
-        return words
-
-    shared, handles = room(len(pointers) + 1), room(threads)
-    for number, value in enumerate([*pointers, SIZE(0)]):
-        builder.store(value, offset(builder, shared, 8 * number))
-    with counting(builder, SIZE(1), threads) as thread:
-        handle = builder.gep(handles, [thread], source_etype=SIZE)
-        error = call(builder, "pthread_create", WORD, [handle, POINTER(None), start, shared])
-        with builder.if_then(builder.icmp_signed("!=", error, WORD(0))):
-            builder.store(SIZE(0), handle)
-    builder.call(start, [shared])
-    with counting(builder, SIZE(1), threads) as thread:
-        handle = builder.load(builder.gep(handles, [thread], source_etype=SIZE), typ=SIZE)
-        with builder.if_then(builder.icmp_unsigned("!=", handle, SIZE(0))):
-            call(builder, "pthread_join", WORD, [handle, POINTER(None)])

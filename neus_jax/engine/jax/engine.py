@@ -111,7 +111,7 @@ class JaxEngine:
         def looped(carry: Any, table: Any, key: np.ndarray, most: int) -> Cycles | None:
             if self._propagate not in loops:
                 loops[self._propagate] = self.looped(cycle)
-            return loops[self._propagate](carry, table, key, most)
+            return loops[self._propagate](carry, self._copies(table), key, most)
 
         def cycles(*arguments: Any) -> Cycles:
             return self._by_either(lambda: looped(*arguments)) or stepwise(*arguments)

@@ -22,7 +22,7 @@ from neus_jax.numerics.batches import rows_of, sorting
 
 Propagate = Callable[..., tuple[Walkers, Buffers]]
 """`lanes.propagate` or its like, with the arguments before the starts already given."""
-_CPU_BYTES, _GPU_BYTES, _MOST_ITERATIONS = 2**25, 2**31, 64
+_CPU_BYTES, _GPU_BYTES, _MOST_ITERATIONS = 2**26, 2**31, 64
 """A call makes as many iterations as have room for their positions in so many bytes of each device."""
 
 

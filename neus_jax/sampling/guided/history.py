@@ -1,12 +1,13 @@
 """What the guide learns from: a bounded, even sample of the run's recent segments."""
 
+from bisect import bisect_left
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-MOST_MOVES, MOST_BYTES = 400_000, 48_000_000
+MOST_MOVES, MOST_BYTES = 400_000, 32_000_000
 _KEPT_SHARE = 0.6
 """Only this share of the iterations is kept. The earlier ones had a worse guide, and weights that had not settled."""
 
@@ -51,12 +52,7 @@ class History:
     @property
     def fullness(self) -> float:
         """The share of its room that it fills. That is 1 once it has had to be thinned."""
-        count = sum(map(len, self.chunks))
-        return (
-            1.0
-            if self.stride > 1
-            else min(count * max(1 / MOST_MOVES, self.chunks[0].itemsize / MOST_BYTES), 1.0)
-        )
+        return 1.0 if self.stride > 1 else min(self._share, 1.0)
 
     def joined(self) -> np.ndarray:
         """All the moves. They are joined as bytes, since NumPy would copy records field by field."""
@@ -65,12 +61,21 @@ class History:
     def stored(self) -> dict[str, np.ndarray | int]:
         return {"moves": self.joined(), "stride": self.stride}
 
+    def forget(self, iterations: int) -> None:
+        """Drop the moves that will be too old when the run has made so many iterations."""
+        first = int((1 - _KEPT_SHARE) * iterations)
+        self.chunks = [chunk[bisect_left(chunk["iteration"], first) :] for chunk in self.chunks]
+
     def recent(self, iterations: int) -> np.ndarray:
         """Forget the oldest moves, thin the others to the limit, and return them for reading or reweighting."""
-        moves = self.joined()
-        moves = moves[np.searchsorted(moves["iteration"], int((1 - _KEPT_SHARE) * iterations)) :]
-        while len(moves) > MOST_MOVES or moves.nbytes > MOST_BYTES:
+        self.forget(iterations)
+        while self._share > 1:
             self.stride *= 2
-            moves = moves.compress(moves["segment"] % self.stride == 0)
-        self.chunks = [moves]
-        return moves
+            self.chunks = [chunk.compress(chunk["segment"] % self.stride == 0) for chunk in self.chunks]
+        self.chunks = [self.joined()]
+        return self.chunks[0]
+
+    @property
+    def _share(self) -> float:
+        count = sum(map(len, self.chunks))
+        return max(count / MOST_MOVES, count * self.chunks[0].itemsize / MOST_BYTES)

@@ -187,6 +187,7 @@ class GuidedMethod:
         z = z / z.sum()
         totals.z_change, state.z = relative_change(state.z, z), z
         state.guide, totals.renewal = learn(state.guide, self._reader, moves, ends), totals.iterations + epoch
+        state.history.forget(totals.renewal)
 
     def _on_device(self, walkers: Walkers) -> Walkers:
         rows = np.resize(np.arange(len(walkers.label)), self.engine.capacity)
