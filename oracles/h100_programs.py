@@ -189,7 +189,7 @@ def others(folder):
     gpu, found = Devices(), {}
     gpu.on_cpu = False  # so that it gathers as it does for a GPU
     gpu.head(rows := gpu.zeros((2, 2, 2), np.float32), 1), gpu.take([rows], *np.zeros((2, 1), int))
-    on_h100, repeating = jax.sharding.SingleDeviceSharding(h100.devices()[0]), compiler_options(on_cpu=False)
+    on_h100, repeating = Devices(h100.devices())._whole, compiler_options(on_cpu=False)
     for name, (function, options, shapes, x64) in list(_recorded.items()):
         with jax.enable_x64(x64):
             lowered = _jit(function, **options | {"out_shardings": on_h100}).lower(*shapes)
@@ -199,7 +199,7 @@ def others(folder):
 
 def faulty(folder):
     """Programs with each fault that the census is there to find."""
-    on_h100 = jax.sharding.SingleDeviceSharding(h100.devices()[0])
+    on_h100 = Devices(h100.devices())._whole
     rows, values = _shape((100,), np.int32), _shape((100, 100), np.float32)
 
     def lowered(function, **options):

@@ -4,7 +4,7 @@ import contextlib
 import os
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import jaxlib.utils
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from neus_jax.dynamics.compiler import compiler_options, interleave_loops, multiply_precisely
 from neus_jax.engine.hosts import from_all_hosts
@@ -83,7 +83,6 @@ class Devices:
         self.home = next(device for device in devices if device.process_index == jax.process_index())
         self._sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
         self._whole = NamedSharding(self.mesh, PartitionSpec())
-        self._gather_home = jax.jit(rows_of, out_shardings=SingleDeviceSharding(self.home))
 
     @classmethod
     def of_run(cls, alone: bool) -> "Devices":
@@ -186,6 +185,10 @@ class Devices:
         if self.count > 1:
             tree = self.to_host(tree) if self.on_cpu or not self.local else jax.device_put(tree, self.home)
         return self._gather_home(tree, rows)
+
+    @cached_property
+    def _gather_home(self) -> Any:
+        return jax.jit(rows_of, out_shardings=jax.device_put(0, self.home).sharding)
 
     def take(self, arrays: list[jax.Array], rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
         """`array[rows, columns]` for each spread or NumPy array, in every process. Hosts exchange only those."""

@@ -134,6 +134,8 @@ class Loop:
             self._report("running")
             try:
                 self._iterate()
+                with self._together():
+                    self._save()
             except RunError:
                 if self._info.parts == 1:  # otherwise the parts that did not fail are an iteration ahead
                     for name in ("iterations", *_ADDED):  # the round's first iterations may have been made
@@ -149,8 +151,6 @@ class Loop:
                 if self._hooks.interrupts.cause:
                     self._report("stopped")
                 raise
-            with self._together():
-                self._save()
             if (warning := gave_up(self._stop, self._totals)) and is_primary():
                 self._hooks.warn(warning)
             return self._report("finished" if self._fraction() >= 1 else "stopped")

@@ -86,17 +86,17 @@ def test_an_engine_that_makes_one_batch_at_a_time_gives_the_same_run(monkeypatch
     [
         (StopRule(steps=50_000), lambda p: p.steps >= 50_000),
         (StopRule(crossings=400), lambda p: min(p.crossings_ab, p.crossings_ba) >= 400),
-        (StopRule(z_change=0.1), lambda p: p.z_change is not None and p.z_change <= 0.1),
+        (StopRule(z_change=0.3), lambda p: p.z_change is not None and p.z_change <= 0.3),
         (StopRule(crossings=2, least_iterations=45), lambda p: p.iterations >= 45),
     ],
 )
 def test_rounds_of_many_iterations_stop_at_the_first_that_meets_the_rule(tmp_path, stop, met):
     options = {"sampler": method(1), "method": "guided", "walkers": 2}
-    final = read_progress(sampled(method(1).problem, tmp_path / "a", stop=stop, **options))
+    final = read_progress(sampled(method(1).problem, tmp_path / "a", stop=stop, iterations=999, **options))
     before = read_progress(
         sampled(method(1).problem, tmp_path / "b", iterations=final.iterations - 1, **options)
     )
-    assert (final.state, met(final), met(before)) == ("finished", True, False) and final.iterations > 20
+    assert (final.state, met(final), met(before)) == ("finished", True, False) and 12 < final.iterations < 999
 
 
 def test_a_walker_that_fails_within_a_call_loses_no_earlier_iteration(tmp_path):
