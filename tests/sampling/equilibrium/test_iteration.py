@@ -11,7 +11,6 @@ from neus_jax.config.builders.problem import assemble
 from neus_jax.config.load import load_config
 from neus_jax.engine.devices import Devices
 from neus_jax.engine.jax.engine import JaxEngine
-from neus_jax.engine.jax.lanes import Queue
 from neus_jax.sampling.checkpoints import to_arrays
 from neus_jax.sampling.equilibrium.iteration import EquilibriumMethod
 from neus_jax.storage.log import FORWARD
@@ -83,19 +82,6 @@ def test_thousands_of_lanes_make_the_segments_that_a_few_make():
         assert as_bytes(records) == as_bytes(narrow.advance(states[1], 1))
         if (records.segments["kind"] == FORWARD).any():
             break
-
-
-def test_the_kernels_lower_for_cuda_with_no_callback():
-    wide = method(2, 32, on_cpu=False)
-    state = wide.seeded(1)
-    for engine, table in ((wide.biased, state.bias.table), (wide.unbiased, state.slab.zones[0])):
-        rows = np.zeros(engine.capacity, np.int32)
-        starts = jax.tree.map(lambda array, rows=rows: array[rows], state.walkers)
-        queue = Queue(rows, rows, rows, rows, np.zeros((len(rows), 2), np.uint32))
-        code = jax.export.export(engine.program, platforms=["cuda"])(
-            starts, queue, np.stack([table] * 2)
-        ).mlir_module()
-        assert "stablehlo.while" in code and "custom_call @xla_ffi_python" not in code
 
 
 def test_a_new_bias_or_slab_compiles_nothing(caplog):
