@@ -181,11 +181,13 @@ def water(folder):
 
 def others(folder):
     """All else that the three methods, the analysis and a fit of the committor compile, for a user's model."""
+    jax.config.update("jax_disable_most_optimizations", True)  # these runs only show which programs there are
     for method in METHODS:
         counts = {} if method == "guided" else {"strata.x.count": 6}
         neus_jax.run(MODEL, folder / method, overrides={"sampling.method": method} | counts, analyze=False)
     neus_jax.analyze(folder / "guided", report=False)
     neus_jax.fit(folder / "guided", steps=10)
+    jax.config.update("jax_disable_most_optimizations", False)
     gpu, found = Devices(), {}
     gpu.on_cpu = False  # so that it gathers as it does for a GPU
     gpu.head(rows := gpu.zeros((2, 2, 2), np.float32), 1), gpu.take([rows], *np.zeros((2, 1), int))

@@ -11,9 +11,22 @@ from jaxtyping import install_import_hook
 import tests.shapes  # noqa: F401 (the hook finds its checker by name)
 
 SHAPE_CHECKED = ["dynamics", "systems", "regions", "engine", "analysis.tpt", "committor"]
-MOSTLY_COMPILING = ("api/test_combinations", "api/test_stored_formats", "config/", "regions/")
+MOSTLY_COMPILING = (
+    "api/test_combinations",
+    "api/test_stored_formats",
+    "config/",
+    "regions/",
+    "api/test_added_cvs",
+    "engine/openmm/",
+    "sweeps/",
+    "report/",
+    "sampling/test_faults",
+    "sampling/test_seeding",
+)
 LONG = (
     "test_every_check_passes",
+    "test_rates_across_a_slanted_box_and_under_a_wall_match_brute_force",
+    "test_a_trial_that_is_extended_is_surveyed_then_and_warns_of_the_slow_cv",
     "test_intervals_hold_the_exact_rates_and_are_not_too_wide[paper-replicas]",
     "test_intervals_hold_the_exact_rates_and_are_not_too_wide[equilibrium]",
     "test_a_third_of_the_dipeptide_example_finds_the_reference_rates",
@@ -53,8 +66,8 @@ def private_cache(tmp_path_factory):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The last file by name is a slow one, and would leave the other core idle at the end."""
-    items.sort(key=lambda item: item.path.name != "test_doc_examples.py")
+    """The last files by name are slow ones, and would leave the other core idle at the end."""
+    items.sort(key=lambda item: item.path.parent.name != "tests")
     for item in items:
         if item.name in LONG:
             item.add_marker(pytest.mark.long)

@@ -1,4 +1,4 @@
-"""The quick part of `python -m experiments.gauntlet`: a side channel, low friction and an intermediate."""
+"""The quick part of `python -m experiments.gauntlet`: two side channels and an intermediate."""
 
 import re
 
@@ -21,7 +21,7 @@ def assert_near(found, truth):
     assert miss(found.low, found.high, truth) < allowed, f"{found}, against {truth:.3g}"
 
 
-@pytest.mark.parametrize(("name", "method"), [("low-friction", "guided"), ("intermediate", "equilibrium")])
+@pytest.mark.parametrize(("name", "method"), [("side-channel", "guided"), ("intermediate", "equilibrium")])
 def test_a_hard_setting_gets_narrow_intervals_near_the_truth(name, method, tmp_path):
     results, truth = run(name, method, tmp_path), solve(SETTINGS[name])
     for key in JUDGED:

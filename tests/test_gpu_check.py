@@ -22,7 +22,7 @@ def test_every_check_passes(tmp_path):
 
 
 def test_the_quick_checks_pass(tmp_path):
-    status, report = checked(tmp_path / "found.json", "--only", "devices", "forces", "resume", "openmm")
+    status, report = checked(tmp_path / "found.json", "--only", "devices", "forces", "openmm")
     assert status == 0 and all(each["passed"] for each in report.values()), report
     assert 0 < report["forces"]["water"]["kernel"] < 1e-3 and "jaxlib" in report["devices"]["packages"]
 
