@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from neus_jax.analysis.frames import Frames
+from neus_jax.analysis.weights.energy import slow_energies
+from neus_jax.analysis.weights.intervals import is_long_tailed
 from neus_jax.regions.axis import IN_A
 from neus_jax.regions.tree import Tree, evenly_filled
 from neus_jax.storage.log import SegmentLog
@@ -22,41 +24,57 @@ class Cells(NamedTuple):
     number: np.ndarray = np.zeros(0, int)
     """The cell number of each leaf of the tree."""
     columns: tuple[int, ...] = ()
+    energy: np.ndarray | None = None
+    """If the cells are also cut along a slow energy: its value at the end of each segment, and last the lowest of
+    those, which `NO_PARENT` selects."""
 
     def of(self, segments: np.ndarray) -> np.ndarray:
         """The cell in which each segment starts."""
         if self.tree is None:
             return segments["stratum"]
-        return self._holding(segments["last_basin"], segments["start"])
+        return self._holding(segments["last_basin"], self.places(segments["start"], segments["parent"]))
 
     def destinations(self, frames: Frames) -> np.ndarray:
         """The cell in which each segment of a block ends."""
         if self.tree is None:
             return frames.segments["destination"]
-        return self._holding(frames.last[frames.end], frames.cvs[frames.end])
+        ids = frames.block.first_segment + np.arange(len(frames.end))
+        return self._holding(frames.last[frames.end], self.places(frames.cvs[frames.end], ids))
 
-    def _holding(self, last_basin: np.ndarray, cvs: np.ndarray) -> np.ndarray:
+    def places(self, cvs: np.ndarray, ended: np.ndarray) -> np.ndarray:
+        """What the tree reads of walkers with these CVs, at the ends of the segments with the ids `ended`."""
+        values = cvs.take(self.columns, axis=1)
+        return values if self.energy is None else np.column_stack([values, self.energy[ended]])
+
+    def _holding(self, last_basin: np.ndarray, places: np.ndarray) -> np.ndarray:
         assert self.tree is not None
-        return self.number[self.tree.cells(last_basin - IN_A, cvs.take(self.columns, axis=1))]
+        return self.number[self.tree.cells(last_basin - IN_A, places)]
 
 
 def cells_of(log: SegmentLog, burn_in: int) -> Cells:
     """Walkers that carry their weights go where they are needed, so cells with like numbers of them suit any run.
 
-    Such cells tell a trap from its surroundings even where one stratum holds both, and none is nearly empty.
+    Such cells tell a trap from its surroundings even where one stratum holds both, and none is nearly empty. At low
+    friction they must also tell hot walkers from cold. Weight settles among energies as slowly as it leaves a trap,
+    and each new guide unsettles it, by changing how many frames hot and cold walkers make in an iteration.
     """
     basins = log.info.basin_count
     if not log.info.ensemble.carried:
         return Cells(basins * log.info.strata)
     recorded = [axis.name for axis in log.info.axes]
-    columns = tuple(recorded.index(name) for name in log.info.stratified)
     sampled = np.unique(np.linspace(burn_in, log.iterations - 1, _SAMPLED_ITERATIONS).astype(int))
+    energy = slow_energies(log, sampled) if is_long_tailed(log.info) else None
+    cells = Cells(
+        0,
+        columns=tuple(recorded.index(name) for name in log.info.stratified),
+        energy=None if energy is None else np.append(energy, energy.min()),
+    )
     segments = np.concatenate([log.read(each, each + 1).segments for each in sampled])
     count = min(_MOST_CELLS, (log.segments - log.segment_offsets[burn_in]) // _LEAST_SEGMENTS + 1)
-    starts = segments["start"].take(columns, axis=1)
+    starts = cells.places(segments["start"], segments["parent"])
     tree = evenly_filled(basins, segments["last_basin"] - IN_A, starts, count)
     sides = tree.leaves(basins)
     most, number = max(map(len, sides)), np.zeros(len(tree.cut), int)
     for side, leaves in enumerate(sides):
         number[leaves] = side * most + np.arange(len(leaves))
-    return Cells(basins * most, tree, number, columns)
+    return cells._replace(size=basins * most, tree=tree, number=number)
