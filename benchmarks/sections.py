@@ -162,6 +162,7 @@ def answer(bench: Bench) -> Iterator[str]:
         with tempfile.TemporaryDirectory(dir=bench.folder) as scratch, pinned(2):
             config = neus_jax.init(name, Path(scratch, "config"))
             steps = bench.steps(tomllib.loads(config.read_text(encoding="utf-8"))["stop"]["steps"])
+            caches_in = {"XDG_CACHE_HOME": scratch, "PYTHONDONTWRITEBYTECODE": ""}  # as pip leaves a package
             for seed, caches in enumerate(("empty", "warm"), 1):
                 run, began = Path(scratch, caches), time.perf_counter()
                 command = [
@@ -173,9 +174,7 @@ def answer(bench: Bench) -> Iterator[str]:
                     f"--set=stop.steps={steps}",
                     f"--set=seed={seed}",
                 ]
-                subprocess.run(
-                    command, env=os.environ | {"XDG_CACHE_HOME": scratch}, check=True, capture_output=True
-                )
+                subprocess.run(command, env=os.environ | caches_in, check=True, capture_output=True)
                 seconds, results = time.perf_counter() - began, json.loads((run / "results.json").read_text())
                 spans = (results[each] for each in ("flux_ab", "rate_ba"))
                 words = (

@@ -4,6 +4,7 @@ import base64
 import logging
 import re
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -43,11 +44,17 @@ class Picture(NamedTuple):
 def write_report(results: Results, run: Path, out: Path) -> None:
     """Write `figures/`, a molecule's `paths/`, `transition-states/`, `methods.txt` and `report.html` into `out`."""
     molecule, config = kept_molecule(run), run / CONFIG_FILE
-    trajectories = write_trajectories(results, molecule, run, out) if molecule and results.paths else None
-    pathways = (*figures.path_time_figure(results), *figures.channel_figure(results))
-    grids = {", ".join(cvs): figures.field_figures(results, each) for cvs, each in results.fields.items()}
     own = _as_recorded(results, read_info(run))
-    found, methods = find_structures(own, molecule, run, out), methods_text(own, molecule, run)
+    with ThreadPoolExecutor(1, "neus-structures") as thread:  # it reads the log while the figures are drawn
+        finding = thread.submit(find_structures, own, molecule, run, out)
+        trajectories = write_trajectories(results, molecule, run, out) if molecule and results.paths else None
+        pathways = _saved((*figures.path_time_figure(results), *figures.channel_figure(results)), out)
+        convergence = _saved(figures.convergence_figure(results), out)
+        grids = {
+            ", ".join(cvs): _saved(figures.field_figures(results, each), out)
+            for cvs, each in results.fields.items()
+        }
+    found, methods = finding.result(), methods_text(own, molecule, run)
     transition_states.write_structures(found, own.info, molecule, out)
     _write(out / METHODS_FILE, methods)
     page = _render(
@@ -73,9 +80,9 @@ def write_report(results: Results, run: Path, out: Path) -> None:
         surfaces=_surfaces(results),
         channels=_channels(results),
         settings=_settings(results),
-        convergence=_saved(figures.convergence_figure(results), out),
-        grids={cvs: _saved(drawings, out) for cvs, drawings in grids.items()},
-        pathways=_saved(pathways, out),
+        convergence=convergence,
+        grids=grids,
+        pathways=pathways,
         trajectories=trajectories,
         checks=_checks(run, out),
         config=config.read_text("utf-8", "replace") if config.is_file() else None,

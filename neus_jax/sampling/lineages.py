@@ -19,8 +19,9 @@ _SEGMENT = np.dtype(
     [("id", "<i8"), ("parent", "<i8"), ("first_frame", "<i8"), ("length", "<i4"), ("crossed", "?")]
 )
 """A segment that was in its last basin has no parent here, since no path reaches further back."""
-HARVEST_BYTES = 16_000_000
-"""Dead lineages are pruned, and arrived ones written out, each time that so many bytes of positions were added."""
+HARVEST_BYTES = 48_000_000
+"""Dead lineages are pruned, and arrived ones written out, each time that so many bytes of positions were added.
+Each harvest copies the positions of all living lineages, so frequent ones would be costly."""
 Harvest = tuple[np.ndarray, np.ndarray]
 
 
