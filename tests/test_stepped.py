@@ -20,6 +20,16 @@ LOW_BARRIERS = {
         timestep=0.1,
         steps_per_frame=3,
     ),
+    "inertia on a ring": Model(
+        energy=lambda x: 0.8 * np.cos(2 * x) + 0.4 * np.sin(x + 1),
+        period=2 * pi,
+        a=x_in(-2.0, -1.2),
+        b=x_in(1.2, 1.9),
+        integrator="langevin",
+        friction=0.4,
+        timestep=0.1,
+        steps_per_frame=3,
+    ),
     "discs in two dimensions": Model(
         energy=lambda x, y: 1.2 * wells(x) + 0.3 * x + 6 * (y - 0.3 * x) ** 2,
         a=disc(-1, -0.3, 0.4),

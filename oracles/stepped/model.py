@@ -27,7 +27,7 @@ class Model:
     friction: float = 1.0
     kT: float = 1.0
     period: float | None = None
-    """The period of x, for Brownian dynamics."""
+    """The period of x."""
     reach: float = 3.0
     """No coordinate that matters is larger than this."""
 
@@ -56,7 +56,7 @@ class Model:
                 values, width = points[self.names.index(name)], cell[self.names.index(name)]
                 if name == "x" and self.period:
                     half = (high - low) % self.period / 2
-                    values, low, high = self._apart(name, values, low + half), -half, half
+                    values, low, high = self.apart(name, values, low + half), -half, half
                 share *= np.clip((high - values) / width + 0.5, 0, 1) - np.clip(
                     (low - values) / width + 0.5, 0, 1
                 )
@@ -66,7 +66,7 @@ class Model:
         for name, middle in center.items():
             axis = self.names.index(name)
             offsets = ((np.arange(count) + 0.5) / count - 0.5) * cell[axis]
-            squares.append([self._apart(name, points[axis] + each, middle) ** 2 for each in offsets])
+            squares.append([self.apart(name, points[axis] + each, middle) ** 2 for each in offsets])
         return sum(sum(each) <= basin["radius"] ** 2 for each in product(*squares)) / count ** len(center)
 
     def ceiling(self) -> float:
@@ -89,7 +89,7 @@ class Model:
                 )
         return ceiling
 
-    def _apart(self, name: str, values: np.ndarray, middle: float) -> np.ndarray:
+    def apart(self, name: str, values: np.ndarray, middle: float) -> np.ndarray:
         if name == "x" and self.period:
             return (values - middle + self.period / 2) % self.period - self.period / 2
         return values - middle

@@ -60,8 +60,8 @@ def baoab(model: Model, refine: float) -> Chain:
     The noise is too narrow for a grid to resolve, but the ratio to Boltzmann's density is smooth. That ratio grows by
     exp(work / kT), where the work is the change of energy in the kicks and drifts.
     """
-    if len(model.names) > 1 or model.period:
-        raise ValueError("Langevin dynamics is solved only for one coordinate with no period.")
+    if len(model.names) > 1:
+        raise ValueError("Langevin dynamics is solved only for one coordinate.")
     kT, half, thermal = model.kT, model.timestep / 2, np.sqrt(model.kT)
     # Cells must resolve the distance over which a velocity is lost, but need not be far shorter than a step.
     coarsest = np.clip(thermal * half, 0.02, 0.04)
@@ -88,7 +88,7 @@ def baoab(model: Model, refine: float) -> Chain:
         x0 = x - half * (after + before)
         p0 = before - kick(x0)
         work = total[kept] - model.energy(x0) - (p0**2 + after**2 - before**2) / 2
-        (rows, along), (columns, across) = _lagrange(positions, x0), _lagrange(momenta, p0)
+        (rows, along), (columns, across) = _lagrange(positions, x0, bool(model.period)), _lagrange(momenta, p0)
         values = (chance * np.exp(work / kT))[:, None, None] * along[:, :, None] * across[:, None]
         sources = number[rows[:, :, None], columns[:, None]].ravel()
         targets = np.repeat(np.arange(len(x)), len(_STENCIL) ** 2)
@@ -106,18 +106,30 @@ def baoab(model: Model, refine: float) -> Chain:
 
 
 def _progress(model: Model, x: np.ndarray, in_a: np.ndarray, in_b: np.ndarray, width: float):
-    """A linear function of x that is 0 at the highest point between the basins, below −4 on A and above 4 on B."""
-    sign, blur = np.sign(x[in_b > 0].mean() - x[in_a > 0].mean()), 1.2 * width
-    between = (sign * x > (sign * x[in_a > 0]).max() + 4 * blur) & (
-        sign * x < (sign * x[in_b > 0]).min() - 4 * blur
-    )
-    if not between.any():
-        raise ValueError("The basins are too close together for this grid; raise `refine`.")
-    top = x[between][np.argmax(model.energy(x[between]))]
-    return lambda x: sign * (x - top) / blur
+    """The distance from the nearest pass between the basins, in units that make it below −4 on A and above 4 on B.
+
+    A line has one pass, and a ring has one each way round.
+    """
+    blur, passes = 1.2 * width, []
+    for sign in (1, -1):
+        along = sign * (x - x[in_a.argmax()])
+        along = along % model.period if model.period else along
+        if along[in_b > 0].min() < 0:
+            continue
+        entry = along[in_b > 0].min()
+        between = (along > along[(in_a > 0) & (along < entry)].max() + 4 * blur) & (along < entry - 4 * blur)
+        if not between.any():
+            raise ValueError("The basins are too close together for this grid; raise `refine`.")
+        passes.append((sign, x[between][np.argmax(model.energy(x[between]))]))
+
+    def progress(x):
+        past = np.array([sign * model.apart("x", x, top) for sign, top in passes])
+        return np.take_along_axis(past, np.abs(past).argmin(axis=0)[None], axis=0)[0] / blur
+
+    return progress
 
 
-def _lagrange(axis: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _lagrange(axis: np.ndarray, values: np.ndarray, ring: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The six nodes around each value, and their weights in the polynomial through them."""
     place = (values - axis[0]) / (axis[1] - axis[0])
     left = np.floor(place).astype(int)
@@ -125,4 +137,5 @@ def _lagrange(axis: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndar
     weights = [
         np.prod(apart[:, node != _STENCIL] / (node - _STENCIL[node != _STENCIL]), axis=1) for node in _STENCIL
     ]
-    return (left[:, None] + _STENCIL).clip(0, len(axis) - 1), np.stack(weights, axis=1)
+    nodes = left[:, None] + _STENCIL
+    return nodes % len(axis) if ring else nodes.clip(0, len(axis) - 1), np.stack(weights, axis=1)
