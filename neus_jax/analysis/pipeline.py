@@ -28,6 +28,7 @@ from neus_jax.analysis.tpt.durations import DurationSums
 from neus_jax.analysis.tpt.fields import FieldSums
 from neus_jax.analysis.tpt.forest import read_forest
 from neus_jax.analysis.tpt.paths import Tracer, with_bridges
+from neus_jax.analysis.tpt.reversal import PathPlaces
 from neus_jax.analysis.tpt.surfaces import Evidence, SurfaceSums
 from neus_jax.analysis.tpt.traceback import CommittorModel, Traced, trace
 from neus_jax.analysis.weights.rates import Rates, convergence, precision
@@ -114,7 +115,10 @@ def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: Commi
     broadcast(blocks, [*(each.add_block for each in adders), add_centers])
     tracer = Tracer(log, forest)
     legs = with_bridges(tracer.all_paths(), network, centers.values())
-    broadcast(legs, [*(sums.add_paths for sums in fields.values()), surfaces.add_paths])
+    # The traced paths of the paper's method have too few ancestors to compare.
+    places = [PathPlaces(extent, weighting.replicates)] * (info.reversible and not info.ensemble.per_stratum)
+    adders = [*fields.values(), surfaces, *places]
+    broadcast(legs, [each.add_paths for each in adders])
 
     currents, toward = surfaces.surfaces(), next(iter(fields.values())).toward()
     unmasked = {cvs: sums.fields(weighting.total_time) for cvs, sums in fields.items()}
@@ -151,6 +155,7 @@ def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: Commi
         *traceback_findings(options, durations, currents, toward),
         *cliffs,
         *memory,
+        *(finding for each in places for finding in each.findings(info, rates.pair)),
     ]
     if info.reversible:
         results = with_advice(

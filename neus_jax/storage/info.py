@@ -9,7 +9,7 @@ from neus_jax.regions.axis import Axis
 from neus_jax.storage.files import read_json, write_json
 from neus_jax.storage.older import step_name, upgraded
 
-FORMAT = 4
+FORMAT = 5
 INFO_FILE = "run.json"
 _STEP_FILE = "step.json"
 

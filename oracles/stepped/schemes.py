@@ -88,7 +88,10 @@ def baoab(model: Model, refine: float) -> Chain:
         x0 = x - half * (after + before)
         p0 = before - kick(x0)
         work = total[kept] - model.energy(x0) - (p0**2 + after**2 - before**2) / 2
-        (rows, along), (columns, across) = _lagrange(positions, x0, bool(model.period)), _lagrange(momenta, p0)
+        (rows, along), (columns, across) = (
+            _lagrange(positions, x0, bool(model.period)),
+            _lagrange(momenta, p0),
+        )
         values = (chance * np.exp(work / kT))[:, None, None] * along[:, :, None] * across[:, None]
         sources = number[rows[:, :, None], columns[:, None]].ravel()
         targets = np.repeat(np.arange(len(x)), len(_STENCIL) ** 2)

@@ -180,6 +180,31 @@ def test_path_times_must_be_equal_only_if_the_dynamics_is_reversible(tmp_path, b
     assert results.flux_ab.low is not None and results.notes == ()
 
 
+@pytest.mark.parametrize(
+    ("above", "reversible", "warns"),
+    [((0.1, 0.9), True, True), ((0.1, 0.9), False, False), ((0.5, 0.5), True, False)],
+)
+def test_both_directions_must_take_the_same_pathways_if_the_dynamics_is_reversible(
+    tmp_path, above, reversible, warns
+):
+    """`above` is the chance, for each direction, that a path goes by y = 90 and not by y = -90."""
+    random, x, points = np.random.default_rng(0), np.linspace(0, 1, 12)[1:], [(0, 0)]
+    for _ in range(96):
+        for along, chance in zip((x, 1 - x), above, strict=True):
+            points += [
+                (each, random.normal(y, 20))
+                for y in [90 if random.random() < chance else -90]
+                for each in along
+            ]
+            points += points[-1:] * random.integers(9)
+    cvs, axes = np.array(points), (*X, Axis("y", 360.0))
+    log = forests.trajectory_log(tmp_path, cvs, (cvs[:, 0] == 0) * A + (cvs[:, 0] == 1) * B, axes)
+    log.info = replace(log.info, reversible=reversible, engine="jax")
+    results = analyze_log(log)
+    assert says(results.warnings, "take different pathways: y is from") == warns
+    assert (results.rate_ab.low is None) == (results.rate_ba.low is None) == warns
+
+
 @pytest.mark.parametrize("reversible", [True, False])
 def test_a_noisy_reversible_run_is_advised_the_equilibrium_method(tmp_path, reversible):
     results = analyze_log(there_and_back(tmp_path, 5, reversible, cycles=8))

@@ -11,7 +11,9 @@ from neus_jax.regions.axis import IN_A
 from neus_jax.regions.tree import Tree, evenly_filled
 from neus_jax.storage.log import SegmentLog
 
-_MOST_CELLS, _LEAST_SEGMENTS = 256, 500
+_ON_A_LINE, _OTHERWISE = (256, 500), (768, 130)
+"""The most cells, and the fewest segments for each. A cell keeps the errors of the weights within it, which all blocks
+of a run then share. Beyond one dimension it takes more cells to make that small beside the noise."""
 _SAMPLED_ITERATIONS = 64
 
 
@@ -70,11 +72,12 @@ def cells_of(log: SegmentLog, burn_in: int) -> Cells:
         energy=None if energy is None else np.append(energy, energy.min()),
     )
     segments = np.concatenate([log.read(each, each + 1).segments for each in sampled])
-    count = min(_MOST_CELLS, (log.segments - log.segment_offsets[burn_in]) // _LEAST_SEGMENTS + 1)
     starts = cells.places(segments["start"], segments["parent"])
+    most, least = _OTHERWISE if starts.shape[1] > 1 and is_long_tailed(log.info) else _ON_A_LINE
+    count = min(most, (log.segments - log.segment_offsets[burn_in]) // least + 1)
     tree = evenly_filled(basins, segments["last_basin"] - IN_A, starts, count)
     sides = tree.leaves(basins)
-    most, number = max(map(len, sides)), np.zeros(len(tree.cut), int)
+    each_side, number = max(map(len, sides)), np.zeros(len(tree.cut), int)
     for side, leaves in enumerate(sides):
-        number[leaves] = side * most + np.arange(len(leaves))
-    return cells._replace(size=basins * most, tree=tree, number=number)
+        number[leaves] = side * each_side + np.arange(len(leaves))
+    return cells._replace(size=basins * each_side, tree=tree, number=number)

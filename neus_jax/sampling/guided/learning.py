@@ -15,6 +15,7 @@ from neus_jax.sampling.guided.lessons import learn_levels
 from neus_jax.sampling.guided.levels import PROGRESS, Levels, Seen
 from neus_jax.sampling.guided.outlook import Outlook, kind_of, outlook
 from neus_jax.sampling.guided.readings import Reader
+from neus_jax.sampling.guided.sample import Sample
 
 _CELLS, _LEAST_MOVES = 400, 64
 """Beyond the even grid, a cell is halved if it holds more than 1 / `_CELLS` of the moves and over `_LEAST_MOVES`."""
@@ -53,7 +54,13 @@ def learn(guide: Guide, reader: Reader, moves: Moves, ends: Sequence[Seen]) -> G
     else:
         nodes = halved_cells(axes, basins, moves.after, last, most, NODES)
     start, end, size = nodes.tree.cells(moves.before, first), nodes.cell, len(nodes.volume)
-    time, progress, spread = coarse = outlook(moves, start, end, nodes.basin, nodes.volume)
+    coarse = outlook(moves, start, end, nodes.basin, nodes.volume)
+    left = np.bincount(nodes.basin, coarse.progress, basins) > 0
+    if reader.reversible and guide.fine is None and len(axes) > 1 and left.sum() > 1:
+        ahead, sample = (coarse.progress[start], coarse.progress[end]), Sample(moves, ends, (start, end))
+        moves, _, (start, end) = sample.with_reversed(reader, None, nodes, coarse.time, ahead, left)
+        coarse = outlook(moves, start, end, nodes.basin, nodes.volume)
+    time, progress, spread = coarse
     main = spread * np.maximum(progress, _TINY) ** -_EARLY
     density, visits = time / nodes.volume, np.bincount(end, minlength=size)
     # The density at each cell's place, whatever the last basin.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from neus_jax.sampling.guided.levels import PROGRESS, RARITY, Levels, Seen
 from neus_jax.sampling.guided.network import BATCH
 from neus_jax.sampling.guided.outlook import Outlook, outlook
 from neus_jax.sampling.guided.readings import Reader
+from neus_jax.sampling.guided.sample import Sample
 
 _THINNEST = 0.33
 """A level spans at least this much of the logarithm of the progress."""
@@ -28,21 +29,6 @@ _PASSES, _STEPS_A_FEATURE, _LEAST_STEPS, _MOST_STEPS = 2, 20, 100, 600
 _FADE, _BINS = 0.3, 48
 """A rare place counts for less by this logarithm with each move that it takes to get there. Rarity is counted in so
 many bins of a CV."""
-_COMMITTED = 0.1
-"""Moves that lead to at least this progress are also learned in reverse."""
-
-
-class _Sample(NamedTuple):
-    """Moves, with how the guide sees the start and the end of each, and the nodes of its tree that hold those."""
-
-    moves: Moves
-    seen: Sequence[Seen]
-    nodes: Sequence[np.ndarray]
-
-    def joined(self, other: Self) -> Self:
-        seen = side_by_side(Seen.joined, self.seen, other.seen)
-        moves = Moves(*(np.concatenate(both) for both in zip(self.moves[:2], other.moves[:2], strict=True)))
-        return type(self)(moves, seen, list(np.concatenate([self.nodes, other.nodes], axis=1)))
 
 
 def learn_levels(
@@ -60,13 +46,15 @@ def learn_levels(
     first outcomes. Later ones come from its own cells, so what it knows reaches one move further back with each fit.
     Until a basin has been left, the outcome is instead how rare a place the walker has in reach.
     """
-    basins, sample = len(levels.aim), _Sample(moves, ends, (start, nodes.cell))
+    basins, sample = len(levels.aim), Sample(moves, ends, (start, nodes.cell))
     left = np.bincount(nodes.basin, coarse.progress, basins) > 0
     has_moves = np.bincount(ends[0].basin, minlength=basins) > 0
     aim = np.where(left, PROGRESS, RARITY * has_moves).astype(np.int32)
     levels = levels._replace(region=_regions(nodes, basins, len(moves.weight)))
     if reader.reversible and (known := left & (levels.aim == PROGRESS)).sum() > 1:
-        sample = sample.joined(_reversed(levels, reader, sample, nodes, coarse, known))
+        _, cells, found = _measured(levels, sample)
+        progress = [found.progress[each] for each in cells]
+        sample = sample.with_reversed(reader, levels, nodes, coarse.time, progress, known)
     before, after = (each.basin for each in sample.seen)
     for _ in range(1 + (aim > levels.aim).any()):
         (now, then), kept = (coarse.progress[node] for node in sample.nodes), (aim == levels.aim)[before]
@@ -96,7 +84,7 @@ def learn_levels(
     return levels, first[: len(moves.weight)], found
 
 
-def _measured(levels: Levels, sample: _Sample) -> tuple[Levels, list[Any], Outlook]:
+def _measured(levels: Levels, sample: Sample) -> tuple[Levels, list[Any], Outlook]:
     """Levels that span the sample's estimates, the cells at both ends of its moves, and the outlook of the cells."""
     basins, moves, start = len(levels.aim), sample.moves, sample.seen[0]
     low, top = np.zeros((2, basins), np.float32)
@@ -111,36 +99,6 @@ def _measured(levels: Levels, sample: _Sample) -> tuple[Levels, list[Any], Outlo
     found = outlook(moves, cells[0], cells[1], side, patience=patience.repeat(REGIONS, axis=0).ravel())
     count = np.bincount(cells[0], minlength=len(side))
     return levels, cells, Outlook(found.time, *(_pooled(each, count) for each in found[1:]))
-
-
-def _reversed(
-    levels: Levels, reader: Reader, sample: _Sample, nodes: Subdivision, coarse: Outlook, known: np.ndarray
-) -> _Sample:
-    """The last part of the reactive paths between the `known` basins, run backward as climbs out of the basin reached.
-
-    A guide would otherwise keep to the first pass that it finds, although the other direction has found a better.
-    A move is reactive with the chance that its progress gives. It is taken to head for the heaviest basin there.
-    """
-    (start, end), (_, (first, last), found) = sample.seen, _measured(levels, sample)
-    chance = np.where(start.basin == end.basin, found.progress[last], 1)
-    rows = np.flatnonzero((chance >= _COMMITTED) & known[start.basin])
-    moves, origin, targets = (
-        Moves._make(each[rows] for each in sample.moves),
-        start.basin[rows],
-        np.flatnonzero(known),
-    )
-    density = np.append(coarse.time / nodes.volume, -1)
-    places = [
-        np.where(origin == n, -1, nodes.tree.cells(np.full(len(rows), n), end.values[rows])) for n in targets
-    ]
-    goal = targets[density[np.array(places)].argmax(axis=0)]
-    moves.weight[:] *= np.minimum(chance[rows], 1)
-    basins = goal, np.where(found.progress[first[rows]] < _COMMITTED, origin, goal)
-    seen = [
-        Seen.of(reader, levels, basin, reader.reversed(readings))
-        for basin, readings in zip(basins, (moves.end, moves.start), strict=True)
-    ]
-    return _Sample(moves, seen, [nodes.tree.cells(each.basin, each.values) for each in seen])
 
 
 def _rarity(moves: Moves, rows: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -65,7 +65,7 @@ class Seen(NamedTuple):
 
     def joined(self, other: Self) -> Self:
         pairs = zip(self, other, (0, 0, 1, 0), strict=True)  # the features have a column for each reading
-        return type(self)._make(np.concatenate([one, more], axis=axis) for one, more, axis in pairs)
+        return type(self)(*(np.concatenate([x, y], axis=axis) for x, y, axis in pairs if x is not None))
 
     @property
     def place(self) -> np.ndarray:

@@ -18,7 +18,7 @@ _CHUNK = 1024
 """So many readings fit in a processor's cache."""
 _FIRST_FORMAT = 4
 """Runs that began in an earlier format read only their stratified CVs."""
-_LOW_FRICTION = 0.09
+_LOW_FRICTION, _LOW_IN_FORMAT_4 = 0.5, 0.09
 """Friction is low if it is below this in a frame. Above it, velocities gain a model less than a network costs."""
 
 
@@ -54,8 +54,9 @@ class Reader(NamedTuple):
         dynamics, read, torsions = problem.dynamics, [members[n].dihedral for n in columns], []
         inertial, bonds = getattr(dynamics, "inertial", False), getattr(dynamics, "bonds", None)
         is_model = bonds is None and problem.engine.batched
+        low = _LOW_IN_FORMAT_4 if problem.format == 4 else _LOW_FRICTION
         has_network = len(columns) > min(stratified, 2) or (
-            inertial and (not is_model or dynamics.friction * dynamics.frame_time < _LOW_FRICTION)
+            inertial and (not is_model or dynamics.friction * dynamics.frame_time < low)
         )
         if inertial and bonds is not None:
             torsions = companions(read[:stratified], read, bonds)[: max(MOST_READ - len(columns), 0)]
