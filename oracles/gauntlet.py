@@ -97,6 +97,19 @@ def cos(x):
     return x.__array_namespace__().cos(x)
 
 
+def _langevin(friction, timestep, steps_per_frame):
+    return {
+        "integrator": "langevin",
+        "friction": friction,
+        "timestep": timestep,
+        "steps_per_frame": steps_per_frame,
+    }
+
+
+def _brownian(timestep, steps_per_frame):
+    return {"timestep": timestep, "steps_per_frame": steps_per_frame}
+
+
 _LOW_Y = ([-1.0, -1.0], [1.0, -1.0])
 
 TUNING = [
@@ -249,21 +262,20 @@ TUNING = [
         relative_error=0.1,
         steps=5e6,
     ),
+    Setting(
+        name="high-inertial-barrier",
+        energy=lambda x: 19 * wells(x) - x,
+        **_langevin(4.0, 0.008, 4),
+        steps=(2e6, 2.5e6),
+    ),
+    Setting(
+        name="gate-that-tilts",
+        energy=lambda x, y: 7 * wells(x) + 8 * wells(y) + 1.5 * x * y + 0.4 * y,
+        starts=_LOW_Y,
+        **_brownian(8e-4, 8),
+        steps=(4e6, 5e6),
+    ),
 ]
-
-
-def _langevin(friction, timestep, steps_per_frame):
-    return {
-        "integrator": "langevin",
-        "friction": friction,
-        "timestep": timestep,
-        "steps_per_frame": steps_per_frame,
-    }
-
-
-def _brownian(timestep, steps_per_frame):
-    return {"timestep": timestep, "steps_per_frame": steps_per_frame}
-
 
 HELD_OUT = [
     Setting(
@@ -271,12 +283,6 @@ HELD_OUT = [
         energy=lambda x: 4 * wells(x) + 11 * bump(x, 0.15, 0.22),
         **_brownian(2e-4, 8),
         steps=(4e6, 6e6),
-    ),
-    Setting(
-        name="high-inertial-barrier",
-        energy=lambda x: 19 * wells(x) - x,
-        **_langevin(4.0, 0.008, 4),
-        steps=(2e6, 2.5e6),
     ),
     Setting(
         name="low-friction-ring",
@@ -317,13 +323,6 @@ HELD_OUT = [
         name="channel-below",
         energy=lambda x, y: wells(x) * (10 - 5 * bump(y, -1, 0.45)) + 6 * wells(y) - 1.2 * y,
         starts=([-1.0, 1.0], [1.0, 1.0]),
-        **_brownian(8e-4, 8),
-        steps=(4e6, 5e6),
-    ),
-    Setting(
-        name="gate-that-tilts",
-        energy=lambda x, y: 7 * wells(x) + 8 * wells(y) + 1.5 * x * y + 0.4 * y,
-        starts=_LOW_Y,
         **_brownian(8e-4, 8),
         steps=(4e6, 5e6),
     ),
@@ -385,6 +384,32 @@ HELD_OUT = [
         **_brownian(6e-4, 10),
         relative_error=0.12,
         steps=8e6,
+    ),
+    Setting(
+        name="steep-inertial-wall",
+        energy=lambda x: 5 * wells(x) + 9 * bump(x, 0.1, 0.3) + 0.5 * x,
+        **_langevin(5.0, 0.006, 6),
+        steps=(4e6, 4e6),
+    ),
+    Setting(
+        name="moderate-friction",
+        energy=lambda x: 12 * wells(x) - 0.7 * x**3,
+        **_langevin(9.0, 0.008, 6),
+        steps=(4e6, 5e6),
+    ),
+    Setting(
+        name="two-like-channels",
+        energy=lambda x, y: wells(x) * (8 + 0.6 * y) + 5 * wells(y) + 0.5 * y - 0.3 * x,
+        starts=_LOW_Y,
+        **_brownian(7e-4, 8),
+        steps=(6e6, 5e6),
+    ),
+    Setting(
+        name="opposite-corners",
+        energy=lambda x, y: 8 * wells(x) + 5.5 * wells(y) - 1.1 * x * y + 0.5 * y,
+        starts=([-1.0, -1.0], [1.0, 1.0]),
+        **_brownian(7e-4, 10),
+        steps=(6e6, 5e6),
     ),
 ]
 

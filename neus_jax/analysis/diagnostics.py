@@ -14,7 +14,14 @@ from neus_jax.analysis.findings import FLUXES, Finding
 from neus_jax.analysis.network.estimates import isolated_states
 from neus_jax.analysis.network.pair import Pair
 from neus_jax.analysis.results import DIRECTIONS
-from neus_jax.analysis.weights.intervals import logarithm, noise, ratio, standard_error
+from neus_jax.analysis.weights.intervals import (
+    half_width,
+    is_long_tailed,
+    logarithm,
+    noise,
+    ratio,
+    standard_error,
+)
 from neus_jax.analysis.weights.rates import MIN_CROSSINGS, UNSETTLED, Rates
 from neus_jax.analysis.weights.tally import FRAMES, LAST, SETTLING, WEIGHT, Tally
 from neus_jax.analysis.weights.weighting import Weighting, weigh_window
@@ -24,6 +31,8 @@ from neus_jax.storage.info import RunInfo
 
 DRIFT, GROSS_DRIFT, DRIFT_SIGMAS = 1.25, 10.0, 3.5
 """A rate drifts if the halves of a run differ by the factor `DRIFT` and by `DRIFT_SIGMAS`, or by `GROSS_DRIFT`."""
+MOST_UNCERTAIN = 3.0
+"""A guided rate whose interval reaches further down than this factor rests on a few heavy walkers."""
 MAX_NO_BASIN = 0.1
 """The share of all time that may lie before a lineage's first visit to a basin."""
 MAX_CLIMB = 6.0
@@ -76,6 +85,8 @@ def sampling_findings(rates: Rates) -> Iterator[Finding]:
         )
     if connected:
         yield from _drift(rates, directions)
+    if connected and is_long_tailed(info):
+        yield from _too_noisy(rates)
     if connected and (left := weighting.unsettled(rates.network.sides)):
         warning = (
             f"The weights have not settled: much weight began to cross both ways only in iteration {left} of "
@@ -102,6 +113,20 @@ def _imbalance(rates: Rates) -> Iterator[Finding]:
             "`neus analyze --burn-in`."
         )
         yield Finding(warning, "the fluxes do not balance", FLUXES)
+
+
+def _too_noisy(rates: Rates) -> Iterator[Finding]:
+    """The error of such a rate is as uncertain as the rate, so its interval would often miss by a large factor."""
+    for d, way in enumerate(DIRECTIONS):
+        if not rates.why_no_interval(d) and half_width(logarithm(rates.constants[d])) > math.log(
+            MOST_UNCERTAIN
+        ):
+            doubt = f"uncertain by more than a factor {MOST_UNCERTAIN:g}"
+            warning = (
+                f"The {rates.pair.arrows[way]} rate is {doubt}: it rests on a few heavy walkers, too few to tell its "
+                f"error. {run_longer(rates.info, ', or start a new run with more walkers')}."
+            )
+            yield Finding(warning, f"the {rates.pair.arrows[way]} rate is {doubt}", (*FLUXES, f"rate_{way}"))
 
 
 def _drift(rates: Rates, directions: list[int]) -> Iterator[Finding]:

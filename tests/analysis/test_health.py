@@ -87,6 +87,21 @@ def test_drift(tmp_path, late, drifts):
     assert all((results.estimates[name].low is None) == drifts for name in ("flux_ab", "rate_ab", "rate_ba"))
 
 
+@pytest.mark.parametrize(("heavy", "warns"), [(5, False), (100, True)])
+def test_a_guided_rate_that_one_arrival_decides_gets_no_interval(tmp_path, heavy, warns):
+    """One walker crosses each way in each iteration. That from A is once `heavy` times as heavy as the others."""
+    segments = [
+        Segment(iteration, -1, weight, x + 1, [(x,), (to,)], [x + 1, to + 1], x, to)
+        for iteration in range(48)
+        for x in (0, 1)
+        for to, weight in ((x, 1.0), (1 - x, 1e-3 * (heavy if (iteration, x) == (40, 0) else 1)))
+    ]
+    results = analyze_log(forests.write_log(tmp_path, segments, X, weights="guided"))
+    assert says(results.warnings, "A→B rate is uncertain by more than a factor 3") == warns
+    assert (results.rate_ab.low is None) == (results.flux_ab.low is None) == warns
+    assert results.rate_ba.low is not None
+
+
 def bushes(folder, trunks, *, seeded=0):
     """40 crossings that descend from `trunks` roots, of which the first `seeded` lie outside the basins."""
     roots = [

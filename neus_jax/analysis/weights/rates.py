@@ -33,7 +33,7 @@ _SETTLED = 0.95
 """Populations get intervals if the states that well-sampled legs connect hold this share of the time."""
 _FEW_STRATA, _MANY_STRATA = 64, 300
 """Solving for `z` is slow with many strata. Above the first number there are fewer prefixes, and above the second
-they get no interval."""
+they get no interval, unless they are fitted cells, whose number is bounded."""
 
 
 class Rates:
@@ -182,7 +182,7 @@ def convergence(tally: Tally, burn_in: float | None, pair: Pair | None = None) -
         first = _nearest(edges, burn_in_iterations(tally.info, stop, burn_in, tally.connected))
         if first >= stop:
             continue
-        jackknife = strata <= _MANY_STRATA or stop == tally.iterations
+        jackknife = strata <= _MANY_STRATA or tally.info.ensemble.carried or stop == tally.iterations
         rates = Rates(weigh_window(tally, first, stop, jackknife=jackknife), pair)
         logged = tally.tiles.between(0, stop)
         steps = int(tally.frames[logged].sum()) * tally.info.steps_per_frame
