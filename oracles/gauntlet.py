@@ -1,6 +1,6 @@
 """The settings of the gauntlet. Each gives a config for the product, and is a `Model` with an exact answer.
 
-The methods were tuned on the half called "tuning". The other was written afterwards.
+The methods were tuned on the half called "tuning". The other was written afterwards, and is never used for tuning.
 """
 
 import hashlib

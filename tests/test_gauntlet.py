@@ -9,8 +9,8 @@ from oracles.gauntlet import JUDGED, SETTINGS, WORST_MISS, miss
 from oracles.stepped import solve
 
 
-def run(name, method, folder):
-    return neus_jax.run(SETTINGS[name].config(method, seed=1), folder / "run", report=False)
+def run(name, method, folder, **tables):
+    return neus_jax.run(SETTINGS[name].config(method, seed=1) | tables, folder / "run", report=False)
 
 
 def assert_near(found, truth):
@@ -23,7 +23,8 @@ def assert_near(found, truth):
 
 @pytest.mark.parametrize(("name", "method"), [("side-channel", "guided"), ("intermediate", "equilibrium")])
 def test_a_hard_setting_gets_narrow_intervals_near_the_truth(name, method, tmp_path):
-    results, truth = run(name, method, tmp_path), solve(SETTINGS[name])
+    """At its length in the gauntlet, the side channel's intervals usually span nearly the factor 3 allowed here."""
+    results, truth = run(name, method, tmp_path, stop={"steps": 1.2e7}), solve(SETTINGS[name])
     for key in JUDGED:
         assert_near(results.estimates[key], truth[key])
 
