@@ -1,6 +1,7 @@
 """From a segment log to its results, in four passes that each hold a block or two of frames at a time."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from neus_jax.analysis.binding import with_binding
 from neus_jax.analysis.cliffs import mask_cliffs
 from neus_jax.analysis.diagnostics import sampling_findings
 from neus_jax.analysis.equilibrium import pipeline as equilibrium
-from neus_jax.analysis.findings import with_advice, with_findings
+from neus_jax.analysis.findings import Finding, with_advice, with_findings
 from neus_jax.analysis.frames import Frames, broadcast
 from neus_jax.analysis.network.centers import Centers
 from neus_jax.analysis.network.estimates import network_estimates
@@ -35,6 +36,7 @@ from neus_jax.analysis.weights.rates import Rates, convergence, precision
 from neus_jax.analysis.weights.weighting import weigh
 from neus_jax.committor.grid import GridCommittor
 from neus_jax.errors import InputError
+from neus_jax.numerics.chains import one_thread
 from neus_jax.regions.grid import Grid
 from neus_jax.sampling.stopping import Precision
 from neus_jax.storage.log import SegmentLog
@@ -88,12 +90,27 @@ def _weigh_lineage_frames(log: SegmentLog, burn_in: float | None) -> FrameWeight
 
 
 def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: CommittorModel | None) -> Results:
-    info, rates = log.info, Rates(weigh(log, options.burn_in, options.moves_from), options.between)
+    rates = Rates(weigh(log, options.burn_in, options.moves_from), options.between)
+    with one_thread(), ThreadPoolExecutor(1, "neus-weights") as beside:
+        return _traced_results(log, options, committor, rates, beside)
+
+
+def _traced_results(
+    log: SegmentLog,
+    options: AnalysisOptions,
+    committor: CommittorModel | None,
+    rates: Rates,
+    beside: Executor,
+) -> Results:
+    """The weights of parts of the run are solved `beside` the traceback."""
+    info = log.info
     if committor is not None and info.basin_count > 2:
         raise InputError(
             f"committor: traceback needs the chance of reaching each of the {info.basin_count} states next, and a "
             f"neural committor gives only that between {rates.pair.both}; leave it out."
         )
+    of_weights = beside.submit(list[Finding], sampling_findings(rates))
+    prefixes = beside.submit(convergence, rates, options.burn_in)
     weighting, network, factors = rates.weighting, rates.network, Factors(rates.network)
     forest, extent = read_forest(log, rates)
     fields = {
@@ -138,7 +155,7 @@ def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: Commi
         info=info,
         options=options,
         fields=maps,
-        convergence=convergence(weighting.tally, options.burn_in, rates.pair),
+        convergence=prefixes.result(),
         surfaces=currents,
         channels=surfaces.channels(),
         path_times={
@@ -151,7 +168,7 @@ def _lineage_results(log: SegmentLog, options: AnalysisOptions, committor: Commi
     )
     found = [
         *no_steady_state(results, sample.find(extent)),
-        *sampling_findings(rates),
+        *of_weights.result(),
         *traceback_findings(options, durations, currents, toward),
         *cliffs,
         *memory,

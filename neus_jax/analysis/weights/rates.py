@@ -21,7 +21,7 @@ from neus_jax.analysis.weights.intervals import (
     ratio,
     share_estimate,
 )
-from neus_jax.analysis.weights.tally import Tally, burn_in_iterations
+from neus_jax.analysis.weights.tally import burn_in_iterations
 from neus_jax.analysis.weights.weighting import Weighting, weigh, weigh_window
 from neus_jax.sampling.stopping import Precision
 from neus_jax.storage.log import SegmentLog
@@ -33,7 +33,7 @@ _SETTLED = 0.95
 """Populations get intervals if the states that well-sampled legs connect hold this share of the time."""
 _FEW_STRATA, _MANY_STRATA = 64, 300
 """Solving for `z` is slow with many strata. Above the first number there are fewer prefixes, and above the second
-they get no interval, unless they are fitted cells, whose number is bounded."""
+they get no interval. Fitted cells are bounded in number, so their prefixes keep it, and are fewer still."""
 
 
 class Rates:
@@ -172,18 +172,21 @@ def precision(log: SegmentLog, burn_in: float | None = None, pair: Pair | None =
     return precision_of(np.vstack([rates.fluxes, rates.constants]), rates.estimates())
 
 
-def convergence(tally: Tally, burn_in: float | None, pair: Pair | None = None) -> tuple[Prefix, ...]:
+def convergence(whole: Rates, burn_in: float | None) -> tuple[Prefix, ...]:
     """The rates from ever longer prefixes of the log, each with the burn-in that it would have had."""
-    strata = tally.cells.size // tally.info.basin_count
-    edges, count = tally.tiles.edges, 16 if strata <= _FEW_STRATA else 8
+    tally = whole.weighting.tally
+    strata, edges = tally.cells.size // tally.info.basin_count, tally.tiles.edges
+    jackknife = strata <= _MANY_STRATA or tally.info.ensemble.carried
+    count = 16 if strata <= _FEW_STRATA else 4 if jackknife and strata > _MANY_STRATA else 8
     stops = np.unique([_nearest(edges[1:], tally.iterations * (i + 1) / count) for i in range(count)])
     prefixes = []
     for stop in map(int, stops):
         first = _nearest(edges, burn_in_iterations(tally.info, stop, burn_in, tally.connected))
         if first >= stop:
             continue
-        jackknife = strata <= _MANY_STRATA or tally.info.ensemble.carried or stop == tally.iterations
-        rates = Rates(weigh_window(tally, first, stop, jackknife=jackknife), pair)
+        rates = whole
+        if stop < tally.iterations:
+            rates = Rates(weigh_window(tally, first, stop, jackknife=jackknife), whole.pair)
         logged = tally.tiles.between(0, stop)
         steps = int(tally.frames[logged].sum()) * tally.info.steps_per_frame
         crossings = rates.network.crossings(tally.crossings[logged].sum(axis=0))

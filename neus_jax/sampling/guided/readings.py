@@ -18,8 +18,11 @@ _CHUNK = 1024
 """So many readings fit in a processor's cache."""
 _FIRST_FORMAT = 4
 """Runs that began in an earlier format read only their stratified CVs."""
-_LOW_FRICTION, _LOW_IN_FORMAT_4 = 0.5, 0.09
-"""Friction is low if it is below this in a frame. Above it, velocities gain a model less than a network costs."""
+_LOW_FRICTION, _LOW_FOR_A_PARTICLE = 0.09, 0.5
+"""Friction is low if it is below this in a frame. Above it, velocities gain a model less than a network costs.
+
+The second holds for up to three coordinates, from format 5 on. With more, a CV also loses its velocity to the others.
+"""
 
 
 class Reader(NamedTuple):
@@ -41,7 +44,10 @@ class Reader(NamedTuple):
     goals: tuple[tuple[int, int, Rectangle], ...] = ()
     """For each basin and each stratified CV that it is defined on: the two numbers, and a box around the basin."""
     reversible: bool = False
-    """Whether a path is as likely as its reverse, so that the paths into a basin show the way out of it."""
+    """Whether the paths into a basin are learned as ways out of it, since a path is as likely as its reverse.
+
+    Without a network this is only for a particle. It gains a cluster no precision, and roughens the edges of its maps.
+    """
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -54,7 +60,8 @@ class Reader(NamedTuple):
         dynamics, read, torsions = problem.dynamics, [members[n].dihedral for n in columns], []
         inertial, bonds = getattr(dynamics, "inertial", False), getattr(dynamics, "bonds", None)
         is_model = bonds is None and problem.engine.batched
-        low = _LOW_IN_FORMAT_4 if problem.format == 4 else _LOW_FRICTION
+        is_particle = problem.format > _FIRST_FORMAT and problem.starts[0].size <= 3
+        low = _LOW_FOR_A_PARTICLE if is_particle else _LOW_FRICTION
         has_network = len(columns) > min(stratified, 2) or (
             inertial and (not is_model or dynamics.friction * dynamics.frame_time < low)
         )
@@ -69,7 +76,7 @@ class Reader(NamedTuple):
             has_network=has_network,
             torsions=tuple(torsions),
             goals=tuple(_goals(problem)),
-            reversible=getattr(problem.dynamics, "kT", 1) is not None,
+            reversible=getattr(problem.dynamics, "kT", 1) is not None and (has_network or is_particle),
         )
 
     @property

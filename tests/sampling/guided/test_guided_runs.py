@@ -137,6 +137,7 @@ def test_a_guide_with_velocities_among_three_basins_resumes_to_the_same_bits_and
     np.testing.assert_array_equal(memory[ran, :2].T, [x[last][ran], (x[last] - x[last - 1])[ran]])
     damped = replace(built.problem, dynamics=replace(built.problem.dynamics, friction=5.0))
     assert Reader.of(damped).velocities and not Reader.of(replace(damped, format=4)).velocities
+    assert not Reader.of(replace(damped, starts=np.zeros((3, 4)))).velocities
     assert Reader.of(replace(damped, dynamics=replace(damped.dynamics, friction=20.0))).width == 1
     older = Reader.of(replace(built.problem, format=3))
     assert older.width == 1 and not older.has_network
