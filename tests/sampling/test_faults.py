@@ -43,6 +43,12 @@ def flip(path, offset):
     path.write_bytes(content)
 
 
+def flip_throughout(path):
+    """Not every bit of the store matters, and its layout depends on timing, so a single flip may change no array."""
+    for offset in range(0, size := path.stat().st_size, size // 64):
+        flip(path, offset)
+
+
 def largest_file(folder):
     return max(
         (path for path in (folder / "ocdbt.process_0").rglob("*") if path.is_file()),
@@ -64,7 +70,7 @@ def test_what_a_kill_leaves_mid_log_and_mid_checkpoint_is_dropped(run, whole):
     "damage",
     [
         lambda folder: largest_file(folder).write_bytes(b""),
-        lambda folder: flip(largest_file(folder), largest_file(folder).stat().st_size // 2),
+        lambda folder: flip_throughout(largest_file(folder)),
         lambda folder: (folder / "_METADATA").write_text("{"),
         lambda folder: shutil.rmtree(folder / "ocdbt.process_0"),
         lambda folder: (folder / "manifest.ocdbt").unlink(),
