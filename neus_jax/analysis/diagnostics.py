@@ -118,15 +118,12 @@ def _imbalance(rates: Rates) -> Iterator[Finding]:
 def _too_noisy(rates: Rates) -> Iterator[Finding]:
     """The error of such a rate is as uncertain as the rate, so its interval would often miss by a large factor."""
     for d, way in enumerate(DIRECTIONS):
-        if not rates.why_no_interval(d) and half_width(logarithm(rates.constants[d])) > math.log(
-            MOST_UNCERTAIN
-        ):
-            doubt = f"uncertain by more than a factor {MOST_UNCERTAIN:g}"
-            warning = (
-                f"The {rates.pair.arrows[way]} rate is {doubt}: it rests on a few heavy walkers, too few to tell its "
-                f"error. {run_longer(rates.info, ', or start a new run with more walkers')}."
-            )
-            yield Finding(warning, f"the {rates.pair.arrows[way]} rate is {doubt}", (*FLUXES, f"rate_{way}"))
+        width = half_width(logarithm(rates.constants[d]))
+        if width > math.log(MOST_UNCERTAIN) and not rates.why_no_interval(d):
+            doubt = f"{rates.pair.arrows[way]} rate is uncertain by more than a factor {MOST_UNCERTAIN:g}"
+            remedy = run_longer(rates.info, ", or start a new run with more walkers")
+            warning = f"The {doubt}: it rests on a few heavy walkers, too few to tell its error. {remedy}."
+            yield Finding(warning, f"the {doubt}", (*FLUXES, f"rate_{way}"))
 
 
 def _drift(rates: Rates, directions: list[int]) -> Iterator[Finding]:

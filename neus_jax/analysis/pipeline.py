@@ -133,7 +133,8 @@ def _traced_results(
     tracer = Tracer(log, forest)
     legs = with_bridges(tracer.all_paths(), network, centers.values())
     # The traced paths of the paper's method have too few ancestors to compare.
-    places = [PathPlaces(extent, weighting.replicates)] * (info.reversible and not info.ensemble.per_stratum)
+    compared = info.reversible and not info.ensemble.per_stratum
+    places = [PathPlaces(extent, weighting.replicates)] if compared else []
     adders = [*fields.values(), surfaces, *places]
     broadcast(legs, [each.add_paths for each in adders])
 

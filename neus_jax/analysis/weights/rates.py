@@ -177,7 +177,9 @@ def convergence(whole: Rates, burn_in: float | None) -> tuple[Prefix, ...]:
     tally = whole.weighting.tally
     strata, edges = tally.cells.size // tally.info.basin_count, tally.tiles.edges
     jackknife = strata <= _MANY_STRATA or tally.info.ensemble.carried
-    count = 16 if strata <= _FEW_STRATA else 4 if jackknife and strata > _MANY_STRATA else 8
+    count = 16 if strata <= _FEW_STRATA else 8
+    if jackknife and strata > _MANY_STRATA:
+        count = 4
     stops = np.unique([_nearest(edges[1:], tally.iterations * (i + 1) / count) for i in range(count)])
     prefixes = []
     for stop in map(int, stops):
